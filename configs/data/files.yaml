@@ -1,0 +1,3 @@
+# Your own recordings, under data.path. Nothing is filtered or resampled unless you ask.
+data:
+  source: files

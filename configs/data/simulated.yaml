@@ -1,0 +1,8 @@
+# Simulated motor imagery: 4 subjects, 2 sessions, 10 channels. Needs no download.
+data:
+  source: simulated
+  events: [left_hand, right_hand]
+  tmin: 0.5
+  tmax: 3.0
+  band: [4, 38]
+  resample: 125

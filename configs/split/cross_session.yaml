@@ -1,0 +1,3 @@
+# A fold per subject: test on their last session, or on split.test_sessions.
+split:
+  kind: cross_session

@@ -1,0 +1,3 @@
+# One stratified test share, by trial or by split.by.
+split:
+  kind: holdout

@@ -1,0 +1,3 @@
+# Stratified k-fold, by trial or by split.by.
+split:
+  kind: kfold

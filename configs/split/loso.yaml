@@ -1,0 +1,4 @@
+# Leave one subject out.
+split:
+  kind: loso
+  val_fraction: 0.1

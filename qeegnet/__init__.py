@@ -1,0 +1,30 @@
+"""Train, compare and deploy hybrid quantum-classical EEG decoders."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from qeegnet.errors import InputError
+
+if TYPE_CHECKING:
+    from qeegnet.inference.decoder import Decoder, load
+    from qeegnet.workflows.train import train
+
+__version__ = "0.1.0"
+__all__ = ["Decoder", "InputError", "load", "train"]
+
+# Resolved on first use: torch and Lightning take seconds to import, and `--help` needs neither.
+_HOMES = {
+    "Decoder": "inference.decoder",
+    "load": "inference.decoder",
+    "train": "workflows.train",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qeegnet' has no attribute {name!r}")
+    return getattr(import_module(f"qeegnet.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

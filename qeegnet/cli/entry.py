@@ -1,0 +1,83 @@
+"""Parses the command line, and turns errors into one message and an exit status."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+
+from qeegnet import __version__
+from qeegnet.errors import InputError, RunError
+
+_SETTINGS_HELP = """\
+settings:
+  group=preset      data=files  split=loso  model=eegnet  recipe=paper
+  a.b=value         data.path=FOLDER  'data.band=[4,38]'  model.head.n_qubits=6  recipe.epochs=50
+  --config FILE     a YAML file of settings, such as a run's config.yaml
+Presets apply first, then files, then single values. `qeegnet list` shows the presets, and
+--print-config every setting."""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="qeegnet",
+        description="Train, compare and deploy hybrid quantum-classical EEG decoders.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"qeegnet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, usage: str, summary: str, takes_settings: bool = False) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(
+            name,
+            prog=f"qeegnet {name}",
+            help=summary,
+            description=summary[0].upper() + summary[1:] + ".",
+            usage=f"qeegnet {name} {usage}",
+            epilog=_SETTINGS_HELP if takes_settings else None,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        if takes_settings:
+            subparser.add_argument("--print-config", action="store_true", help="print the settings and stop")
+        return subparser
+
+    command("train", "[SETTING ...]", "train a model on every fold, and score it", takes_settings=True)
+    predict = command(
+        "predict", "CHECKPOINT FILE... --output CSV [data.SETTING ...]", "predict recordings with a checkpoint"
+    )
+    predict.add_argument("--output", "-o", required=True, metavar="CSV", help="the table to write, a row per trial")
+    command("list", "", "show the presets")
+    return parser
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time: the progress bar replaces sys.stderr so that lines appear above it.
+        print(("Note: " if record.levelno > logging.INFO else "") + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 2 the user's input was at fault, 1 otherwise."""
+    options, words = build_parser().parse_known_args(argv)
+    from qeegnet.cli import commands
+
+    log, handler = logging.getLogger("qeegnet"), _Lines()
+    before = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        getattr(commands, f"{options.command}_command")(options, words)
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except OSError as error:
+        if error.strerror is None:
+            raise
+        print(f"Error: {error.filename or 'a file'}: {error.strerror}.", file=sys.stderr)
+        return 2 if isinstance(error, PermissionError | NotADirectoryError | FileExistsError) else 1
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(before[0])
+        log.propagate = before[1]
+    return 0

@@ -1,0 +1,80 @@
+"""What the commands print."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qeegnet.errors import counted, listing
+
+if TYPE_CHECKING:
+    from qeegnet.workflows.predict import Tally
+
+_COLUMNS = {"accuracy": "accuracy", "balanced_accuracy": "balanced", "auroc": "AUROC", "kappa": "kappa"}
+
+
+def table(header: Sequence[str], *sections: Sequence[Sequence[str]], left: int = 1) -> None:
+    """The first `left` columns are text, the others numbers."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=box.HORIZONTALS, pad_edge=False)
+    for i, name in enumerate(header):
+        grid.add_column(Text(name), justify="left" if i < left else "right", overflow="fold")
+    for rows in sections:
+        for row in rows:
+            grid.add_row(*map(Text, row))
+        grid.add_section()
+    Console(width=None if sys.stdout.isatty() else 200).print(grid)
+
+
+def number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+def results(results: Mapping[str, Any]) -> None:
+    from qeegnet.runs.folder import summarise
+
+    folds = results["folds"]
+    part = "test" if results["summary"].get("accuracy", {}).get("mean") is not None else "val"
+    columns = [(part, metric) for metric in _COLUMNS] + [("majority", "accuracy")] * (part == "test")
+    header = ["fold", "seed", f"{part} trials", *_COLUMNS.values(), "majority class"][: 3 + len(columns)]
+    rows = [
+        [fold["name"], str(fold["seed"]), str(fold[f"n_{part}"]), *(number(fold[p][metric]) for p, metric in columns)]
+        for fold in folds
+    ]
+    spreads = [summarise(folds, p)[metric] for p, metric in columns]
+    totals = [[name, "", "", *(number(spread[name]) for spread in spreads)] for name in ("mean", "std")]
+    table(header, rows if len(rows) <= 30 else [], totals if len(rows) > 1 else [])
+    if part == "val":
+        print("There are no labelled test trials. These scores are from the validation trials, which chose the model.")
+    elif results["data"]["aligned_on_test_trials"]:
+        print("Euclidean alignment was on: it used each test session's trials, without their labels.")
+
+
+def tally(tally: "Tally", output: Path) -> None:
+    counts = listing(f"{name} {count}" for name, count in sorted(tally.predicted.items()))
+    print(f"Wrote {counted(tally.predicted.total(), 'prediction')} to {output}: {counts}.")
+    if total := tally.labelled.total():
+        balanced = sum(tally.correct[name] / count for name, count in tally.labelled.items()) / len(tally.labelled)
+        print(
+            f"On {counted(total, 'labelled trial')}: accuracy {tally.correct.total() / total:.3f}, "
+            f"balanced {balanced:.3f}, majority class {max(tally.labelled.values()) / total:.3f}."
+        )
+
+
+def command(*words: str) -> str:
+    """A qeegnet command that can be pasted into this user's shell, whether or not their environment is active."""
+    script = shutil.which("qeegnet", path=os.path.dirname(sys.executable))
+    program = [sys.executable, "-m", "qeegnet"] if script is None else [script]
+    if script and script == shutil.which("qeegnet"):
+        program = ["qeegnet"]
+    elif Path(program[0]).is_relative_to(Path.cwd()):
+        program[0] = os.path.join(".", os.path.relpath(program[0]))
+    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)([*program, *words])

@@ -1,0 +1,1 @@
+"""From recordings to trials and folds. Knows nothing of torch."""

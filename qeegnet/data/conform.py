@@ -1,0 +1,129 @@
+"""Holds a recording to the run's channels, and finds its true rate and unit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qeegnet.data.channels import channel_key, find_channels, may_be_eeg, numbered_names, standard_name
+from qeegnet.data.recording import Recording
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.trials import Layout
+from qeegnet.data.units import MICROVOLTS, amplitudes, find_scale, typical
+from qeegnet.errors import InputError, counted, listing
+
+
+def reference_channels(settings: DataSettings) -> list[str]:
+    return [] if settings.reference in (None, ["average"]) else list(settings.reference or [])
+
+
+def wanted_channels(settings: DataSettings, layout: Layout | None) -> list[str] | None:
+    """The channels that a reader must load; None for all that are EEG."""
+    names = layout.ch_names if layout else settings.channels
+    return None if names is None or (layout and not layout.named) else [*names, *reference_channels(settings)]
+
+
+def name_channels(recording: Recording, settings: DataSettings, layout: Layout | None) -> Recording:
+    """Fill in `ch_names`, `file_channels` and `eeg`. Channels with no names go by their position."""
+    n_chans, names = recording.signal.shape[-2], recording.ch_names
+    if names is None and settings.ch_names:
+        names = settings.ch_names
+        if len(names) != n_chans:
+            raise InputError(f"data.ch_names has {len(names)} names, and {recording.name} has {n_chans} channels.")
+    elif layout and (names is None or not layout.named):
+        if names is not None:
+            recording.notes.append("The training files name no channels, so channels are matched by position.")
+        orders = (layout.file_channels, layout.file_eeg, layout.ch_names)
+        names = next((order for order in orders if len(order) == n_chans), None)
+        if names is None:
+            raise InputError(
+                f"{recording.name} has {counted(n_chans, 'channel')}, which can only be matched by position to the "
+                f"{len(layout.file_eeg)} of the training files ({listing(layout.file_eeg)}). "
+                "Check that its axes are (trials, channels, times), or name its channels with data.ch_names."
+            )
+        recording = replace(recording, file_channels=None, eeg=None)
+    names = names or numbered_names(n_chans)
+    eeg = may_be_eeg(names) if recording.eeg is None else recording.eeg
+    return replace(recording, ch_names=names, file_channels=recording.file_channels or names, eeg=eeg)
+
+
+def choose_channels(recording: Recording, settings: DataSettings) -> list[str]:
+    """The run's channels, from its first recording and in that file's order."""
+    labels = recording.file_channels or []
+    if settings.channels:
+        chosen = [
+            labels[i] for i in sorted(set(find_channels(settings.channels, labels, recording.name, "data.channels")))
+        ]
+    else:
+        references = set(map(channel_key, reference_channels(settings)))
+        eeg = recording.eeg or []
+        chosen = [label for label in eeg if len(references) > 1 or channel_key(label) not in references]
+        if not chosen:
+            raise InputError(
+                f"{recording.name} holds no EEG channel, only {listing(labels)}. "
+                "To use such channels anyway, name them in data.channels."
+            )
+        if others := [label for label in labels if label not in eeg]:
+            recording.notes.append(f"Left out as not EEG: {listing(others)}. To use one, name it in data.channels.")
+    names = [standard_name(label) for label in chosen]
+    return [name if names.count(name) == 1 else label.strip() for name, label in zip(names, chosen, strict=True)]
+
+
+def true_rate(recording: Recording, settings: DataSettings, trained: Layout | None) -> float:
+    """The rate that the user gives, or that the training files proved to have, or that the file states."""
+    if settings.sfreq:
+        return settings.sfreq
+    if trained and recording.sfreq in (None, trained.stated_sfreq):
+        if recording.sfreq not in (None, trained.file_sfreq):
+            recording.notes.append(
+                f"Files that state {recording.sfreq:g} Hz are read at {trained.file_sfreq:g} Hz, as in training."
+            )
+        return trained.file_sfreq
+    if recording.sfreq is None:
+        raise InputError(f"{recording.name} does not say its sampling rate. Give it in Hz, such as data.sfreq=250.")
+    if not 1 <= recording.sfreq <= 100_000:
+        raise InputError(f"{recording.name} states a rate of {recording.sfreq:g} Hz. Give the true one as data.sfreq.")
+    return float(recording.sfreq)
+
+
+def channel_rows(recording: Recording, names: list[str], settings: DataSettings, predicting: bool) -> list[int]:
+    """The signal's rows for the run's channels, and then for its reference channels."""
+    setting = "The checkpoint's channels" if predicting else "data.channels"
+    if not (predicting or settings.channels):
+        setting = "data.channels (by default, those of the first recording)"
+    rows = []
+    for wanted, asker in ((names, setting), (reference_channels(settings), "data.reference")):
+        find_channels(wanted, recording.file_channels or [], recording.name, asker)  # to suggest from all of them
+        rows += find_channels(wanted, recording.ch_names or [], recording.name, asker)
+    return rows
+
+
+def require_finite(signal: np.ndarray, recording: Recording, rows: list[int], sfreq: float, start: int = 0) -> None:
+    if np.isfinite(signal).all():
+        return
+    faults = np.argwhere(~np.isfinite(signal))
+    *trial, row, sample = faults[0]
+    where = f"in trial {trial[0]} (counted from 0)" if trial else f"at {(start + sample) / sfreq:.3f} s"
+    raise InputError(
+        f"{recording.name} holds {counted(len(faults), 'sample')} that are NaN, infinite or missing, the first on "
+        f"channel {(recording.ch_names or [])[rows[row]]} {where}. Repair or remove them, or leave the channel "
+        "out with data.channels."
+    )
+
+
+def microvolt_scales(
+    signal: np.ndarray, recording: Recording, rows: list[int], settings: DataSettings, layout: Layout | None
+) -> np.ndarray:
+    """Microvolts per stored number for each row. Channels that state the same unit are judged together."""
+    if settings.units:
+        return np.full(len(rows), MICROVOLTS[settings.units])
+    sizes = amplitudes(signal)
+    stated = np.broadcast_to(recording.scales, recording.signal.shape[-2])[rows]
+    scales = np.empty(len(rows))
+    expected, fallback = (layout.amplitude, layout.units) if layout else (None, None)
+    for scale in np.unique(stated):
+        members = np.isnan(stated) if np.isnan(scale) else stated == scale
+        scales[members] = found = find_scale(typical(sizes[members]), scale, recording.name, expected, fallback)
+        if found != scale and not (np.isnan(scale) and found == 1):
+            unit = next(unit for unit, value in MICROVOLTS.items() if value == found)
+            recording.notes.append(f"Samples are read as {unit}, judging by their size. To overrule, give data.units.")
+    return scales

@@ -1,0 +1,64 @@
+"""The steps that act on a whole signal of shape (..., chans, times), before it is cut into trials."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from qeegnet.data.settings import DataSettings
+from qeegnet.errors import InputError
+
+# scipy.signal takes most of a second to import, so each step imports it only when it runs.
+
+
+def filter_signal(signal: np.ndarray, sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> np.ndarray:
+    """Notch, band-pass and resample. Filters run forwards and backwards, so they shift nothing."""
+    low, high = settings.band or (None, None)
+    for setting, edge in (("data.band", high or low), ("data.notch", settings.notch)):
+        if edge and edge >= sfreq / 2:
+            raise InputError(
+                f"{setting}: {edge:g} Hz is beyond {where}, whose rate of {sfreq:g} Hz holds only frequencies "
+                f"below {sfreq / 2:g} Hz."
+            )
+    if low and low >= new_sfreq / 2:
+        raise InputError(f"data.resample={new_sfreq:g} would remove all of data.band, which starts at {low:g} Hz.")
+    if settings.notch:
+        signal = _both_ways(_notch_sections(settings.notch, sfreq), signal)
+    if low or high:
+        signal = _both_ways(_band_sections(low, high, sfreq), signal)
+    return resample(signal, sfreq, new_sfreq)
+
+
+def _band_sections(low: float | None, high: float | None, sfreq: float) -> np.ndarray:
+    from scipy.signal import butter
+
+    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
+    return butter(4, (low, high) if low and high else low or high, kind, fs=sfreq, output="sos")
+
+
+def _notch_sections(mains: float, sfreq: float) -> np.ndarray:
+    from scipy.signal import iirnotch
+
+    harmonics = np.arange(mains, sfreq / 2, mains)[:8]
+    return np.array([np.concatenate(iirnotch(harmonic, harmonic / 2, fs=sfreq)) for harmonic in harmonics])  # 2 Hz wide
+
+
+def _both_ways(sections: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    from scipy.signal import sosfiltfilt
+
+    return sosfiltfilt(sections, signal, padlen=min(3 * (2 * len(sections) + 1), signal.shape[-1] - 1))
+
+
+def rate_ratio(sfreq: float, new_sfreq: float) -> Fraction:
+    """Exact for whole rates, and otherwise so near that a sample slips once in hours at most."""
+    return (Fraction(new_sfreq) / Fraction(sfreq)).limit_denominator(100_000)
+
+
+def resample(signal: np.ndarray, sfreq: float, new_sfreq: float) -> np.ndarray:
+    ratio = rate_ratio(sfreq, new_sfreq)
+    if ratio == 1:
+        return signal
+    from scipy.signal import resample_poly
+
+    # The filter's phases differ slightly in gain, which would turn an offset into a tone.
+    offset = signal.mean(-1, keepdims=True)
+    return resample_poly(signal - offset, ratio.numerator, ratio.denominator, axis=-1, padtype="edge") + offset

@@ -1,0 +1,63 @@
+"""The steps that bring trials of shape (trials, chans, times) to a common scale."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+
+def mean_covariance(chunks: Iterable[np.ndarray]) -> np.ndarray:
+    """The mean over trials of X X' / times, each trial less its channels' means."""
+    total, count = np.zeros(()), 0
+    for chunk in chunks:
+        centred = chunk - chunk.mean(-1, keepdims=True, dtype=np.float64)
+        total = total + (centred @ centred.swapaxes(1, 2)).sum(0)
+        count += len(chunk) * chunk.shape[-1]
+    return total / count
+
+
+def whitener(covariance: np.ndarray) -> np.ndarray:
+    """The inverse square root, for Euclidean alignment (He and Wu 2020).
+
+    Directions with no signal, as after an average reference or on a flat channel, stay at zero.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-10 * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T).astype(np.float32)
+
+
+def to_unit_range(trials: np.ndarray) -> None:
+    """Map each trial, over all its channels, onto [-1, 1], in place."""
+    low, high = trials.min((1, 2), keepdims=True), trials.max((1, 2), keepdims=True)
+    trials -= (high + low) / 2
+    trials /= np.where(high > low, (high - low) / 2, 1)
+
+
+class Scaler(NamedTuple):
+    """Z-scores per channel. The only preprocessing that is fitted, so it belongs to a fold."""
+
+    mean: np.ndarray  # (chans, 1)
+    std: np.ndarray
+
+    @classmethod
+    def identity(cls, n_chans: int) -> "Scaler":
+        return cls(np.zeros((n_chans, 1), np.float32), np.ones((n_chans, 1), np.float32))
+
+    @classmethod
+    def fit(cls, chunks: Iterable[np.ndarray]) -> "Scaler":
+        means, variances = [], []
+        for chunk in chunks:
+            means.append(chunk.mean(-1))
+            centred = chunk - means[-1][..., None]
+            variances.append(np.einsum("nct,nct->nc", centred, centred) / chunk.shape[-1])
+        per_trial = np.concatenate(means, dtype=np.float64)
+        mean = per_trial.mean(0)
+        std = np.sqrt(np.concatenate(variances, dtype=np.float64).mean(0) + per_trial.var(0))
+        std[std <= 1e-6 * np.maximum(std.max(), np.abs(mean))] = 1  # a flat channel stays flat
+        return cls(mean[:, None].astype(np.float32), std[:, None].astype(np.float32))
+
+    def __call__(self, trials: np.ndarray) -> np.ndarray:
+        """Scale in place."""
+        trials -= self.mean
+        trials *= 1 / self.std
+        return trials

@@ -1,0 +1,59 @@
+"""What sources and readers hand to the pipeline."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+SOLE = "1"  # the subject, session or run of a recording that names none
+
+
+class Marker(NamedTuple):
+    """An event. Its times count samples, so they survive a corrected rate."""
+
+    sample: float
+    name: str
+    length: float = 0.0
+
+
+@dataclass
+class Recording:
+    """A file's numbers as they are stored, with whatever the file says about them."""
+
+    name: str
+    signal: np.ndarray  # (chans, times), or (trials, chans, times)
+    sfreq: float | None = None
+    ch_names: list[str] | None = None  # of the signal's rows
+    scales: np.ndarray | float = np.nan  # microvolts per stored number, by row; NaN where unstated
+    file_channels: list[str] | None = None  # all in the file, if the signal holds only some
+    eeg: list[str] | None = None  # those that are EEG; default: all that may be
+    markers: list[Marker] = field(default_factory=list)
+    tmin: float | None = None  # seconds from a trial's event to its first sample
+    tags: dict[str, str | np.ndarray] = field(default_factory=dict)  # subject, session, run, label; or one per trial
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def epoched(self) -> bool:
+        return self.signal.ndim == 3
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Recordings that a source offers and has not yet read. `read` may skip channels that it is not asked for."""
+
+    name: str
+    read: Callable[[Sequence[str] | None], Iterable[Recording]]
+    tags: dict[str, str] = field(default_factory=dict)
+    paths: tuple[Path, ...] = ()  # the files that reading depends on
+    inner_subjects: tuple[str, ...] = ()  # named inside the file, if `tags` has no subject
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        return (self.tags["subject"],) if "subject" in self.tags else self.inner_subjects or (SOLE,)
+
+    def recordings(self, wanted: Sequence[str] | None) -> Iterator[Recording]:
+        """Tags from the path or a manifest overrule those inside a file."""
+        for recording in self.read(wanted):
+            yield replace(recording, tags={**recording.tags, **self.tags})

@@ -1,0 +1,78 @@
+"""The settings under `data`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
+
+from qeegnet.data.sources import SOURCES
+from qeegnet.data.units import spell_unit
+from qeegnet.schema import Settings, one_of
+
+Names = Annotated[list[str], Field(min_length=1)]
+Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
+Duration = Annotated[float, Field(gt=0, le=86_400)]
+Rate = Annotated[float, Field(ge=1, le=100_000)]
+Unit = Annotated[Literal["V", "mV", "uV", "nV"], BeforeValidator(spell_unit)]
+
+
+class SimulationSettings(Settings):
+    n_subjects: int = Field(4, ge=1, le=10_000, description="simulated subjects")
+    n_sessions: int = Field(2, ge=1, le=100, description="sessions per subject")
+    n_trials: int = Field(80, ge=4, le=5000, description="trials per session")
+    seed: int = Field(0, ge=0, description="seed of the simulation")
+
+
+class DataSettings(Settings):
+    preset: str = Field("simulated", description="the preset that the other values start from")
+    source: Annotated[str, one_of(SOURCES)] = Field(
+        "files", description="where recordings come from; set by the preset"
+    )
+    path: str | None = Field(None, description="a file or a folder")
+    pattern: str | None = Field(
+        None, description="files below the folder, with `{subject}`, `{session}`, `{run}`, `{label}`, `*` and `**`"
+    )
+    subjects: Names | None = Field(None, description="subjects to use; `1` matches `001`")
+    sessions: Names | None = Field(None, description="sessions to use")
+    runs: Names | None = Field(None, description="runs to use")
+    channels: Names | None = Field(None, description="channels to use, kept in the files' order; default: all EEG")
+
+    sfreq: Rate | None = Field(None, description="rate in Hz, for files that do not say it, or say it wrongly")
+    units: Unit | None = Field(None, description="`V`, `mV`, `uV` or `nV`, for the same files")
+    ch_names: Names | None = Field(None, description="a name for each channel, for files that have none")
+
+    events: Annotated[dict[str, str], Field(min_length=1)] | None = Field(
+        None, description="marker to class, such as `{T1: left, T2: right}`; a list keeps the markers' names"
+    )
+    tmin: Seconds | None = Field(None, description="start of a trial, in seconds after its marker; default 0")
+    tmax: Seconds | None = Field(None, description="end of a trial, excluded")
+    window: Duration | None = Field(None, description="seconds of consecutive windows, in each trial or recording")
+    stride: Duration | None = Field(None, description="seconds from one window to the next; default: their length")
+    positive: str | None = Field(None, description="of two classes, the one that F1 is about; default: the last")
+
+    reference: Names | None = Field(None, description="`average`, or the channels whose mean is subtracted")
+    notch: PositiveFloat | None = Field(None, description="mains frequency to remove, with its harmonics")
+    band: tuple[PositiveFloat | None, PositiveFloat | None] | None = Field(
+        None, description="pass band in Hz, such as `[4, 38]`; either edge may be `none`"
+    )
+    resample: Rate | None = Field(None, description="new rate in Hz")
+    reject: PositiveFloat | None = Field(None, description="drop trials above this many microvolts, peak to peak")
+    align: Literal["none", "euclidean"] = Field("none", description="`euclidean` whitens each session of each subject")
+    scale: Literal["channel", "trial", "none"] = Field(
+        "channel", description="`channel`: z-scores fitted on the training trials; `trial`: each to [-1, 1]; `none`"
+    )
+    keep: Names | None = Field(None, description="of `channels`, those that the model sees; the rest only preprocess")
+
+    simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+
+    @field_validator("band", mode="before")
+    @classmethod
+    def _read_band(cls, band: Any) -> Any:
+        return band.replace("-", ",") if isinstance(band, str) and "e-" not in band else band  # 4-38
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.tmax is not None and self.tmax <= (self.tmin or 0):
+            raise ValueError(f"data.tmax ({self.tmax:g}) must come after data.tmin ({self.tmin or 0:g}).")
+        if self.band and self.band[0] and self.band[1] and self.band[0] >= self.band[1]:
+            raise ValueError(f"data.band: give the lower edge first, as in [{self.band[1]:g}, {self.band[0]:g}].")
+        return self

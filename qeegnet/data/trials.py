@@ -1,0 +1,86 @@
+"""Preprocessed trials, with the table that says where each came from."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Table = dict[str, np.ndarray]
+"""Columns with a row per trial: subject, session, run, file, trial, onset, cue, label ("" if unknown), rejected."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the first training recording fixes for all others, in training and in prediction."""
+
+    ch_names: list[str]
+    sfreq: float
+    n_times: int
+    amplitude: float  # microvolts, before filtering
+    units: str | None  # as given by `data.units`
+    named: bool  # whether the channels have names of their own
+    file_channels: list[str]
+    file_eeg: list[str]
+    file_sfreq: float
+    stated_sfreq: float | None
+    file_seconds: float | None  # the length of a stored trial; None for continuous files
+    file_tmin: float | None
+
+
+class Stack:
+    """Arrays of (trials, chans, times) indexed as one, so that none needs to be copied or even loaded."""
+
+    def __init__(self, parts: Sequence[np.ndarray]) -> None:
+        self.parts = [np.asarray(part) for part in parts]
+        self._ends = np.cumsum([len(part) for part in parts])
+        self._starts = self._ends - [len(part) for part in parts]
+        self.shape = (int(self._ends[-1]), *parts[0].shape[1:])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        """A copy of these trials."""
+        if len(self.parts) == 1:
+            return self.parts[0].take(rows, 0)
+        owners = np.searchsorted(self._ends, rows, "right")
+        taken = np.empty((len(rows), *self.shape[1:]), np.float32)
+        for i, (owner, row) in enumerate(zip(owners.tolist(), (rows - self._starts[owners]).tolist(), strict=True)):
+            taken[i] = self.parts[owner][row]
+        return taken
+
+    def chunks(self, rows: np.ndarray, size: int | None = None) -> Iterator[np.ndarray]:
+        """These trials in copies of `size` trials each, by default of a few megabytes."""
+        size = size or max(1, 2**20 // (self.shape[1] * self.shape[2]))
+        return (self[rows[start : start + size]] for start in range(0, len(rows), size))
+
+
+@dataclass
+class Trials:
+    X: Stack  # float32
+    table: Table
+    layout: Layout
+    dropped: Counter[str] = field(default_factory=Counter)  # trials, by reason
+    notes: list[str] = field(default_factory=list)
+    amplitudes: list[float] = field(default_factory=list)  # microvolts after filtering, per recording
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @staticmethod
+    def join(parts: Sequence["Trials"]) -> "Trials":
+        return Trials(
+            Stack([array for part in parts for array in part.X.parts]),
+            {name: np.concatenate([part.table[name] for part in parts]) for name in parts[0].table},
+            parts[0].layout,
+            sum((part.dropped for part in parts), Counter()),
+            list(dict.fromkeys(note for part in parts for note in part.notes)),
+            [amplitude for part in parts for amplitude in part.amplitudes],
+        )
+
+
+def group_ids(table: Table, *columns: str) -> np.ndarray:
+    """A number per trial, equal where these columns are."""
+    codes = np.stack([np.unique(table[name], return_inverse=True)[1] for name in columns], 1)
+    return np.unique(codes, axis=0, return_inverse=True)[1].ravel()

@@ -1,0 +1,38 @@
+"""The errors that end a command with one message, and the phrases they are made of."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The user's input is at fault. The message names the cause and the fix; the exit status is 2."""
+
+
+class RunError(RuntimeError):
+    """Work that began could not be finished. The message says why; the exit status is 1."""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items with commas, cutting a long list short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(n: int, noun: str) -> str:
+    """A number with its noun, such as "1 trial" or "2 trials"."""
+    return f"{n:,} {noun}" + ("" if n == 1 else "es" if noun.endswith("s") else "s")
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the choice nearest to a wrong word, or else lists the choices."""
+    folded = {choice.casefold(): choice for choice in choices}
+    if nearest := get_close_matches(word.casefold(), folded, n=1):
+        return f'Did you mean "{folded[nearest[0]]}"?'
+    return f"Choose from: {listing(folded.values(), 30)}."
+
+
+def first_line(error: BaseException) -> str:
+    """What another library's exception says, short enough to quote."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200].rstrip(".") if lines else type(error).__name__

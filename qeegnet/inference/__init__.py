@@ -1,0 +1,1 @@
+"""Checkpoints, and prediction with them. Imports no Lightning."""

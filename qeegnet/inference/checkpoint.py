@@ -1,0 +1,108 @@
+"""The checkpoint file: one dictionary of tensors and plain values, so that loading it runs no code."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from qeegnet import __version__
+from qeegnet.atomic import write_bytes
+from qeegnet.data.normalise import Scaler
+from qeegnet.data.pipeline import STEPS
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.files import existing
+from qeegnet.data.trials import Layout
+from qeegnet.errors import InputError, first_line
+from qeegnet.models.settings import ModelSettings
+
+FORMAT = 1
+
+# The settings that prediction repeats. Those that only say where the training data lay are not stored.
+REPLAYED = {"pattern", "events", "tmin", "tmax", "window", "stride", *STEPS} - {"channels", "units"}
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    model: ModelSettings
+    data: DataSettings
+    layout: Layout
+    scaler: Scaler
+    classes: Sequence[str]
+    weights: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The model's n_chans, n_times and n_outputs."""
+        return len(self.scaler.mean), self.layout.n_times, len(self.classes)
+
+    def save(self, path: Path) -> None:
+        layout = asdict(self.layout)
+        content = {
+            "format": FORMAT,
+            "qeegnet": __version__,
+            "classes": list(self.classes),
+            "ch_names": layout.pop("ch_names"),
+            "sfreq": layout.pop("sfreq"),
+            "model": self.model.plain(),
+            "weights": dict(self.weights),
+            "preprocessing": {
+                "order": list(STEPS),
+                "settings": self.data.model_dump(mode="json", include=REPLAYED),
+                "layout": layout,
+                "mean": torch.from_numpy(self.scaler.mean),
+                "std": torch.from_numpy(self.scaler.std),
+            },
+        }
+        buffer = io.BytesIO()
+        torch.save(content, buffer)
+        write_bytes(path, buffer.getvalue())
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        content = _open(path)
+        try:
+            preprocessing = content["preprocessing"]
+            return cls(
+                ModelSettings.parse(content["model"], "model."),
+                DataSettings.parse(preprocessing["settings"], "data."),
+                Layout(ch_names=content["ch_names"], sfreq=content["sfreq"], **preprocessing["layout"]),
+                Scaler(np.asarray(preprocessing["mean"]), np.asarray(preprocessing["std"])),
+                content["classes"],
+                content["weights"],
+            )
+        except (KeyError, TypeError, InputError) as error:
+            raise damaged(path, error) from error
+
+
+def damaged(path: Path, error: Exception) -> InputError:
+    reason = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+    return InputError(f"{path} is damaged, or is no qeegnet checkpoint ({reason}). Copy it again, or train anew.")
+
+
+def _open(path: Path) -> dict[str, Any]:
+    if existing(path).is_dir():
+        raise InputError(f"{path} is a folder. Name a checkpoint, such as folds/*/best.ckpt in a run folder.")
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load would accept a flipped bit in the weights
+            if archive.testzip() is not None:
+                raise ValueError("a checksum does not match")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            content = torch.load(path, map_location="cpu", weights_only=True)
+        if not isinstance(content, dict) or not isinstance(content.get("format"), int):
+            raise ValueError("it has no format number")
+    except Exception as error:
+        unsafe = "Weights only load failed" in str(error)
+        raise damaged(path, ValueError("it holds more than tensors and plain values") if unsafe else error) from error
+    if content["format"] > FORMAT:
+        raise InputError(
+            f"{path} has the newer checkpoint format {content['format']}, and qeegnet {__version__} reads up to "
+            f"{FORMAT}. Upgrade qeegnet."
+        )
+    return content

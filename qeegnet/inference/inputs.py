@@ -1,0 +1,75 @@
+"""What a decoder accepts: paths, MNE objects and arrays, with settings that say how to read them."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qeegnet.data.readers.arrays import from_arrays
+from qeegnet.data.recording import Entry, Recording
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.files import existing, file_entry, path_tags
+from qeegnet.errors import InputError, listing
+from qeegnet.inference.checkpoint import Checkpoint
+
+# These describe the new recording. All other settings under `data` are part of the model.
+ADJUSTABLE = (
+    "pattern", "subjects", "sessions", "runs", "sfreq", "units", "ch_names",
+    "events", "tmin", "tmax", "window", "stride",
+)  # fmt: skip
+
+
+def adjusted(checkpoint: Checkpoint, changes: Mapping[str, Any]) -> DataSettings:
+    """The training's settings, with the changes that a new recording calls for."""
+    trained = checkpoint.data
+    if not changes:
+        return trained
+    settings = DataSettings.parse({**trained.plain(), **changes}, "data.")
+    for name in changes:
+        if name not in ADJUSTABLE and getattr(settings, name) != getattr(trained, name):
+            raise InputError(
+                f"data.{name} is fixed by the checkpoint. Prediction can change: {listing(ADJUSTABLE, 30)}."
+            )
+    if "tmin" in changes and "tmax" not in changes and trained.tmax is not None:
+        settings = settings.but(tmax=trained.tmax - (trained.tmin or 0) + (settings.tmin or 0))
+    windows_asked = not trained.window and (settings.window or settings.stride) and "events" not in changes
+    if windows_asked or (trained.events and not settings.events):
+        window = settings.window or checkpoint.layout.n_times / checkpoint.layout.sfreq
+        return settings.but(events=None, tmin=None, tmax=None, window=window)
+    return settings
+
+
+def entries_of(data: Any, settings: DataSettings, checkpoint: Checkpoint) -> list[Entry]:
+    items = data if isinstance(data, list | tuple) and data and all(map(_is_recording, data)) else [data]
+    return [_entry(item, settings, checkpoint) for item in items]
+
+
+def _is_recording(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike) or hasattr(item, "get_channel_types")
+
+
+def _entry(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Entry:
+    if isinstance(item, str | os.PathLike):
+        path = existing(Path(item).expanduser())
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name the recordings in it, such as {path / '*.edf'}.")
+        return file_entry(path, os.fspath(item), path_tags(path, settings.pattern), settings)
+    if _is_recording(item):
+        from qeegnet.data.readers.native import from_mne
+
+        name = f"The {type(item).__name__}"
+        return Entry(name, lambda wanted: [from_mne(item, name, wanted)])
+    recording = _from_array(item, settings, checkpoint)
+    return Entry(recording.name, lambda wanted: [recording])
+
+
+def _from_array(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Recording:
+    """(trials, chans, times), or (chans, times): one trial if it is that short, else a continuous recording."""
+    array, layout = np.asarray(item), checkpoint.layout
+    recording = from_arrays("The array", {"X": array[None] if array.ndim == 2 else array})
+    seconds = (array.shape[-1] - 1.5) / (settings.sfreq or layout.file_sfreq)
+    if array.ndim == 2 and seconds > max(layout.n_times / layout.sfreq, layout.file_seconds or 0):
+        recording.signal = recording.signal[0]
+    return recording

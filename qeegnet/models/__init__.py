@@ -1,0 +1,5 @@
+"""Networks: a backbone plus a head."""
+
+from qeegnet.models.network import EEGNet, QEEGNet
+
+__all__ = ["EEGNet", "QEEGNet"]

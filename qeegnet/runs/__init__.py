@@ -1,0 +1,1 @@
+"""One run: its settings, its folds and seeds, and its folder."""

@@ -1,0 +1,154 @@
+"""The base of all settings: values arrive as text, and each field reads them by its own type."""
+
+from collections.abc import Collection, Iterator, Mapping
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
+
+import yaml
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+
+from qeegnet.errors import InputError, suggest
+
+_NOTHING = {"none", "null", "~", ""}
+
+
+class Settings(BaseModel):
+    """A frozen group of settings. Each field's `description` is its line in the manual."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read(cls, value: Any, info: ValidationInfo) -> Any:
+        return _read_as(cls.model_fields[str(info.field_name)].annotation, value)
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], prefix: str = "") -> Self:
+        """Validate nested values. A fault becomes an InputError that names the setting."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(_explain(cls, error.errors()[0], prefix)) from None
+
+    @classmethod
+    def subgroup(cls, name: str) -> type["Settings"] | None:
+        """The class of a field that is itself a group of settings."""
+        kind = cls.model_fields[name].annotation if name in cls.model_fields else None
+        return kind if isinstance(kind, type) and issubclass(kind, Settings) else None
+
+    @classmethod
+    def dotted_fields(cls, prefix: str = "") -> Iterator[tuple[str, Any]]:
+        """Every setting's full name, with its pydantic field."""
+        for name, field in cls.model_fields.items():
+            if group := cls.subgroup(name):
+                yield from group.dotted_fields(f"{prefix}{name}.")
+            else:
+                yield prefix + name, field
+
+    def plain(self) -> dict[str, Any]:
+        """The values as dictionaries, lists, text and numbers."""
+        return self.model_dump(mode="json")
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with some values changed, unchecked."""
+        return self.model_copy(update=changes)
+
+    def changed(self) -> set[str]:
+        """The fields that differ from their defaults."""
+        fields = type(self).model_fields
+        return {name for name in fields if getattr(self, name) != fields[name].get_default(call_default_factory=True)}
+
+
+def one_of(table: Collection[str]) -> AfterValidator:
+    """Restrict a field to the names in an extension point's table."""
+
+    def check(name: str) -> str:
+        if name not in table:
+            raise ValueError(f'"{name}" is unknown. {suggest(name, table)}')
+        return name
+
+    return AfterValidator(check)
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Leaves every scalar as text, where YAML's own rules would turn `010` into 8 and `no` into False."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f'"{key.value}" is given twice', problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def load_yaml(text: str) -> Any:
+    return yaml.load(text, _TextLoader)
+
+
+def _alternatives(kind: Any) -> list[Any]:
+    if get_origin(kind) is Annotated:
+        return _alternatives(get_args(kind)[0])
+    if get_origin(kind) in (Union, UnionType):
+        return [option for member in get_args(kind) for option in _alternatives(member)]
+    return [kind]
+
+
+def _read_as(kind: Any, value: Any) -> Any:
+    options = _alternatives(kind)
+    if value is None or (isinstance(value, str) and value.strip().lower() in _NOTHING):
+        if NoneType in options:
+            return None
+        if get_origin(options[0]) is Literal and "none" in get_args(options[0]):
+            return "none"
+    container = get_origin(options[0])
+    if container not in (list, tuple, dict):
+        return value
+    if isinstance(value, str):
+        value = _read_collection(value)
+    if container is dict:
+        return {name: name for name in map(str, value)} if isinstance(value, list) else value
+    if isinstance(value, list | tuple):
+        return [_read_as(get_args(options[0])[0], item) for item in value]
+    return [value] if isinstance(value, int | float) else value
+
+
+def _read_collection(text: str) -> Any:
+    """Read `[a, b]`, `(a, b)`, `a,b`, `{a: b}` or `a: b`."""
+    text = text.strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = text[1:-1]
+    if not text.startswith(("[", "{")):
+        text = f"{{{text}}}" if ": " in text else f"[{text}]"
+    try:
+        value = load_yaml(text)
+    except yaml.YAMLError:
+        raise ValueError(f"{text} is neither a list such as [a, b] nor a mapping such as {{a: b}}.") from None
+    if isinstance(value, dict) and "" in value.values():
+        raise ValueError(f"in {text}, each name needs a colon, a space and a value, as in {{a: b}}.")
+    return value
+
+
+def unknown_setting(name: str, known: Collection[str]) -> str:
+    """The message for a misspelt setting, or for one given without its group."""
+    elsewhere = [key for key in known if key.rpartition(".")[2] == name.rpartition(".")[2]]
+    hint = f'Did you mean "{elsewhere[0]}"?' if elsewhere else suggest(name, known)
+    return f'"{name}" is not a setting. {hint}'
+
+
+def _explain(root: type[Settings], fault: Any, prefix: str) -> str:
+    known = [name for name, _ in root.dotted_fields(prefix)]
+    name = (prefix + ".".join(map(str, fault["loc"]))).rstrip(".")
+    name = next((key for key in known if name.startswith(key + ".")), name)  # an item of a list
+    if fault["type"] == "extra_forbidden":
+        return unknown_setting(name, known)
+    if fault["type"] == "value_error":
+        return f"{name}: {fault['ctx']['error']}" if name in known else str(fault["ctx"]["error"])
+    if fault["type"] == "literal_error":
+        choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return f'{name}: "{fault["input"]}" is unknown. {suggest(str(fault["input"]), choices)}'
+    if fault["type"] == "missing":
+        return f"{name}: a value is missing."
+    return f"{name}: {str(fault['input'])[:80]!r} does not fit. {fault['msg']}."

@@ -1,0 +1,1 @@
+"""Fitting a model on a fold, with Lightning."""

@@ -1,0 +1,61 @@
+"""Scores of predicted probabilities, as fractions."""
+
+import warnings
+
+import numpy as np
+import torch
+from torchmetrics.functional import classification
+
+METRICS = ("accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa")
+
+
+def confusion(predictions: torch.Tensor, targets: torch.Tensor, n_classes: int) -> np.ndarray:
+    """Counts, with true classes in the rows."""
+    return (
+        classification.multiclass_confusion_matrix(predictions, targets, n_classes, validate_args=False).cpu().numpy()
+    )
+
+
+def accuracies(counts: np.ndarray) -> dict[str, float]:
+    present = counts.sum(1) > 0
+    return {
+        "accuracy": float(counts.trace() / counts.sum()),
+        "balanced_accuracy": float(np.mean(counts.diagonal()[present] / counts.sum(1)[present])),
+    }
+
+
+def score(probabilities: np.ndarray, targets: np.ndarray) -> dict[str, float | None]:
+    """Every metric, or None where it is undefined. Trials whose target is -1 have no label.
+
+    With two classes, F1, precision and recall are those of the second; with more, they are means
+    over the classes that occur, and AUROC is the mean of one class against the rest.
+    """
+    probabilities, targets = probabilities[targets >= 0], targets[targets >= 0]
+    if not len(targets):
+        return dict.fromkeys(METRICS)
+    n_classes = probabilities.shape[1]
+    counts = confusion(torch.from_numpy(probabilities.argmax(1)), torch.from_numpy(targets), n_classes)
+    hits, actual, predicted = counts.diagonal(), counts.sum(1), counts.sum(0)
+    occurring = actual + predicted > 0
+    chance = actual @ predicted / counts.sum() ** 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        per_class = {"f1": 2 * hits / (actual + predicted), "precision": hits / predicted, "recall": hits / actual}
+        scores = {
+            **accuracies(counts),
+            **{name: v[1] if n_classes == 2 else np.nan_to_num(v[occurring]).mean() for name, v in per_class.items()},
+            "macro_f1": per_class["f1"][occurring].mean(),
+            "kappa": (hits.sum() / counts.sum() - chance) / (1 - chance),
+            "auroc": _auroc(probabilities, targets, np.flatnonzero(actual)),
+        }
+    return {name: float(scores[name]) if np.isfinite(scores[name]) else None for name in METRICS}
+
+
+def _auroc(probabilities: np.ndarray, targets: np.ndarray, present: np.ndarray) -> float:
+    if len(present) < 2:
+        return np.nan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about absent classes, which are left out below
+        areas = classification.multiclass_auroc(
+            torch.from_numpy(probabilities.clip(0, 1)), torch.from_numpy(targets), probabilities.shape[1], average=None
+        )
+    return float(areas[1] if probabilities.shape[1] == 2 else areas[present].mean())

@@ -1,0 +1,41 @@
+"""`qeegnet predict`"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from qeegnet.atomic import write_csv
+from qeegnet.errors import InputError
+from qeegnet.inference.decoder import load
+from qeegnet.runs.compose import nest
+
+
+@dataclass
+class Tally:
+    predicted: Counter[str] = field(default_factory=Counter)
+    labelled: Counter[str] = field(default_factory=Counter)
+    correct: Counter[str] = field(default_factory=Counter)
+
+    def count(self, rows: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+        for row in rows:
+            self.predicted[row["prediction"]] += 1
+            if f"p_{row.get('label')}" in row:
+                self.labelled[row["label"]] += 1
+                self.correct[row["label"]] += row["label"] == row["prediction"]
+            yield row
+
+
+def predict(checkpoint: str, files: Sequence[str], output: Path, pairs: Iterable[tuple[str, str]]) -> Tally:
+    """Write the prediction table of `files`."""
+    changes = nest(pairs)
+    if others := set(changes) - {"data", "device"}:
+        raise InputError(f"{min(others)} is no setting of prediction, which takes `device` and settings under `data`.")
+    if output.is_dir() or (
+        output.exists() and any(Path(name).exists() and output.samefile(name) for name in [checkpoint, *files])
+    ):
+        raise InputError(f"--output: {output} is a folder or one of the inputs. Name a CSV file to write.")
+    decoder, tally = load(checkpoint, changes.get("device", "cpu")), Tally()
+    write_csv(output, tally.count(decoder.predict_rows(list(files), **changes.get("data", {}))))
+    return tally
