@@ -7,15 +7,17 @@ from qeegnet.errors import InputError
 
 if TYPE_CHECKING:
     from qeegnet.inference.decoder import Decoder, load
+    from qeegnet.kernels import plain_torch
     from qeegnet.workflows.train import train
 
 __version__ = "0.1.0"
-__all__ = ["Decoder", "InputError", "load", "train"]
+__all__ = ["Decoder", "InputError", "load", "plain_torch", "train"]
 
 # Resolved on first use: torch and Lightning take seconds to import, and `--help` needs neither.
 _HOMES = {
     "Decoder": "inference.decoder",
     "load": "inference.decoder",
+    "plain_torch": "kernels",
     "train": "workflows.train",
 }
 

@@ -1,11 +1,14 @@
 """The EEGNet backbone (Lawhern et al. 2018), with its channels mixed first."""
 
+from itertools import chain
+
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from qeegnet.errors import InputError
+from qeegnet.kernels import kernels_serve
 from qeegnet.schema import Settings
 
 POOLS = (4, 8)
@@ -59,6 +62,10 @@ class EEGNetBackbone(nn.Module):
         return weight / weight.norm(dim=1, keepdim=True).clamp(min=1)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self._fusable(x):
+            from qeegnet.models.fused.function import run_fused
+
+            return run_fused(self, x)
         spatial = self.spatial_filters()
         depth = len(spatial) // len(self.temporal.weight)
         scale, shift = (value.repeat_interleave(depth) for value in self._temporal_affine(x))
@@ -68,6 +75,16 @@ class EEGNetBackbone(nn.Module):
         maps = self._pool(self.spatial_norm(maps), POOLS[0])
         maps = self._pool(self.separable_norm(self.pointwise(self.depthwise(maps))), POOLS[1])
         return maps[:, :, 0]
+
+    def _fusable(self, x: Tensor) -> bool:
+        """The kernels train with batch statistics and predict with running ones. All else is left to torch."""
+        norms = self.temporal_norm, self.spatial_norm, self.separable_norm
+        if not kernels_serve(x, self.spatial.weight) or torch.is_autocast_enabled("cpu") or not len(x):
+            return False
+        unsupported = [x] if self.training else chain([x], self.parameters())
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in unsupported):
+            return False
+        return all(norm.training == self.training and norm.momentum is not None for norm in norms)
 
     def _pool(self, maps: Tensor, size: int) -> Tensor:
         return F.dropout(F.avg_pool2d(F.elu(maps), (1, size)), self.dropout, self.training)

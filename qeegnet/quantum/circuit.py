@@ -30,3 +30,6 @@ class Circuit:
     n_qubits: int
     gates: tuple[Gate, ...]
     observed: tuple[tuple[int, ...], ...]
+
+    def __hash__(self) -> int:
+        return hash((self.n_qubits, len(self.gates)))  # engines look a circuit up at every step

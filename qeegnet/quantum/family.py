@@ -9,7 +9,7 @@ from qeegnet.schema import Settings
 class CircuitSettings(Settings):
     n_qubits: int = Field(4, ge=1, le=200, description="qubits of the circuit")
     n_layers: int = Field(2, ge=1, le=1000, description="layers of trainable gates")
-    backend: str = Field("auto", description="`auto`, our own simulator, or the name of a PennyLane device")
+    backend: str = Field("auto", description="our own `auto` or `torch`, or the name of a PennyLane device")
 
 
 def build_circuit(settings: CircuitSettings) -> Circuit:

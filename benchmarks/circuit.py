@@ -1,0 +1,51 @@
+"""The circuit alone, forward and backward at batch 32, beside PennyLane's devices and PennyLane under jax.jit."""
+
+from typing import Any
+
+from benchmarks.timing import Work, medians, report, start
+
+
+def torch_pass(layer: Any, n_inputs: int, device: str) -> Work:
+    """Gradients of the outputs' sum in the inputs and the weights."""
+    import torch
+
+    inputs = torch.randn(32, n_inputs, device=device, requires_grad=True)
+    leaves = [inputs, *layer.to(device).parameters()]
+    ones = torch.ones_like(layer(inputs))
+    return lambda: torch.autograd.grad(layer(inputs), leaves, ones)
+
+
+def jax_pass(n_qubits: int, n_layers: int) -> Work:
+    import jax
+    import pennylane as qml
+
+    from benchmarks.peers import paper_circuit
+
+    node = qml.QNode(paper_circuit(n_qubits, n_layers), qml.device("default.qubit", wires=n_qubits), interface="jax")
+    both = jax.jit(jax.value_and_grad(lambda x, w: jax.numpy.stack(node(x, w)).sum(), argnums=(0, 1)))
+    inputs, weights = (jax.random.normal(jax.random.key(0), (n, n_qubits)) for n in (32, n_layers))
+    return lambda: jax.block_until_ready(both(inputs, weights))
+
+
+def main() -> None:
+    options = start(__doc__)
+    from benchmarks.peers import torch_layer
+    from qeegnet.quantum import QuantumLayer
+
+    for n_qubits, n_layers in [(4, 2), (9, 4), (12, 4), (16, 2)]:
+        passes = {
+            "ours": torch_pass(QuantumLayer(n_qubits, n_layers), n_qubits, options.device),
+            "default.qubit": torch_pass(torch_layer(n_qubits, n_layers), n_qubits, options.device),
+            "lightning.qubit": torch_pass(torch_layer(n_qubits, n_layers, "lightning.qubit"), n_qubits, "cpu"),
+        }
+        if n_qubits <= 12:
+            passes["jax.jit"] = jax_pass(n_qubits, n_layers)
+        times = medians(passes, options.rounds if n_qubits <= 12 else 3, options.device, warm_ups=1)
+        work, ours, jitted = f"circuit, {n_qubits} qubits x {n_layers}", times.pop("ours"), times.pop("jax.jit", None)
+        report(work, ours, times, 50)
+        if jitted:
+            report(work, ours, {"PennyLane under jax.jit": jitted}, 2 if n_qubits == 4 else 10)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The compiled CPU engine. Its plain twin is `Simulator`."""

@@ -1,0 +1,175 @@
+"""Runs a Program. A state is (amplitudes, lanes): each lane of a register is another sample.
+
+The backward pass is adjoint differentiation: it runs the circuit again, then undoes it gate by
+gate on the state and on its gradient together. So it holds two states, whatever the depth.
+A tile is one register's worth of samples.
+"""
+
+import numpy as np
+
+from qeegnet.kernels.jit import kernel, routine
+from qeegnet.kernels.matrices import multiply, scratch
+from qeegnet.kernels.simd import lanes, load, parity, store, zero
+from qeegnet.quantum.compiled.program import Program
+
+Array = np.ndarray
+
+
+@routine
+def _gather(state: Array, base: int, offsets: Array, block: Array) -> None:
+    for i in range(len(offsets)):
+        store(block, i, 0, load(state, base ^ offsets[i], 0))
+
+
+@routine
+def _scatter(state: Array, base: int, offsets: Array, block: Array) -> None:
+    for i in range(len(offsets)):
+        store(state, base ^ offsets[i], 0, load(block, i, 0))
+
+
+@routine
+def _evolve(program: Program, cos: Array, sin: Array, state: Array, block: Array) -> None:
+    store(state, 0, 0, zero(state) + 1)
+    for g, bit in enumerate(program.opening):
+        c, s = load(cos, g, 0), load(sin, g, 0)
+        for a in range(bit):
+            amplitude = load(state, a, 0)
+            store(state, a, 0, c * amplitude)
+            store(state, a + bit, 0, s * amplitude)
+    for a in range(1 << len(program.opening), len(state)):
+        store(state, a, 0, zero(state))
+
+    for segment, inner in enumerate(program.inner):
+        offsets, base = program.offsets[segment], 0
+        while base < len(state):
+            _gather(state, base, offsets, block)
+            for g in range(program.bounds[segment], program.bounds[segment + 1]):
+                c, s = load(cos, g, 0), load(sin, g, 0) * (1 - 2 * parity(base & program.signs[g]))
+                flip, firsts = program.flips[g], program.firsts[g]
+                for i in range(len(firsts)):
+                    a = np.int64(firsts[i])
+                    u, v = load(block, a, 0), load(block, a ^ flip, 0)
+                    store(block, a, 0, c * u - s * v)
+                    store(block, a ^ flip, 0, s * u + c * v)
+            _scatter(state, base, offsets, block)
+            base = ((base | inner) + 1) & ~inner
+
+
+@routine
+def _unwind(program: Program, cos: Array, sin: Array, state: Array, adjoint: Array, block: Array, grads: Array) -> None:
+    """Adds each rotation's gradient to its slot of `grads`."""
+    other = scratch(state, len(block), lanes(state))
+    for segment in range(len(program.inner) - 1, -1, -1):
+        offsets, inner, base = program.offsets[segment], program.inner[segment], 0
+        while base < len(state):
+            _gather(state, base, offsets, block)
+            _gather(adjoint, base, offsets, other)
+            for g in range(program.bounds[segment + 1] - 1, program.bounds[segment] - 1, -1):
+                direction = 1 - 2 * parity(base & program.signs[g])
+                c, s = load(cos, g, 0), load(sin, g, 0) * direction
+                flip, firsts, total = program.flips[g], program.firsts[g], zero(state)
+                for i in range(len(firsts)):
+                    a = np.int64(firsts[i])
+                    u, v = load(block, a, 0), load(block, a ^ flip, 0)
+                    du, dv = load(other, a, 0), load(other, a ^ flip, 0)
+                    total += dv * u - du * v
+                    store(block, a, 0, c * u + s * v)
+                    store(block, a ^ flip, 0, c * v - s * u)
+                    store(other, a, 0, c * du + s * dv)
+                    store(other, a ^ flip, 0, c * dv - s * du)
+                slot = program.slots[g]
+                store(grads, slot, 0, load(grads, slot, 0) + total * (direction * program.scales[g]))
+            _scatter(state, base, offsets, block)
+            _scatter(adjoint, base, offsets, other)
+            base = ((base | inner) + 1) & ~inner
+
+    for g in range(len(program.opening) - 1, -1, -1):
+        c, s, bit, total = load(cos, g, 0), load(sin, g, 0), program.opening[g], zero(state)
+        for a in range(bit):
+            u, v, du, dv = load(state, a, 0), load(state, a + bit, 0), load(adjoint, a, 0), load(adjoint, a + bit, 0)
+            total += dv * u - du * v
+            store(state, a, 0, c * u + s * v)
+            store(adjoint, a, 0, c * du + s * dv)
+        slot = program.slots[g]
+        store(grads, slot, 0, load(grads, slot, 0) + total * program.scales[g])
+
+
+@routine
+def _eigenvalues(program: Program, like: Array) -> Array:
+    """(observables, block): those of the first block. In any other block, a row may be negated."""
+    values = np.empty((len(program.observed), program.offsets.shape[1]), like.dtype)
+    for o, mask in enumerate(program.observed):
+        for i in range(values.shape[1]):
+            values[o, i] = 1 - 2 * parity(i & mask)
+    return values
+
+
+@routine
+def _angles(program: Program, inputs: Array, weights: Array, cos: Array, sin: Array) -> None:
+    """Fill in each rotation's half angle for a tile of inputs."""
+    n_inputs = inputs.shape[1]
+    for g, slot in enumerate(program.slots):
+        if slot < n_inputs:
+            for lane in range(len(inputs)):
+                half = inputs.dtype.type(inputs[lane, slot] * program.scales[g])
+                cos[g, lane], sin[g, lane] = np.cos(half), np.sin(half)
+        else:
+            shared = program.scales[g] * (weights[slot - n_inputs] if slot - n_inputs < len(weights) else np.pi)
+            store(cos, g, 0, zero(cos) + np.cos(shared))
+            store(sin, g, 0, zero(sin) + np.sin(shared))
+
+
+@kernel
+def forward(start: int, stop: int, program: Program, inputs: Array, weights: Array, out: Array) -> None:
+    width, eigenvalues = lanes(out), _eigenvalues(program, out)
+    state, block = scratch(out, 1 << program.n_bits, width), scratch(out, eigenvalues.shape[1], width)
+    cos, sin = scratch(out, len(program.slots), width), scratch(out, len(program.slots), width)
+    sums = scratch(out, len(eigenvalues), width)
+    for first in range(start * width, stop * width, width):
+        tile, totals = inputs[first : first + width], scratch(out, len(eigenvalues), width)
+        _angles(program, tile, weights, cos, sin)
+        _evolve(program, cos, sin, state, block)
+        for base in range(0, len(state), len(block)):
+            for i in range(len(block)):
+                store(block, i, 0, load(state, base + i, 0) * load(state, base + i, 0))
+            multiply(eigenvalues, block, sums)
+            for o, mask in enumerate(program.observed):
+                store(totals, o, 0, load(totals, o, 0) + load(sums, o, 0) * (1 - 2 * parity(base & mask)))
+        for lane in range(len(tile)):
+            for o in range(len(totals)):
+                out[first + lane, o] = totals[o, lane]
+
+
+@kernel
+def backward(
+    start: int,
+    stop: int,
+    program: Program,
+    inputs: Array,
+    weights: Array,
+    incoming: Array,
+    d_inputs: Array,
+    d_weights: Array,
+) -> None:
+    """`d_weights` gets a row per tile."""
+    width, eigenvalues, n_inputs = lanes(inputs), _eigenvalues(program, inputs), inputs.shape[1]
+    state, block = scratch(inputs, 1 << program.n_bits, width), scratch(inputs, eigenvalues.shape[1], width)
+    cos, sin = scratch(inputs, len(program.slots), width), scratch(inputs, len(program.slots), width)
+    adjoint, signed = scratch(inputs, len(state), width), scratch(inputs, len(eigenvalues), width)
+    for first in range(start * width, stop * width, width):
+        tile, grads = inputs[first : first + width], scratch(inputs, n_inputs + len(weights) + 1, width)
+        _angles(program, tile, weights, cos, sin)
+        _evolve(program, cos, sin, state, block)
+        for base in range(0, len(state), len(block)):
+            for o, mask in enumerate(program.observed):
+                for lane in range(len(tile)):
+                    signed[o, lane] = incoming[first + lane, o] * (2 - 4 * parity(base & mask))
+            multiply(eigenvalues.T, signed, block)
+            for i in range(len(block)):
+                store(adjoint, base + i, 0, load(block, i, 0) * load(state, base + i, 0))
+        _unwind(program, cos, sin, state, adjoint, block, grads)
+        for lane in range(len(tile)):
+            for i in range(n_inputs):
+                d_inputs[first + lane, i] = grads[i, lane]
+            for i in range(len(weights)):
+                d_weights[first // width, i] += grads[n_inputs + i, lane]
