@@ -20,7 +20,8 @@ def train_command(options: Namespace, words: list[str]) -> None:
     if results["folds"]:
         folder = Path(results["settings"]["out"])
         show.results(results)
-        checkpoint, example = folder / results["folds"][0]["checkpoint"], example_recording(settings.data, folder)
+        checkpoint = folder / results["folds"][0]["checkpoint"]
+        example = example_recording(settings.data, checkpoint)
         print(f"\nResults are in {folder}. To predict with a checkpoint:")
         print("  " + show.command("predict", str(checkpoint), example, "--output", "predictions.csv"))
     require_complete(results)

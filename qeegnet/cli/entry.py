@@ -1,6 +1,8 @@
 """Parses the command line, and turns errors into one message and an exit status."""
 
 import argparse
+import atexit
+import gc
 import logging
 import sys
 from collections.abc import Sequence
@@ -60,6 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 the user's input was at fault, 1 otherwise."""
     options, words = build_parser().parse_known_args(argv)
     from qeegnet.cli import commands
+
+    # Importing torch makes a million objects that live to the end. Not searching them for cycles saves a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
     log, handler = logging.getLogger("qeegnet"), _Lines()
     before = log.level, log.propagate

@@ -42,7 +42,12 @@ def channel_key(label: str) -> str:
 
 def may_be_eeg(labels: Sequence[str]) -> list[str]:
     """The labels that do not name something else, such as ECG, a trigger or a counter."""
-    return [label for label in labels if electrode(label) or not _NOT_EEG.search(label.lower())]
+    return list(filter(_may_be_eeg, labels))
+
+
+@lru_cache(maxsize=4096)
+def _may_be_eeg(label: str) -> bool:
+    return bool(electrode(label) or not _NOT_EEG.search(label.lower()))
 
 
 def likely_eeg(labels: Sequence[str]) -> list[str]:
@@ -55,10 +60,12 @@ def likely_eeg(labels: Sequence[str]) -> list[str]:
 
 def find_channels(wanted: Sequence[str], labels: Sequence[str], where: str, setting: str) -> list[int]:
     """The position among `labels` of each wanted channel."""
-    keys = [channel_key(label) for label in labels]
+    places: dict[str, list[int]] = {}
+    for i, label in enumerate(labels):
+        places.setdefault(channel_key(label), []).append(i)
     positions = []
     for name in wanted:
-        found = [i for i, key in enumerate(keys) if key == channel_key(name)]
+        found = places.get(channel_key(name), [])
         if len(found) > 1:
             found = [i for i in found if labels[i].strip() == name] or found
         if len(found) > 1:

@@ -157,17 +157,18 @@ def _stored_spans(
         if recording.tmin is None and not as_stored and length - trained.n_times in spare:
             start, stop = 0, trained.n_times
         elif not settings.window and (first is None or settings.tmax is None):
-            found = length - start
+            found, seconds = length - start, trained.n_times / sfreq
             if found - trained.n_times not in spare:
                 raise InputError(
-                    f"{recording.name} has trials of {found / sfreq:.4g} s, and the model takes "
-                    f"{trained.n_times / sfreq:.4g} s: {round(trained.n_times / sfreq * rates[0])} samples at {rates[0]:g} Hz."
+                    f"{recording.name} has trials of {found / sfreq:.4g} s. The model takes {seconds:.4g} s, "
+                    f"which is {round(seconds * rates[0])} samples at {rates[0]:g} Hz."
                 )
             stop = start + trained.n_times
     if start < 0 or stop > length or stop <= start:
         raise InputError(
             f"data.tmin, data.tmax: the trials of {recording.name} run from {first or 0:g} to "
-            f"{(first or 0) + length / sfreq:g} s, which does not cover {tmin:g} to {tmin + (stop - start) / sfreq:g} s."
+            f"{(first or 0) + length / sfreq:g} s, which does not cover "
+            f"{tmin:g} to {tmin + (stop - start) / sfreq:g} s."
         )
 
     labels = np.broadcast_to(recording.tags.get("label", ""), n_trials).tolist()

@@ -26,7 +26,7 @@ def trials_by_subject(settings: DataSettings) -> Iterator[Trials]:
     """Each subject's trials in turn. Subjects that share a file come together."""
     pipeline = Pipeline(settings)
     n_trials, reasons = 0, []
-    for entries in _by_subject(_selected(list_entries(settings), settings)):
+    for entries in _by_subject(selected_entries(settings)):
         if (trials := pipeline(entries)) is not None:
             n_trials += len(trials)
             reasons += [f"Trials are {reason}." for reason in trials.dropped] + trials.notes[-1:]
@@ -62,9 +62,9 @@ def class_names(trials: Trials, settings: DataSettings) -> list[str]:
     return sorted(classes, key=lambda name: len(classes) == 2 and name == settings.positive)
 
 
-def _selected(entries: Sequence[Entry], settings: DataSettings) -> list[Entry]:
+def selected_entries(settings: DataSettings) -> list[Entry]:
     """Leave out, unread, what the selections are known to exclude."""
-    kept = list(entries)
+    kept = entries = list_entries(settings)
     for column, setting in SELECTIONS.items():
         if wanted := getattr(settings, setting):
             if all(ids := [_known_ids(entry, column) for entry in entries]):

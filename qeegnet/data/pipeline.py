@@ -96,7 +96,7 @@ class Pipeline:
         signal = recording.signal[..., rows, :]
         conform.require_finite(signal, recording, rows, rates[0])
         scales = conform.microvolt_scales(signal, recording, rows, settings, self.layout)
-        amplitude = typical(amplitudes(signal) * scales)
+        amplitude = 0.0 if self.layout else typical(amplitudes(signal) * scales)
         signal = self.clean(signal, scales, len(names), rates, recording.name)
 
         cuts = plan_cuts(recording, rates, signal.shape[-1], settings, trained)
@@ -117,7 +117,7 @@ class Pipeline:
             return sfreq, self.settings.resample or sfreq
         if not (self.predicting or self.settings.resample or np.isclose(sfreq, self.layout.sfreq, rtol=1e-6)):
             raise InputError(
-                f"{recording.name} is sampled at {sfreq:g} Hz, and the recordings before it at {self.layout.sfreq:g} Hz. "
+                f"{recording.name} is sampled at {sfreq:g} Hz, and those before it at {self.layout.sfreq:g} Hz. "
                 f"Bring them to one rate with data.resample={min(sfreq, self.layout.sfreq):g}."
             )
         return sfreq, self.layout.sfreq
@@ -157,7 +157,7 @@ class Pipeline:
             table["rejected"] |= faulty
         if not self.predicting and table["rejected"].any():
             X, table = X[~table["rejected"]], {name: column[~table["rejected"]] for name, column in table.items()}
-        sizes = [typical(amplitudes(X))] if len(X) else []
+        sizes = [typical(amplitudes(X))] if len(X) and not self.predicting else []
         if not len(X) and self.settings.window and not dropped.total() and signal.shape[-1] < cuts.n_times:
             recording.notes.append(f"{recording.name} is shorter than data.window, and gives no trial.")
         return Trials(Stack([X]), table, self.layout, +dropped, recording.notes, sizes)

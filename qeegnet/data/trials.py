@@ -70,6 +70,8 @@ class Trials:
 
     @staticmethod
     def join(parts: Sequence["Trials"]) -> "Trials":
+        if len(parts) == 1:
+            return parts[0]
         return Trials(
             Stack([array for part in parts for array in part.X.parts]),
             {name: np.concatenate([part.table[name] for part in parts]) for name in parts[0].table},

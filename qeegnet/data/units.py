@@ -1,5 +1,6 @@
 """Getting samples into microvolts, when files often state no unit or the wrong one."""
 
+import statistics
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,13 @@ def amplitudes(signal: np.ndarray) -> np.ndarray:
     if signal.ndim == 2:
         starts = np.linspace(0, max(signal.shape[1] - 256, 0), 32).astype(int)
         signal = np.stack([signal[:, start : start + 256] for start in starts])
-    return np.median(signal[:: len(signal) // 64 + 1, :, :256].std(-1, dtype=np.float64), 0)
+    sizes = np.sort(signal[:: len(signal) // 64 + 1, :, :256].std(-1, dtype=np.float64), 0)
+    return sizes[len(sizes) // 2]
 
 
 def typical(sizes: np.ndarray) -> float:
     """The median over the channels that are not flat, or 0 if all are."""
-    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+    return statistics.median([size for size in sizes.tolist() if size] or [0.0])
 
 
 def find_scale(size: float, stated: float, where: str, expected: float | None, fallback: str | None) -> float:

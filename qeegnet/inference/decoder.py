@@ -30,6 +30,7 @@ class Decoder:
     def __init__(self, checkpoint: Checkpoint, device: str = "cpu") -> None:
         self._checkpoint = checkpoint
         self._runner = NetworkRunner(checkpoint, choose_device(device))
+        self.model = checkpoint.model
         self.classes: list[str] = list(checkpoint.classes)
         self.ch_names: list[str] = list(checkpoint.layout.ch_names)
         self.sfreq: float = checkpoint.layout.file_sfreq
@@ -79,7 +80,7 @@ class Decoder:
         return trials
 
     def __repr__(self) -> str:
-        return f"Decoder({self._checkpoint.model.preset}, classes={self.classes}, ch_names={self.ch_names})"
+        return f"Decoder({self.model.preset}, classes={self.classes}, ch_names={self.ch_names})"
 
 
 def load(path: str | os.PathLike[str], device: str = "cpu") -> Decoder:

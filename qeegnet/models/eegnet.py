@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from qeegnet.errors import InputError
 from qeegnet.kernels import kernels_serve
+from qeegnet.precision import without_autocast
 from qeegnet.schema import Settings
 
 POOLS = (4, 8)
@@ -58,8 +59,7 @@ class EEGNetBackbone(nn.Module):
 
     def spatial_filters(self) -> Tensor:
         """(maps, chans), each row held to a norm of at most 1."""
-        weight = self.spatial.weight.flatten(1)
-        return weight / weight.norm(dim=1, keepdim=True).clamp(min=1)
+        return self.spatial.weight.flatten(1).renorm(2, 0, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         if self._fusable(x):
@@ -95,7 +95,7 @@ class EEGNetBackbone(nn.Module):
         assert norm.running_mean is not None and norm.running_var is not None
         mean, variance = norm.running_mean, norm.running_var
         if norm.training:
-            with torch.autocast(x.device.type, enabled=False):
+            with without_autocast(x):
                 kernels = self.temporal.weight.flatten(1)
                 mean, variance, count = filtered_moments(x.flatten(0, 1).to(kernels.dtype), kernels)
             update_running_moments(norm, mean.detach(), variance.detach(), count)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from qeegnet.kernels import kernels_serve
 from qeegnet.memory import require_memory
+from qeegnet.precision import without_autocast
 from qeegnet.quantum.family import CircuitSettings, build_circuit
 from qeegnet.quantum.simulator import Simulator
 
@@ -47,7 +48,7 @@ class QuantumLayer(nn.Module):
         else:
             # Half precision cannot hold a state vector, so the circuit steps out of autocast.
             dtype = torch.float64 if torch.float64 in (rows.dtype, weight.dtype) else torch.float32
-            with torch.autocast(rows.device.type, enabled=False):
+            with without_autocast(rows):
                 outputs = self._run(rows.to(dtype), weight.flatten().to(dtype))
         return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], outputs.shape[-1])
 

@@ -187,7 +187,7 @@ def differences(before: Values, after: Values, schema: type[Settings] | None = R
 
 def flatten(values: Values, schema: type[Settings] = RunSettings, prefix: str = "") -> Values:
     """Dotted names to values."""
-    flat = {}
+    flat: Values = {}
     for name, value in values.items():
         group = schema.subgroup(name)
         flat |= flatten(value, group, f"{prefix}{name}.") if group else {prefix + name: value}

@@ -51,9 +51,8 @@ class Progress:
     def finished(self, key: str, result: Mapping[str, Any]) -> None:
         part = "test" if result["test"].get("accuracy") is not None else "val"
         self._close(key)
-        self._say(
-            f"[{self.n_done}/{self.n_jobs}] {key}: {part} accuracy {result[part]['accuracy']:.3f} ({result['seconds']:.1f} s)"
-        )
+        outcome = f"{part} accuracy {result[part]['accuracy']:.3f} ({result['seconds']:.1f} s)"
+        self._say(f"[{self.n_done}/{self.n_jobs}] {key}: {outcome}")
 
     def failed(self, key: str, reason: str) -> None:
         self._close(key)

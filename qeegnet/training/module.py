@@ -40,7 +40,7 @@ class Classifier(LightningModule):
 
     def epoch_metrics(self) -> dict[str, float]:
         """The metrics of the steps since the last call."""
-        metrics = {}
+        metrics: dict[str, float] = {}
         for part, outputs in self.outputs.items():
             if outputs:
                 logits, targets = (torch.cat(column) for column in zip(*outputs, strict=True))

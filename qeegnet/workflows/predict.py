@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,10 @@ from typing import Any
 from qeegnet.atomic import write_csv
 from qeegnet.errors import InputError
 from qeegnet.inference.decoder import load
+from qeegnet.kernels import plain_torch
 from qeegnet.runs.compose import nest
+
+_QUICK_IN_PLAIN_TORCH = 50e6  # bytes of recordings that take less time than loading the compiled kernels does
 
 
 @dataclass
@@ -37,5 +41,8 @@ def predict(checkpoint: str, files: Sequence[str], output: Path, pairs: Iterable
     ):
         raise InputError(f"--output: {output} is a folder or one of the inputs. Name a CSV file to write.")
     decoder, tally = load(checkpoint, changes.get("device", "cpu")), Tally()
-    write_csv(output, tally.count(decoder.predict_rows(list(files), **changes.get("data", {}))))
+    size = sum(Path(name).stat().st_size for name in files if Path(name).is_file())
+    quick = size < _QUICK_IN_PLAIN_TORCH and decoder.model.head.n_qubits <= 8
+    with plain_torch() if quick else nullcontext():
+        write_csv(output, tally.count(decoder.predict_rows(list(files), **changes.get("data", {}))))
     return tally

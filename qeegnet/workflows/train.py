@@ -1,9 +1,9 @@
 """`qeegnet train`"""
 
-import os
 from pathlib import Path
 
-from qeegnet.atomic import replacing
+from qeegnet.atomic import read_csv, replacing
+from qeegnet.data.dataset import selected_entries
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import list_entries
 from qeegnet.errors import RunError
@@ -37,15 +37,19 @@ def require_complete(results: Results) -> Results:
     return results
 
 
-def example_recording(settings: DataSettings, folder: Path) -> str:
-    """A file to try a checkpoint on: one of the user's, or a newly simulated session."""
+def example_recording(settings: DataSettings, checkpoint: Path) -> str:
+    """A file to try a fold's checkpoint on: one that it was tested on, or a newly simulated session."""
+    if settings.source == "files":
+        paths = {entry.name: entry.paths[0] for entry in selected_entries(settings)}
+        tested = checkpoint.with_name("predictions.csv")
+        return str(paths[read_csv(tested)[0]["file"]] if tested.exists() else next(iter(paths.values())))
     if not settings.source.startswith("simulated"):
-        return os.fspath(list_entries(settings)[0].paths[0]) if settings.source == "files" else "RECORDING"
+        return "RECORDING"
     from qeegnet.data.readers.native import save_raw
 
     size = settings.simulation
     unseen = settings.but(simulation=size.but(n_subjects=1, n_sessions=size.n_sessions + 1, n_trials=20))
-    path = folder / "simulated_raw.fif"
+    path = checkpoint.parents[2] / "simulated_raw.fif"
     with replacing(path) as scratch:
         save_raw(next(list_entries(unseen)[-1].recordings(None)), scratch)
     return str(path)

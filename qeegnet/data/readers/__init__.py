@@ -44,6 +44,6 @@ def read_file(
         raise
     except Exception as error:  # parsers fail on damaged files in every possible way
         raise InputError(
-            f"{name} cannot be read as a {suffix} file ({first_line(error)}). Check that it is whole and of that format."
+            f"{name} cannot be read as {suffix} ({first_line(error)}). Check that it is whole, and of that kind."
         ) from error
     yield replace(recording, name=name)

@@ -30,7 +30,7 @@ def read_npz(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
                 if "pickle" not in str(error):
                     raise
                 raise InputError(
-                    f"{name}: {key} holds Python objects, which are not safe to load. Save it as np.array({key}, dtype=str)."
+                    f"{name}: {key} holds Python objects, which are unsafe to load. Save np.array({key}, dtype=str)."
                 ) from None
     return from_arrays(name, arrays)
 

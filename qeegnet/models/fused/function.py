@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from qeegnet.kernels import refuse_second_derivatives
-from qeegnet.kernels.jit import in_parallel
 from qeegnet.kernels.matrices import aligned
 from qeegnet.kernels.simd import BLOCK
+from qeegnet.kernels.threads import in_parallel
 from qeegnet.models.eegnet import POOLS, EEGNetBackbone
 from qeegnet.models.fused import kernels, parameters
 from qeegnet.models.fused.moments import temporal_moments

@@ -7,9 +7,10 @@ taken out first and filtered directly, so that an offset cancels nothing.
 
 import numpy as np
 
-from qeegnet.kernels.jit import in_parallel, kernel, routine
+from qeegnet.kernels.jit import kernel, routine
 from qeegnet.kernels.matrices import aligned, correlate, multiply, scratch
 from qeegnet.kernels.simd import BLOCK, VECTOR_BYTES, lanes, load_column, store
+from qeegnet.kernels.threads import in_parallel
 
 Array = np.ndarray
 

@@ -18,6 +18,7 @@ Array = np.ndarray
 # statistics add (map - CENTRE) * SLOPE + OFFSET to its gradient. GAIN is what the map stood to be
 # multiplied by before the batch norm.
 CENTRE, SCALE, SHIFT, OFFSET, SLOPE, GAIN, INVERSE_STD, AFFINE_ROWS = range(8)
+_RENORM_EPS = 1e-7  # as in torch.renorm
 
 
 class Filters(NamedTuple):
@@ -67,9 +68,9 @@ def into_lanes(spatial: Array, temporal: Array, depthwise: Array, pointwise: Arr
         scratch(spatial, width, width),
     )
     for m in range(n_maps):
-        norm = max(_length(spatial[m]), 1.0)
+        norm = _length(spatial[m])
         for c, value in enumerate(spatial[m]):
-            out.spatial[c, m] = value / norm
+            out.spatial[c, m] = value / (norm + _RENORM_EPS) if norm > 1 else value
         for k, value in enumerate(temporal[m * len(temporal) // n_maps]):
             out.temporal[k, m] = out.temporal_reversed[length - 1 - k, m] = value
         for k, value in enumerate(depthwise[m]):
@@ -173,6 +174,6 @@ def first_block_backward(
         length, along = _length(spatial[m]), 0.0
         if length > 1:
             for c in range(spatial.shape[1]):
-                along += d_spatial[m, c] * spatial[m, c] / length**2
+                along += d_spatial[m, c] * spatial[m, c] / (length * (length + _RENORM_EPS))
             for c in range(spatial.shape[1]):
-                d_spatial[m, c] = (d_spatial[m, c] - along * spatial[m, c]) / length
+                d_spatial[m, c] = (d_spatial[m, c] - along * spatial[m, c]) / (length + _RENORM_EPS)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from qeegnet.kernels import refuse_second_derivatives
-from qeegnet.kernels.jit import in_parallel
 from qeegnet.kernels.simd import VECTOR_BYTES
+from qeegnet.kernels.threads import in_parallel
 from qeegnet.quantum.circuit import Circuit
 from qeegnet.quantum.compiled import kernels
 from qeegnet.quantum.compiled.program import Program, translate

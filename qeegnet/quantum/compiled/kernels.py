@@ -47,7 +47,7 @@ def _evolve(program: Program, cos: Array, sin: Array, state: Array, block: Array
                 c, s = load(cos, g, 0), load(sin, g, 0) * (1 - 2 * parity(base & program.signs[g]))
                 flip, firsts = program.flips[g], program.firsts[g]
                 for i in range(len(firsts)):
-                    a = np.int64(firsts[i])
+                    a = firsts[i]
                     u, v = load(block, a, 0), load(block, a ^ flip, 0)
                     store(block, a, 0, c * u - s * v)
                     store(block, a ^ flip, 0, s * u + c * v)
@@ -69,7 +69,7 @@ def _unwind(program: Program, cos: Array, sin: Array, state: Array, adjoint: Arr
                 c, s = load(cos, g, 0), load(sin, g, 0) * direction
                 flip, firsts, total = program.flips[g], program.firsts[g], zero(state)
                 for i in range(len(firsts)):
-                    a = np.int64(firsts[i])
+                    a = firsts[i]
                     u, v = load(block, a, 0), load(block, a ^ flip, 0)
                     du, dv = load(other, a, 0), load(other, a ^ flip, 0)
                     total += dv * u - du * v

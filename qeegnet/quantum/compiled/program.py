@@ -70,7 +70,7 @@ def translate(circuit: Circuit, n_inputs: int, n_weights: int) -> Program:
     size = min(n_bits, BLOCK_BITS)
     bounds, bases = _segments([rotation.flip for rotation in rotations], n_opening, n_bits, size)
     offsets = np.array([_span(basis) for basis in bases], np.int64).reshape(len(bases), 1 << size)
-    local_flips, firsts = np.zeros(len(rotations), np.int64), np.zeros((len(rotations), 1 << size - 1), np.uint16)
+    local_flips, firsts = np.zeros(len(rotations), np.int64), np.zeros((len(rotations), 1 << size - 1), np.int16)
     for block, start, stop in zip(offsets, bounds, bounds[1:], strict=False):
         for i in range(start, stop):
             local_flips[i] = np.flatnonzero(block == rotations[i].flip)[0]

@@ -1,0 +1,111 @@
+import json
+import shlex
+from pathlib import Path
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from tests.recordings import TINY, files, noise, planted, write_edf, write_npz
+
+FISTS = ["data.pattern=S{subject}/S{subject}R{run}.edf", "data.runs=[3,7,11]", "data.events={T1: left, T2: right}"]
+
+
+def test_the_default_run_learns_and_its_printed_command_predicts(cli):
+    status, out, _ = cli("train", "out=my run; $(x)")
+    results = json.loads(Path("my run; $(x)/results.json").read_text())
+    assert status == 0 and 0.7 < results["summary"]["accuracy"]["mean"] < 0.98 and "majority class" in out
+    words = shlex.split(out.splitlines()[-1])
+    assert cli(*words[words.index("predict") :]).status == 0
+    table = pd.read_csv("predictions.csv")
+    assert len(table) == 20 and (table.label == table.prediction).mean() > 0.6
+
+
+def test_print_config_trains_nothing(cli):
+    assert yaml.safe_load(cli("train", "--print-config", "model=eegnet").out)["model"]["head"]["kind"] == "linear"
+    assert not list(Path().iterdir())
+
+
+def test_list_describes_the_presets(cli):
+    assert ["split=loso", "Leave one subject out."] in [line.split(None, 1) for line in cli("list").out.splitlines()]
+
+
+def with_nan():
+    X = planted()[0]
+    X[7, 1, 20] = np.nan
+    return X
+
+
+@pytest.mark.parametrize(
+    ("arrays", "settings", "message"),
+    [
+        ({}, ["data.path=trails.npz"], 'does not exist. Did you mean "trials.npz"?'),
+        ({}, ["data.path=.", "data.pattern=*.edf"], "No recording matches"),
+        ({}, ["data=simulated"], "Add data=files"),
+        ({}, ["data.channels=[Oz]"], '"Oz" is not in trials.npz'),
+        ({"X": with_nan()}, [], "channel Cz in trial 7"),
+        ({"y": np.ones(40)}, [], 'single class "1"'),
+        ({"y": None}, [], "no label"),
+        ({}, ["data.tmax=0.25"], "16 samples are too short"),
+        ({}, ["model.head.n_qubits=40"], "40 qubits would need"),
+        ({}, ["model.head.backend=nowhere"], "not available"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing_behind(refused, arrays, settings, message):
+    assert message in refused("train", *files(write_npz(**arrays), *settings))
+    assert [path.name for path in Path().iterdir()] == ["trials.npz"]
+
+
+def test_a_missing_device_is_not_replaced_silently(refused, monkeypatch):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    assert "device=cuda is not available" in refused("train", *TINY, "device=cuda")
+
+
+@pytest.mark.parametrize(
+    ("cuda", "mps", "expected"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
+)
+def test_auto_takes_the_best_device_present(monkeypatch, cuda, mps, expected):
+    from qeegnet.inference.device import choose_device
+
+    monkeypatch.setattr("torch.cuda.is_available", lambda: cuda)
+    monkeypatch.setattr("torch.backends.mps.is_available", lambda: mps)
+    assert choose_device("auto").type == expected
+
+
+def test_a_failed_fold_ends_with_status_1(cli):
+    status, _, err = cli("train", *TINY, "recipe=paper", "recipe.lr=1e30")
+    assert status == 1 and "the loss became NaN" in err
+
+
+def test_predict_refuses_what_it_cannot_do(refused, checkpoint):
+    write_edf("a.edf", noise(3, 1280))
+    assert '"Fz" is not in a.edf' in refused("predict", checkpoint, "a.edf", "--output", "p.csv")
+    assert "b.edf does not exist" in refused("predict", checkpoint, "b.edf", "--output", "p.csv")
+    assert "one of the inputs" in refused("predict", checkpoint, "a.edf", "--output", "a.edf")
+    assert "no setting of prediction" in refused("predict", checkpoint, "a.edf", "--output", "p.csv", "recipe.lr=1")
+    assert not Path("p.csv").exists()
+
+
+def test_real_fists_train_across_subjects_and_predict_in_any_channel_order(cli, real_data):
+    settings = files(real_data / "eegmmidb", *FISTS, "data.tmax=4", "data.band=[1,38]", "split=loso")
+    assert cli("train", *settings, "recipe.epochs=3", "out=run").status == 0
+    table = pd.read_csv("run/predictions.csv")
+    assert len(table) == 180
+    originals = sorted((real_data / "eegmmidb/S002").iterdir())
+    for path in originals:
+        raw = mne.io.read_raw(path, preload=True, verbose="error")
+        raw.reorder_channels(raw.ch_names[::-1]).save(f"{path.stem}_raw.fif", verbose="error")
+    for paths in (originals, sorted(Path().glob("*.fif"))):
+        assert cli("predict", "run/folds/subject-002_seed-0/best.ckpt", *paths, "--output", "p.csv").status == 0
+        np.testing.assert_allclose(pd.read_csv("p.csv").p_left, table[table.subject == 2].p_left, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["qeegnet", "eegnet"])
+def test_the_papers_recipe_decodes_real_motor_imagery(cli, real_data, model):
+    settings = files(real_data / "bci_iv_2b", "data.resample=125", "split=cross_session", "split.test_sessions=[4,5]")
+    cli("train", *settings, "recipe=paper", f"model={model}", "out=run")
+    results = json.loads(Path("run/results.json").read_text())
+    assert len(results["folds"]) == 5 and results["summary"]["accuracy"]["mean"] >= 0.75

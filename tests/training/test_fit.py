@@ -1,0 +1,86 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.metrics import log_loss
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from qeegnet import load, train
+from qeegnet.data.normalise import Scaler
+from qeegnet.data.trials import Stack
+from qeegnet.runs.compose import compose
+from qeegnet.runs.plan import make_plan
+from qeegnet.training.datamodule import Batches
+from tests.recordings import files, noise, planted, write_npz
+
+FOLD = Path("run/folds/holdout_seed-0")
+
+
+def fit(*settings, **arrays):
+    results = train(*files(write_npz(**arrays), "recipe=paper", "out=run", *settings))
+    return results["folds"][0], pd.read_csv(FOLD / "metrics.csv", index_col="epoch")
+
+
+def test_the_checkpoint_is_the_epoch_of_lowest_validation_loss():
+    settings = "recipe.epochs=30", "recipe.lr=0.03"
+    fold, history = fit(*settings, X=noise(40, 3, 64))
+    assert fold["epoch"] == history.val_loss.idxmin() < 30
+    plan = make_plan(compose(files("trials.npz")))
+    val = plan.jobs[0].fold.val
+    for name, epoch in (("best", fold["epoch"]), ("last", 30)):
+        probabilities = load(FOLD / f"{name}.ckpt").predict_proba("trials.npz")[val]
+        assert log_loss(plan.targets[val], probabilities) == pytest.approx(history.val_loss[epoch], rel=1e-4)
+
+
+def test_accuracy_can_choose_the_epoch():
+    fold, history = fit("recipe.epochs=20", "recipe.lr=0.03", "recipe.select=val_accuracy", X=noise(40, 3, 64))
+    assert fold["val"]["accuracy"] == history.val_accuracy.max() > history.val_accuracy.min()
+
+
+def test_early_stopping_waits_its_patience():
+    fold, history = fit("recipe.patience=3", "recipe.lr=0.03", X=noise(40, 3, 64))
+    assert len(history) == fold["epoch"] + 3 < 100
+
+
+@pytest.mark.parametrize(("weights", "share"), [("none", 0.1), ("balanced", 0.5)])
+def test_class_weights_move_the_prior_of_an_uninformed_model(weights, share):
+    X = np.tile(noise(1, 3, 64), (100, 1, 1))
+    settings = f"recipe.class_weights={weights}", "recipe.lr=0.02", "recipe.select=last", "recipe.batch_size=100"
+    fit(*settings, "recipe.epochs=400", "model.eegnet.dropout=0", X=X, y=np.arange(100) % 10 == 0)
+    assert load(FOLD / "best.ckpt").predict_proba(X[:1])[0, 1] == pytest.approx(share, abs=0.08)
+
+
+def test_training_keeps_eegnets_classifier_within_its_norm():
+    fit("model=eegnet", "recipe.epochs=10", "recipe.lr=0.1")
+    assert torch.load(FOLD / "last.ckpt")["weights"]["head.classifier.weight"].norm(dim=1).max() <= 0.2501
+
+
+def test_mixed_precision_trains():
+    _, history = fit("recipe.precision=bf16-mixed", "recipe.epochs=15", "recipe.lr=0.01")
+    assert history.train_loss.iloc[-1] < 0.5 * history.train_loss.iloc[0]
+
+
+def batches_of(shuffle):
+    X, y = planted(50)
+    scaler = Scaler(np.ones((3, 1), np.float32), np.full((3, 1), 2, np.float32))
+    return X, Batches(Stack([X[:20], X[20:]]), np.arange(len(y)), np.arange(5, 45), scaler, 16, shuffle)
+
+
+@pytest.mark.parametrize("resident", [False, True])
+def test_an_epoch_serves_each_row_once_with_its_target(resident):
+    X, batches = batches_of(shuffle=True)
+    batches.move_to(torch.device("cpu"), 2**30 if resident else 0)
+    trials, rows = map(torch.cat, zip(*batches, strict=True))
+    assert sorted(rows.tolist()) == list(range(5, 45)) != rows.tolist() and len(batches) == 3
+    np.testing.assert_allclose(trials, (X[rows] - 1) / 2)
+
+
+@pytest.mark.parametrize(("free_bytes", "device"), [(2**30, "cuda"), (1000, "cpu")])
+def test_trials_live_on_a_fake_gpu_when_they_fit(free_bytes, device):
+    _, batches = batches_of(shuffle=False)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        batches.move_to(torch.device("cuda"), free_bytes)
+        served = list(batches) if device == "cuda" else None
+    assert {tensor.device.type for batch in served or batches for tensor in batch} == {device}
