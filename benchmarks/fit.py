@@ -30,7 +30,7 @@ def main() -> None:
     write_trials(folder / "trials.npz", 2500)
 
     def ours(epochs: int = 20) -> None:
-        settings = ["data=files", f"data.path={folder / 'trials.npz'}", "split=all", "recipe=paper"]
+        settings = ["data=files", f"data.path={folder / 'trials.npz'}", "split=all", "recipe=paper", "data.cache=false"]
         results = train(
             *settings, f"recipe.epochs={epochs}", f"device={options.device}", f"out={tempfile.mkdtemp(dir=folder)}"
         )

@@ -24,10 +24,10 @@ def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}" + ("" if n == 1 else "es" if noun.endswith("s") else "s")
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
+def suggest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence that names the choice nearest to a wrong word, or else lists the choices."""
     folded = {choice.casefold(): choice for choice in choices}
-    if nearest := get_close_matches(word.casefold(), folded, n=1):
+    if nearest := get_close_matches(word.casefold(), folded, 1, cutoff):
         return f'Did you mean "{folded[nearest[0]]}"?'
     return f"Choose from: {listing(folded.values(), 30)}."
 

@@ -17,7 +17,7 @@ _MARKS = {
 
 
 def read_text(path: Path, encoding: str | None = None, fix: str = "Save it as UTF-8.") -> str:
-    """The text of a file, with "\\n" for every line end.
+    """The text of a file, with "\\n" for every line end and plain spaces for no-break ones.
 
     Unicode is recognised. A legacy code page does not say which one it is, so it is read only
     when `encoding` names it, or when its one foreign character is the micro sign of a unit.
@@ -33,7 +33,7 @@ def read_text(path: Path, encoding: str | None = None, fix: str = "Save it as UT
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}, line {line}: this is not {error.encoding.upper()} text. {fix}") from None
         text = content.decode("latin-1")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     return unicodedata.normalize("NFC", text)
 
 

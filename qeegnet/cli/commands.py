@@ -22,9 +22,21 @@ def train_command(options: Namespace, words: list[str]) -> None:
         show.results(results)
         checkpoint = folder / results["folds"][0]["checkpoint"]
         example = example_recording(settings.data, checkpoint)
+        if (folder / "submission.csv").exists():
+            print(f"The Kaggle submission is {folder / 'submission.csv'}.")
         print(f"\nResults are in {folder}. To predict with a checkpoint:")
         print("  " + show.command("predict", str(checkpoint), example, "--output", "predictions.csv"))
     require_complete(results)
+
+
+def prepare_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.runs.compose import compose, to_yaml
+    from qeegnet.workflows.prepare import prepare
+
+    settings = compose(words)
+    if options.print_config:
+        return print(to_yaml(settings.plain()), end="")
+    show.inventory(prepare(settings.data))
 
 
 def predict_command(options: Namespace, words: list[str]) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -44,6 +45,12 @@ def build_parser() -> argparse.ArgumentParser:
         return subparser
 
     command("train", "[SETTING ...]", "train a model on every fold, and score it", takes_settings=True)
+    command(
+        "prepare",
+        "[SETTING ...]",
+        "fetch, preprocess and cache the data, and print what they hold",
+        takes_settings=True,
+    )
     predict = command(
         "predict", "CHECKPOINT FILE... --output CSV [data.SETTING ...]", "predict recordings with a checkpoint"
     )
@@ -63,6 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options, words = build_parser().parse_known_args(argv)
     from qeegnet.cli import commands
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a class's name may be beyond the terminal's encoding
     # Importing torch makes a million objects that live to the end. Not searching them for cycles saves a second.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -79,6 +79,13 @@ def find_channels(wanted: Sequence[str], labels: Sequence[str], where: str, sett
     return positions
 
 
+def to_load(labels: list[str], eeg: list[str], wanted: Sequence[str] | None) -> list[str]:
+    """The labels that a reader loads. Never none: one message for every format explains what is missing."""
+    keys = set(map(channel_key, wanted or []))
+    found = [label for label in labels if channel_key(label) in keys]
+    return found or eeg or labels[:1]
+
+
 def numbered_names(n_chans: int) -> list[str]:
     """Names for the channels of a file that has none."""
     return [f"ch{i + 1}" for i in range(n_chans)]

@@ -11,6 +11,8 @@ from qeegnet.data.trials import Layout
 from qeegnet.data.units import MICROVOLTS, amplitudes, find_scale, typical
 from qeegnet.errors import InputError, counted, listing
 
+MOST_CHANNELS = 2048
+
 
 def reference_channels(settings: DataSettings) -> list[str]:
     return [] if settings.reference in (None, ["average"]) else list(settings.reference or [])
@@ -18,19 +20,23 @@ def reference_channels(settings: DataSettings) -> list[str]:
 
 def wanted_channels(settings: DataSettings, layout: Layout | None) -> list[str] | None:
     """The channels that a reader must load; None for all that are EEG."""
-    names = layout.ch_names if layout else settings.channels
-    return None if names is None or (layout and not layout.named) else [*names, *reference_channels(settings)]
+    names = settings.channels if layout is None else layout.ch_names if layout.named else layout.file_channels
+    return None if names is None else [*names, *reference_channels(settings)]
 
 
 def name_channels(recording: Recording, settings: DataSettings, layout: Layout | None) -> Recording:
     """Fill in `ch_names`, `file_channels` and `eeg`. Channels with no names go by their position."""
     n_chans, names = recording.signal.shape[-2], recording.ch_names
+    if n_chans > MOST_CHANNELS:
+        raise InputError(
+            f"{recording.name} has {n_chans} channels, and the limit is {MOST_CHANNELS}. Are its axes swapped?"
+        )
     if names is None and settings.ch_names:
         names = settings.ch_names
         if len(names) != n_chans:
             raise InputError(f"data.ch_names has {len(names)} names, and {recording.name} has {n_chans} channels.")
     elif layout and (names is None or not layout.named):
-        if names is not None:
+        if names is not None and names != layout.file_channels:
             recording.notes.append("The training files name no channels, so channels are matched by position.")
         orders = (layout.file_channels, layout.file_eeg, layout.ch_names)
         names = next((order for order in orders if len(order) == n_chans), None)
@@ -102,9 +108,9 @@ def require_finite(signal: np.ndarray, recording: Recording, rows: list[int], sf
         return
     faults = np.argwhere(~np.isfinite(signal))
     *trial, row, sample = faults[0]
-    where = f"in trial {trial[0]} (counted from 0)" if trial else f"at {(start + sample) / sfreq:.3f} s"
+    where = f"in trial {start + trial[0]} (counted from 0)" if trial else f"at {(start + sample) / sfreq:.3f} s"
     raise InputError(
-        f"{recording.name} holds {counted(len(faults), 'sample')} that are NaN, infinite or missing, the first on "
+        f"{recording.name} holds samples that are NaN, infinite or missing, the first on "
         f"channel {(recording.ch_names or [])[rows[row]]} {where}. Repair or remove them, or leave the channel "
         "out with data.channels."
     )

@@ -13,6 +13,8 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
 from qeegnet.errors import InputError, listing
 
+MOST_TRIALS = 5_000_000  # of one recording
+
 
 class Span(NamedTuple):
     """A stretch with one label, in samples at the final rate. `cue` counts markers or stored trials."""
@@ -45,14 +47,14 @@ def require_events(settings: DataSettings, markers: set[str], every_class: bool)
     events = settings.events or {}
     found = {events[event] for name in markers if (event := event_of(name, events)) is not None}
     for event, name in events.items():
-        if name not in found and (every_class or not found):
+        if name and name not in found and (every_class or not found):
             hint = f"They have: {listing(natural_order(markers), 20)}." if markers else "They have no markers at all."
             raise InputError(f'data.events: no recording has the marker or label "{event}". {hint}')
 
 
 def _classes(names: Iterable[str], events: Mapping[str, str], predicting: bool) -> dict[str, str]:
     """The class of each name that has one. In prediction, a class's own name marks it too."""
-    events = {**{name: name for name in events.values()}, **events} if predicting else events
+    events = {**{name: name for name in events.values() if name}, **events} if predicting else events
     found = {name: event_of(name, events) for name in set(names)}
     return {name: events[event] for name, event in found.items() if event is not None}
 
@@ -72,6 +74,11 @@ def plan_cuts(
         step = max(settings.stride * sfreq, 1) if settings.stride else n_times
         sizes = np.array([span.stop - span.start for span in spans])
         counts = np.maximum((sizes - n_times) // max(step, 1) + 1, 0).astype(int)
+    if counts.sum() > MOST_TRIALS:
+        raise InputError(
+            f"{recording.name} would give {counts.sum():,} trials, and the limit is {MOST_TRIALS:,}. "
+            "Lengthen data.window or data.stride."
+        )
     if n_times < 1:
         raise InputError(
             f"Trials would hold no sample at {sfreq:g} Hz. data.tmin, data.tmax and data.window are seconds."
@@ -93,7 +100,7 @@ def _marked_spans(
     sfreq, ratio = rates[1], rates[1] / rates[0]
     label, events = str(recording.tags.get("label", "")), settings.events or {}
     shift = round((settings.tmin or 0) * sfreq)
-    names = Counter(marker.name for marker in recording.markers)
+    names = Counter(marker.name for marker in recording.markers if marker.name != "boundary")
     held = f"markers: {listing(f'{name} ({count})' for name, count in names.items())}" if names else "no markers"
     classes = _classes(names, events, trained is not None)
 
@@ -139,7 +146,7 @@ def _marked_spans(
 def _stored_spans(
     recording: Recording, rates: tuple[float, float], length: int, settings: DataSettings, trained: Layout | None
 ) -> tuple[list[Span], float | None]:
-    sfreq, n_trials = rates[1], len(recording.signal)
+    sfreq, n_trials = rates[1], recording.length
     first, tmin = recording.tmin, settings.tmin
     if trained and trained.file_seconds is None:
         tmin = tmin or 0.0

@@ -1,37 +1,47 @@
-"""Loads the trials that the settings describe, a subject at a time."""
+"""Loads the trials that the settings describe, a subject at a time and through the cache."""
 
+import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from qeegnet.data.cache import cache_folder, cache_path, open_trials, save_trials, stamps
 from qeegnet.data.ids import among, id_key, natural_order, require_ids
-from qeegnet.data.pipeline import SELECTIONS, Pipeline
+from qeegnet.data.pipeline import SELECTIONS, Pipeline, require_selections
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import list_entries
-from qeegnet.data.trials import Trials
+from qeegnet.data.trials import Trials, group_ids, unlabelled
 from qeegnet.errors import InputError, counted, listing, suggest
 
 
-def load_trials(settings: DataSettings) -> Trials:
-    trials = Trials.join(list(trials_by_subject(settings)))
-    for column in SELECTIONS:  # "1" in one file is "01" in another
+def load_trials(settings: DataSettings, ch_names: list[str] | None = None) -> Trials:
+    """`ch_names` fixes the channels and their order, where several datasets must agree."""
+    trials = Trials.join(list(trials_by_subject(settings, ch_names)))
+    for column in (*SELECTIONS, "label"):  # "1" in one file is "01" in another
         names, codes = np.unique(trials.table[column], return_inverse=True)
-        spellings = {id_key(name): name for name in names}
+        spellings = {id_key(name): name for name in sorted(names, key=len, reverse=column == "label")}
         trials.table[column] = np.array([spellings[id_key(name)] for name in names])[codes]
+        _require_one_spelling(column, list(spellings.values()))
     return trials
 
 
-def trials_by_subject(settings: DataSettings) -> Iterator[Trials]:
+def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None) -> Iterator[Trials]:
     """Each subject's trials in turn. Subjects that share a file come together."""
-    pipeline = Pipeline(settings)
+    pipeline = Pipeline(settings, ch_names=ch_names)
     n_trials, reasons = 0, []
+    seen: dict[str, set[str]] = {}
     for entries in _by_subject(selected_entries(settings)):
-        if (trials := pipeline(entries)) is not None:
+        trials = _cached(entries, pipeline)
+        for column, names in (pipeline if trials is None else trials).seen.items():
+            seen.setdefault(column, set()).update(names)
+        if trials is not None:
             n_trials += len(trials)
             reasons += [f"Trials are {reason}." for reason in trials.dropped] + trials.notes[-1:]
             yield trials
-    pipeline.require_selections()
+        del trials  # before the next subject is loaded
+    require_selections(settings, seen)
     if not n_trials:
         raise InputError(
             " ".join(["No trial is left.", *list(dict.fromkeys(reasons))[:3]])
@@ -39,15 +49,58 @@ def trials_by_subject(settings: DataSettings) -> Iterator[Trials]:
         )
 
 
+def _cached(entries: Sequence[Entry], pipeline: Pipeline) -> Trials | None:
+    settings, layout = pipeline.settings, pipeline.layout
+    unrelated = {"preset", "positive", "cache"} | (
+        {"subjects"} if all("subject" in entry.tags for entry in entries) else set()
+    )
+    path = cache_path(
+        [
+            settings.model_dump(exclude=unrelated),
+            [(entry.name, entry.tags, entry.paths, entry.origin) for entry in entries],
+            (layout.ch_names, layout.sfreq, layout.n_times, layout.named) if layout else pipeline.ch_names,
+        ]
+    )
+    if settings.cache and (trials := open_trials(path)) is not None:
+        pipeline.layout = trials.layout = layout or trials.layout
+        return trials
+
+    # Stamped before reading, so that a file which changes meanwhile is read again next time.
+    before = {name: stamp for name, stamp in stamps(file for entry in entries for file in entry.paths).items() if stamp}
+    trials = pipeline(entries)
+    if trials is not None and settings.balance:
+        trials = _balanced(trials)
+    if trials is None or not settings.cache:
+        return trials
+    try:
+        save_trials(
+            path, trials, stamps([*(file for entry in entries for file in entry.paths), *pipeline.paths]) | before
+        )
+    except OSError as error:
+        trials.notes.append(f"The cache in {cache_folder()} cannot be written ({error.strerror}). Set QEEGNET_CACHE.")
+        return trials
+    mapped = open_trials(path, verify=False)
+    return trials if mapped is None else mapped
+
+
+def _balanced(trials: Trials) -> Trials:
+    """Within each session of each subject, as many trials of each class as the rarest has, drawn at random."""
+    table, kept = trials.table, trials.table["label"] == ""
+    sessions = group_ids(table, "subject", "session")
+    for session in np.unique(sessions):
+        rows = np.flatnonzero((sessions == session) & ~(table["label"] == ""))
+        counts = Counter(table["label"][rows].tolist())
+        for label in sorted(counts):
+            rng = np.random.default_rng(zlib.crc32(f"{id_key(table['subject'][rows[0]])} {label}".encode()))
+            kept[rng.choice(rows[table["label"][rows] == label], min(counts.values()), replace=False)] = True
+    return trials.only(kept, "to balance the classes")
+
+
 def class_names(trials: Trials, settings: DataSettings) -> list[str]:
     """The classes in the order of a model's outputs. Of two, the positive one comes second."""
-    unlabelled = trials.table["label"] == ""
-    if unlabelled.any():
-        raise InputError(
-            f"{trials.table['file'][unlabelled][0]} has trials with no label ({unlabelled.sum()} in all). Training "
-            "needs one for each: `y` in an array file, or {label} in data.pattern."
-        )
-    classes = natural_order(np.unique(trials.table["label"]))
+    classes = natural_order(set(trials.table["label"].tolist()) - {""})
+    if not classes:
+        raise unlabelled(trials.table["file"][0])
     if len(classes) < 2:
         raise InputError(
             f'All {counted(len(trials), "trial")} are of the single class "{classes[0]}", and training needs two. '
@@ -60,6 +113,18 @@ def class_names(trials: Trials, settings: DataSettings) -> list[str]:
     if settings.positive is not None and settings.positive not in classes:
         raise InputError(f'data.positive: "{settings.positive}" is not a class. {suggest(settings.positive, classes)}')
     return sorted(classes, key=lambda name: len(classes) == 2 and name == settings.positive)
+
+
+def _require_one_spelling(column: str, names: Sequence[str]) -> None:
+    """Two spellings of a subject would leak between folds, and two of a label would make a class too many."""
+    first: dict[str, str] = {}
+    for name in names:
+        other = first.setdefault(" ".join(name.casefold().split()), name)
+        if other != name and not (column == "label" and len(name) == 1):
+            raise InputError(
+                f'The {column}s "{other}" and "{name}" differ only in case or spaces. '
+                "Spell them alike, or clearly apart."
+            )
 
 
 def selected_entries(settings: DataSettings) -> list[Entry]:

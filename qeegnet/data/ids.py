@@ -11,8 +11,8 @@ from qeegnet.errors import InputError, listing
 
 def id_key(name: str) -> str:
     """What two spellings of one id share: `1`, `001` and `1.0` are the same."""
-    number = re.fullmatch(r"0*(\d+)(\.0*)?", name.strip())
-    return number[1] if number else name.strip()
+    number = re.fullmatch(r"(\d{1,30})([.,]0*)?", name.strip())
+    return str(int(number[1])) if number else name.strip()
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
@@ -27,7 +27,10 @@ def natural_order(names: Iterable[str]) -> list[str]:
 def among(names: Iterable[str], wanted: Iterable[str]) -> np.ndarray:
     """For each name, whether it is one of `wanted`."""
     keys = set(map(id_key, wanted))
-    return np.array([id_key(name) in keys for name in names], dtype=bool)
+    distinct, codes = np.unique(
+        np.array(list(names) if isinstance(names, set | dict) else names, str), return_inverse=True
+    )
+    return np.array([id_key(name) in keys for name in distinct], dtype=bool)[codes]
 
 
 def as_text(values: Any) -> np.ndarray:

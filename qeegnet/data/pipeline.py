@@ -1,8 +1,10 @@
 """The one path from recordings to trials, which training and prediction both take."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -27,28 +29,30 @@ SELECTIONS = {"subject": "subjects", "session": "sessions", "run": "runs"}
 
 @dataclass
 class Pipeline:
-    """Without a layout, the first recording sets it. In prediction, no trial is rejected or left out by its ids."""
+    """Without a layout, the first recording sets it. In prediction, a rejected trial is flagged, not dropped."""
 
     settings: DataSettings
     layout: Layout | None = None
     predicting: bool = False
-    seen: dict[str, set[str]] = field(default_factory=dict)  # the ids, markers and labels met, chosen or not
+    ch_names: list[str] | None = None  # for the layout, in place of the first recording's
+    seen: dict[str, set[str]] = field(default_factory=dict)  # in the last call: ids, markers and labels, chosen or not
+    paths: list[Path] = field(default_factory=list)  # in the last call: the files that were read
 
     def __call__(self, entries: Iterable[Entry]) -> Trials | None:
         """The trials of entries that hold whole sessions; None if the selections leave no recording."""
-        recordings = (
-            recording
-            for entry in entries
-            for recording in entry.recordings(conform.wanted_channels(self.settings, self.layout))
-        )
+        self.seen, self.paths = {}, []
+        recordings = (recording for entry in entries for recording in self.read(entry))
         parts = [self._cut(recording) for recording in recordings if self._select(recording)]
         if not parts:
             return None
         trials = Trials.join(parts)
         if self.settings.align == "euclidean" and len(trials):
             _align(trials)
-        trials.X = Stack([self.finish(part) for part in trials.X.parts])
+        trials.X, trials.seen = Stack([self.finish(part) for part in trials.X.parts]), self.seen
         return trials
+
+    def read(self, entry: Entry) -> Iterable[Recording]:
+        return entry.recordings(conform.wanted_channels(self.settings, self.layout))
 
     def finish(self, X: np.ndarray) -> np.ndarray:
         """The steps after alignment."""
@@ -60,14 +64,8 @@ class Pipeline:
             return X.take(sorted(set(kept)), 1)
         return X
 
-    def require_selections(self, events: bool = True) -> None:
-        """Once all is read: refuse a subject, session, run or event that no recording had."""
-        for column, setting in SELECTIONS.items():
-            require_ids(column, getattr(self.settings, setting), self.seen.get(column, set()))
-        if events:
-            require_events(self.settings, self.seen.get("marker", set()), every_class=not self.predicting)
-
     def _select(self, recording: Recording) -> bool:
+        self.paths += recording.paths
         self.seen.setdefault("marker", set()).update(marker.name for marker in recording.markers)
         self.seen["marker"].update(np.ravel(recording.tags.get("label", [])).tolist())
         for column in SELECTIONS:
@@ -76,7 +74,7 @@ class Pipeline:
 
     def _selected(self, recording: Recording) -> np.ndarray:
         """For each stored trial, or for the whole of a continuous recording, whether the selections keep it."""
-        kept = np.ones(len(recording.signal) if recording.epoched else 1, bool)
+        kept = np.ones(recording.length if recording.epoched else 1, bool)
         for column, setting in SELECTIONS.items():
             if wanted := getattr(self.settings, setting):
                 kept &= among(np.ravel(recording.tags.get(column, SOLE)), wanted)
@@ -87,17 +85,10 @@ class Pipeline:
         if 0 in stored.signal.shape:
             raise InputError(f"{stored.name} holds no samples.")
         recording = conform.name_channels(stored, settings, self.layout)
-        names = self.layout.ch_names if self.layout else conform.choose_channels(recording, settings)
+        names = self.layout.ch_names if self.layout else self.ch_names or conform.choose_channels(recording, settings)
         rows = conform.channel_rows(recording, names, settings, self.predicting)
         rates = self.rates(recording)
-        n_values = recording.signal.size / recording.signal.shape[-2] * len(rows) * max(1, rates[1] / rates[0])
-        require_memory(12 * n_values, recording.name, "Choose fewer data.channels, or lower data.resample.")
-
-        signal = recording.signal[..., rows, :]
-        conform.require_finite(signal, recording, rows, rates[0])
-        scales = conform.microvolt_scales(signal, recording, rows, settings, self.layout)
-        amplitude = 0.0 if self.layout else typical(amplitudes(signal) * scales)
-        signal = self.clean(signal, scales, len(names), rates, recording.name)
+        signal, amplitude = self._load(recording, rows, len(names), rates)
 
         cuts = plan_cuts(recording, rates, signal.shape[-1], settings, trained)
         if self.layout is None:
@@ -109,6 +100,29 @@ class Pipeline:
                 "Cut all to one length with data.tmin and data.tmax."
             )
         return self._collect(recording, signal, cuts, rates)
+
+    def _load(
+        self, recording: Recording, rows: list[int], n_chans: int, rates: tuple[float, float]
+    ) -> tuple[np.ndarray, float]:
+        """The cleaned signal, and its amplitude as stored. Trials pass a few at a time, as filters work in float64."""
+        shape = recording.signal.shape
+        n_values = math.prod(shape) / shape[-2] * len(rows) * max(1, rates[1] / rates[0])
+        fix = "Choose fewer data.channels, or lower data.resample."
+        require_memory((4 if recording.epoched else 32) * n_values, recording.name, fix)
+        step = max(16, 2**20 // math.prod(shape[1:])) if recording.epoched else recording.length
+        for start in range(0, recording.length, step):
+            piece = recording.stretch(start, start + step)[..., rows, :]
+            conform.require_finite(piece, recording, rows, rates[0], start)
+            if start == 0:
+                scales = conform.microvolt_scales(piece, recording, rows, self.settings, self.layout)
+                amplitude = 0.0 if self.layout else typical(amplitudes(piece) * scales)
+            piece = self.clean(piece, scales, n_chans, rates, recording.name)
+            if step >= recording.length:
+                return piece, amplitude
+            if start == 0:
+                signal = np.empty((recording.length, *piece.shape[1:]), np.float32)
+            signal[start : start + step] = piece
+        return signal, amplitude
 
     def rates(self, recording: Recording) -> tuple[float, float]:
         """The recording's rate, and that of its trials."""
@@ -126,10 +140,6 @@ class Pipeline:
         self, signal: np.ndarray, scales: np.ndarray, n_chans: int, rates: tuple[float, float], where: str
     ) -> np.ndarray:
         """Units, reference, notch, band and rate. Rows beyond `n_chans` are the reference channels."""
-        step = max(1, 2**20 // signal[0].size)
-        if signal.ndim == 3 and len(signal) > step:  # a few trials at a time, as filters work in float64
-            pieces = (signal[start : start + step] for start in range(0, len(signal), step))
-            return np.concatenate([self.clean(piece, scales, n_chans, rates, where) for piece in pieces])
         signal = signal * scales[:, None] if (scales != 1).any() else signal
         if self.settings.reference:
             reference = signal[..., n_chans:, :] if len(scales) > n_chans else signal
@@ -161,6 +171,13 @@ class Pipeline:
         if not len(X) and self.settings.window and not dropped.total() and signal.shape[-1] < cuts.n_times:
             recording.notes.append(f"{recording.name} is shorter than data.window, and gives no trial.")
         return Trials(Stack([X]), table, self.layout, +dropped, recording.notes, sizes)
+
+
+def require_selections(settings: DataSettings, seen: Mapping[str, set[str]], every_class: bool = True) -> None:
+    """Once all is read: refuse a subject, session, run or event that no recording had."""
+    for column, setting in SELECTIONS.items():
+        require_ids(column, getattr(settings, setting), seen.get(column, set()))
+    require_events(settings, seen.get("marker", set()), every_class)
 
 
 def _first_layout(

@@ -18,12 +18,22 @@ class Marker(NamedTuple):
     length: float = 0.0
 
 
+class Lazy(NamedTuple):
+    """A signal that is read when needed: `read(start, stop)` gives those trials or, if continuous, those samples."""
+
+    shape: tuple[int, ...]
+    read: Callable[[int, int], np.ndarray]
+
+    def whole(self) -> np.ndarray:
+        return self.read(0, self.shape[0 if len(self.shape) == 3 else 1])
+
+
 @dataclass
 class Recording:
     """A file's numbers as they are stored, with whatever the file says about them."""
 
     name: str
-    signal: np.ndarray  # (chans, times), or (trials, chans, times)
+    signal: np.ndarray | Lazy  # (chans, times), or (trials, chans, times)
     sfreq: float | None = None
     ch_names: list[str] | None = None  # of the signal's rows
     scales: np.ndarray | float = np.nan  # microvolts per stored number, by row; NaN where unstated
@@ -33,10 +43,21 @@ class Recording:
     tmin: float | None = None  # seconds from a trial's event to its first sample
     tags: dict[str, str | np.ndarray] = field(default_factory=dict)  # subject, session, run, label; or one per trial
     notes: list[str] = field(default_factory=list)
+    paths: list[Path] = field(default_factory=list)  # files that reading turned out to depend on
 
     @property
     def epoched(self) -> bool:
-        return self.signal.ndim == 3
+        return len(self.signal.shape) == 3
+
+    @property
+    def length(self) -> int:
+        """Its trials or, if it is continuous, its samples."""
+        return self.signal.shape[0 if self.epoched else 1]
+
+    def stretch(self, start: int, stop: int) -> np.ndarray:
+        if isinstance(self.signal, Lazy):
+            return self.signal.read(start, min(stop, self.length))
+        return self.signal[start:stop] if self.epoched else self.signal[:, start:stop]
 
 
 @dataclass(frozen=True)
@@ -48,6 +69,7 @@ class Entry:
     tags: dict[str, str] = field(default_factory=dict)
     paths: tuple[Path, ...] = ()  # the files that reading depends on
     inner_subjects: tuple[str, ...] = ()  # named inside the file, if `tags` has no subject
+    origin: str = ""  # whatever else tells it from others of its name
 
     @property
     def subjects(self) -> tuple[str, ...]:

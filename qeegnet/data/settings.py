@@ -21,6 +21,27 @@ class SimulationSettings(Settings):
     n_trials: int = Field(80, ge=4, le=5000, description="trials per session")
     seed: int = Field(0, ge=0, description="seed of the simulation")
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.n_subjects * self.n_sessions * self.n_trials > 2_000_000:
+            raise ValueError("data.simulation asks for more than 2,000,000 trials in all. Lower its sizes.")
+        return self
+
+
+class MatlabSettings(Settings):
+    signal: str | None = Field(None, description="the variable that holds the EEG; `a.b` for a struct's field")
+    labels: str | None = Field(None, description="the variable with a label per trial, or a marker per sample")
+    axes: list[Literal["trials", "channels", "times"]] | None = Field(
+        None, description="the signal's axes in order, such as `[times, channels, trials]`"
+    )
+
+    @field_validator("axes")
+    @classmethod
+    def _each_once(cls, axes: list[str] | None) -> list[str] | None:
+        if axes is not None and sorted(axes) not in (["channels", "times"], ["channels", "times", "trials"]):
+            raise ValueError("name channels and times, and trials if there are any, once each.")
+        return axes
+
 
 class DataSettings(Settings):
     preset: str = Field("simulated", description="the preset that the other values start from")
@@ -31,6 +52,8 @@ class DataSettings(Settings):
     pattern: str | None = Field(
         None, description="files below the folder, with `{subject}`, `{session}`, `{run}`, `{label}`, `*` and `**`"
     )
+    manifest: str | None = Field(None, description="a table of `file`, and any of `subject`, `session`, `run`, `label`")
+    name: str | None = Field(None, description="`data=moabb`: the dataset's class, such as `BNCI2014_001`")
     subjects: Names | None = Field(None, description="subjects to use; `1` matches `001`")
     sessions: Names | None = Field(None, description="sessions to use")
     runs: Names | None = Field(None, description="runs to use")
@@ -39,6 +62,9 @@ class DataSettings(Settings):
     sfreq: Rate | None = Field(None, description="rate in Hz, for files that do not say it, or say it wrongly")
     units: Unit | None = Field(None, description="`V`, `mV`, `uV` or `nV`, for the same files")
     ch_names: Names | None = Field(None, description="a name for each channel, for files that have none")
+    encoding: str | None = Field(None, description="of text that is not Unicode, such as `cp1252`")
+    marker: str | None = Field(None, description="the stimulus channel or marker column; default: found by its name")
+    mat: MatlabSettings = Field(default_factory=MatlabSettings)
 
     events: Annotated[dict[str, str], Field(min_length=1)] | None = Field(
         None, description="marker to class, such as `{T1: left, T2: right}`; a list keeps the markers' names"
@@ -62,6 +88,9 @@ class DataSettings(Settings):
     )
     keep: Names | None = Field(None, description="of `channels`, those that the model sees; the rest only preprocess")
 
+    balance: bool = Field(False, description="drop trials at random until each session's classes are equally large")
+    cache: bool = Field(True, description="keep preprocessed trials on disk")
+
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
 
     @field_validator("band", mode="before")
@@ -69,8 +98,22 @@ class DataSettings(Settings):
     def _read_band(cls, band: Any) -> Any:
         return band.replace("-", ",") if isinstance(band, str) and "e-" not in band else band  # 4-38
 
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            b"a".decode(name or "utf-8", "ignore")
+        except LookupError:
+            raise ValueError(f'"{name}" is unknown. Western European Windows writes cp1252.') from None
+        return name
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.path and self.source.startswith("simulated"):
+            raise ValueError(f"data.path is given, but data={self.preset} reads no files. Add data=files.")
+        for name, source in (("manifest", "files"), ("name", "moabb")):
+            if getattr(self, name) and self.source != source:
+                raise ValueError(f"data.{name} has no effect on data={self.preset}. Add data={source}.")
         if self.tmax is not None and self.tmax <= (self.tmin or 0):
             raise ValueError(f"data.tmax ({self.tmax:g}) must come after data.tmin ({self.tmin or 0:g}).")
         if self.band and self.band[0] and self.band[1] and self.band[0] >= self.band[1]:

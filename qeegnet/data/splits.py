@@ -1,15 +1,18 @@
 """Splits: functions from the trials' table to folds."""
 
+import logging
 from collections.abc import Callable, Iterator
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from qeegnet.data.ids import among, natural_order
-from qeegnet.data.trials import Table, group_ids
+from qeegnet.data.trials import Table, group_ids, unlabelled
 from qeegnet.errors import InputError, counted, listing
 from qeegnet.schema import Settings, one_of
+
+log = logging.getLogger("qeegnet")
 
 
 class Fold(NamedTuple):
@@ -21,7 +24,16 @@ class Fold(NamedTuple):
     test: np.ndarray
 
 
-Parts = Iterator[tuple[str, np.ndarray, np.ndarray]]  # a fold's name, and masks of what it may learn from and tests on
+class Part(NamedTuple):
+    """Masks of what a fold may learn from, and tests on. Without `val`, a stratified share of the former validates."""
+
+    name: str
+    known: np.ndarray
+    test: np.ndarray
+    val: np.ndarray | None = None
+
+
+Parts = Iterator[Part]
 
 # The columns that identify what must stay on one side. Windows from one cue always do, unless `by=window`.
 _UNITS = {
@@ -48,7 +60,7 @@ def cross_session(table: Table, settings: "SplitSettings") -> Parts:
                 f"split=cross_session needs a session to train on and one to test on, and subject {subject} has: "
                 f"{listing(sessions)}. Change split.test_sessions or data.subjects, or put {{session}} in data.pattern."
             )
-        yield f"subject-{subject}", own & ~test, test
+        yield Part(f"subject-{subject}", own & ~test, test)
 
 
 def loso(table: Table, settings: "SplitSettings") -> Parts:
@@ -60,7 +72,7 @@ def loso(table: Table, settings: "SplitSettings") -> Parts:
             "or choose split=kfold."
         )
     for subject in subjects:
-        yield f"subject-{subject}", table["subject"] != subject, table["subject"] == subject
+        yield Part(f"subject-{subject}", table["subject"] != subject, table["subject"] == subject)
 
 
 def kfold(table: Table, settings: "SplitSettings") -> Parts:
@@ -70,7 +82,7 @@ def kfold(table: Table, settings: "SplitSettings") -> Parts:
         order = _stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
         for fold in range(settings.n_folds):
             test = np.isin(units, order[fold :: settings.n_folds])
-            yield (f"repeat-{repeat + 1}-" if settings.repeats > 1 else "") + f"fold-{fold + 1}", ~test, test
+            yield Part((f"repeat-{repeat + 1}-" if settings.repeats > 1 else "") + f"fold-{fold + 1}", ~test, test)
 
 
 def holdout(table: Table, settings: "SplitSettings") -> Parts:
@@ -79,12 +91,41 @@ def holdout(table: Table, settings: "SplitSettings") -> Parts:
     for repeat in range(settings.repeats):
         order = _stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
         test = np.isin(units, _evenly(order, settings.test_fraction))
-        yield f"holdout-{repeat + 1}" if settings.repeats > 1 else "holdout", ~test, test
+        yield Part(f"holdout-{repeat + 1}" if settings.repeats > 1 else "holdout", ~test, test)
+
+
+def fixed_subjects(table: Table, settings: "SplitSettings") -> Parts:
+    """The same test subjects in every fold, and a fold for each group of validation subjects."""
+    if not settings.test_subjects:
+        raise InputError("split=fixed_subjects needs the subjects to test on, such as 'split.test_subjects=[1,2]'.")
+    present = natural_order(table["subject"])
+    named = [*settings.test_subjects, *(name for group in settings.val_subjects or [] for name in group)]
+    if absent := [name for name in named if not among([name], present)[0]]:
+        log.warning("The split names subjects that are not in the data: %s.", listing(absent, 30))
+    test = among(table["subject"], settings.test_subjects)
+    if test.all() or not test.any():
+        raise InputError(
+            f"split.test_subjects ({listing(settings.test_subjects)}) must hold some of the subjects "
+            f"({listing(present)}), "
+            "and not all."
+        )
+    groups = [among(table["subject"], group) for group in settings.val_subjects or []]
+    if any((val & test).any() for val in groups):
+        raise InputError("A subject is in both split.test_subjects and split.val_subjects. Take it out of one.")
+    parts = [
+        Part(f"fold-{i}", ~test, test, val) for i, val in enumerate(groups, 1) if val.any() and not (val | test).all()
+    ]
+    yield from parts or [Part("fold-1", ~test, test)]
+
+
+def cross_dataset(table: Table, settings: "SplitSettings") -> Parts:
+    """Learn from the datasets of `train_on`, and test on all of the run's own."""
+    yield Part("cross-dataset", table["foreign"], ~table["foreign"])
 
 
 def everything(table: Table, settings: "SplitSettings") -> Parts:
     """One model for deployment, with no test."""
-    yield "all", np.ones(len(table["label"]), bool), np.zeros(len(table["label"]), bool)
+    yield Part("all", np.ones(len(table["label"]), bool), np.zeros(len(table["label"]), bool))
 
 
 # Each split, with the settings that it reads beside `val_fraction` and `seed`.
@@ -93,6 +134,8 @@ SPLITS: dict[str, tuple[Callable[[Table, "SplitSettings"], Parts], set[str]]] = 
     "loso": (loso, set()),
     "kfold": (kfold, {"n_folds", "repeats", "by"}),
     "holdout": (holdout, {"test_fraction", "repeats", "by"}),
+    "fixed_subjects": (fixed_subjects, {"test_subjects", "val_subjects"}),
+    "cross_dataset": (cross_dataset, {"train_on"}),
     "all": (everything, set()),
 }
 
@@ -105,6 +148,15 @@ class SplitSettings(Settings):
         0, ge=0, description="seed of the split, apart from `seeds` so that all models get the same folds"
     )
     test_sessions: list[str] | None = Field(None, description="`cross_session`: default, each subject's last")
+    test_subjects: list[str] | None = Field(None, description="`fixed_subjects`: the subjects to test on")
+    val_subjects: list[list[str]] | None = Field(
+        None, description="`fixed_subjects`: for each fold, the subjects that validate"
+    )
+    train_on: list[str | dict[str, Any]] | None = Field(
+        None,
+        description="`cross_dataset`: the datasets to learn from, each a preset, a settings file or a mapping of "
+        "`data` settings",
+    )
     test_fraction: float = Field(0.2, gt=0, lt=1, description="`holdout`: share that is tested")
     n_folds: int = Field(5, ge=2, le=10_000, description="`kfold`: folds")
     repeats: int = Field(1, ge=1, le=10_000, description="`kfold`, `holdout`: times to split afresh")
@@ -118,6 +170,8 @@ class SplitSettings(Settings):
         for name in sorted(self.changed() - SPLITS[self.kind][1]):
             if users := [kind for kind, (_, reads) in SPLITS.items() if name in reads]:
                 raise ValueError(f"split.{name} has no effect on split={self.kind}. Add split={users[0]}, or drop it.")
+        if self.kind == "kfold" and self.n_folds * self.repeats > 100_000:
+            raise ValueError("split.n_folds times split.repeats is above the limit of 100,000 folds.")
         return self
 
 
@@ -125,8 +179,10 @@ def make_folds(table: Table, settings: SplitSettings) -> list[Fold]:
     units = group_ids(table, *_UNITS[settings.by])
     classes = set(table["label"].tolist()) - {""}
     folds = []
-    for name, known, test in SPLITS[settings.kind][0](table, settings):
-        val = _validation(table, units, np.flatnonzero(known), settings)
+    for name, known, test, fixed in SPLITS[settings.kind][0](table, settings):
+        if (blank := known & (table["label"] == "")).any():
+            raise unlabelled(table["file"][blank][0])
+        val = _validation(table, units, np.flatnonzero(known), settings) if fixed is None else np.flatnonzero(fixed)
         train = np.setdiff1d(np.flatnonzero(known), val)
         if missing := classes - set(table["label"][train].tolist()):
             raise InputError(

@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+
+from qeegnet.errors import InputError
 
 Table = dict[str, np.ndarray]
 """Columns with a row per trial: subject, session, run, file, trial, onset, cue, label ("" if unknown), rejected."""
@@ -64,9 +66,18 @@ class Trials:
     dropped: Counter[str] = field(default_factory=Counter)  # trials, by reason
     notes: list[str] = field(default_factory=list)
     amplitudes: list[float] = field(default_factory=list)  # microvolts after filtering, per recording
+    seen: dict[str, set[str]] = field(default_factory=dict)  # the ids, markers and labels that were met, chosen or not
 
     def __len__(self) -> int:
         return len(self.X)
+
+    def only(self, kept: np.ndarray, reason: str) -> "Trials":
+        """A copy of the trials where `kept` is true. The others count as dropped, for this reason."""
+        if kept.all():
+            return self
+        table = {name: column[kept] for name, column in self.table.items()}
+        dropped = self.dropped + Counter({reason: int((~kept).sum())})
+        return replace(self, X=Stack([self.X[np.flatnonzero(kept)]]), table=table, dropped=dropped)
 
     @staticmethod
     def join(parts: Sequence["Trials"]) -> "Trials":
@@ -86,3 +97,10 @@ def group_ids(table: Table, *columns: str) -> np.ndarray:
     """A number per trial, equal where these columns are."""
     codes = np.stack([np.unique(table[name], return_inverse=True)[1] for name in columns], 1)
     return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+
+
+def unlabelled(file: str) -> InputError:
+    return InputError(
+        f"{file} has trials with no label, which training needs: `y` in an array file, data.mat.labels, "
+        "{label} in data.pattern, or a manifest."
+    )

@@ -24,7 +24,8 @@ from qeegnet.models.settings import ModelSettings
 FORMAT = 1
 
 # The settings that prediction repeats. Those that only say where the training data lay are not stored.
-REPLAYED = {"pattern", "events", "tmin", "tmax", "window", "stride", *STEPS} - {"channels", "units"}
+_READING = {"source", "pattern", "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride"}
+REPLAYED = _READING | set(STEPS) - {"channels", "units"}
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qeegnet.data.pipeline import Pipeline
+from qeegnet.data.pipeline import Pipeline, require_selections
 from qeegnet.data.trials import Stack, Table, Trials, group_ids
 from qeegnet.errors import InputError, counted
 from qeegnet.inference.checkpoint import Checkpoint, damaged
@@ -68,7 +68,9 @@ class Decoder:
         entries = entries_of(data, settings, self._checkpoint)
         pipeline = Pipeline(settings, self._checkpoint.layout, predicting=True)
         trials = pipeline(entries)
-        pipeline.require_selections(events="events" in changes)
+        require_selections(
+            settings.but(events=settings.events if "events" in changes else None), pipeline.seen, every_class=False
+        )
         if trials is None or not len(trials):
             seconds = self._checkpoint.layout.n_times / self._checkpoint.layout.sfreq
             raise InputError(f"{entries[0].name} holds no whole trial of {seconds:.3g} s. Give a longer recording.")

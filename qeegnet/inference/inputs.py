@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.recording import Entry, Recording
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.erpbci import name_flashes
 from qeegnet.data.sources.files import existing, file_entry, path_tags
 from qeegnet.errors import InputError, listing
 from qeegnet.inference.checkpoint import Checkpoint
@@ -17,7 +19,7 @@ from qeegnet.inference.checkpoint import Checkpoint
 # These describe the new recording. All other settings under `data` are part of the model.
 ADJUSTABLE = (
     "pattern", "subjects", "sessions", "runs", "sfreq", "units", "ch_names",
-    "events", "tmin", "tmax", "window", "stride",
+    "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride",
 )  # fmt: skip
 
 
@@ -26,7 +28,7 @@ def adjusted(checkpoint: Checkpoint, changes: Mapping[str, Any]) -> DataSettings
     trained = checkpoint.data
     if not changes:
         return trained
-    settings = DataSettings.parse({**trained.plain(), **changes}, "data.")
+    settings = DataSettings.parse(trained.plain() | dict(changes), "data.")
     for name in changes:
         if name not in ADJUSTABLE and getattr(settings, name) != getattr(trained, name):
             raise InputError(
@@ -55,12 +57,15 @@ def _entry(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Entry:
         path = existing(Path(item).expanduser())
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name the recordings in it, such as {path / '*.edf'}.")
-        return file_entry(path, os.fspath(item), path_tags(path, settings.pattern), settings)
+        entry = file_entry(path, os.fspath(item), path_tags(path, settings.pattern), settings)
+        if settings.source == "erpbci":  # whose markers need translating
+            return replace(entry, read=lambda wanted: map(name_flashes, entry.read(wanted)))
+        return entry
     if _is_recording(item):
         from qeegnet.data.readers.native import from_mne
 
         name = f"The {type(item).__name__}"
-        return Entry(name, lambda wanted: [from_mne(item, name, wanted)])
+        return Entry(name, lambda wanted: [from_mne(item, name, wanted, settings)])
     recording = _from_array(item, settings, checkpoint)
     return Entry(recording.name, lambda wanted: [recording])
 
@@ -71,5 +76,5 @@ def _from_array(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Re
     recording = from_arrays("The array", {"X": array[None] if array.ndim == 2 else array})
     seconds = (array.shape[-1] - 1.5) / (settings.sfreq or layout.file_sfreq)
     if array.ndim == 2 and seconds > max(layout.n_times / layout.sfreq, layout.file_seconds or 0):
-        recording.signal = recording.signal[0]
+        recording.signal = recording.stretch(0, 1)[0]
     return recording

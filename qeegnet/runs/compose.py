@@ -30,7 +30,7 @@ def compose(words: Sequence[str]) -> RunSettings:
     for layer in layers:
         values = merge(values, _without_replaced_presets(layer, chosen))
     settings = RunSettings.parse(merge(values, singles))
-    paths = {name: getattr(settings.data, name) for name in ("path",)}
+    paths = {name: getattr(settings.data, name) for name in ("path", "manifest")}
     absolute = {name: os.path.abspath(os.path.expanduser(path)) for name, path in paths.items() if path}
     return settings.but(data=settings.data.but(**absolute))
 
@@ -83,6 +83,8 @@ def merge(base: Values, changes: Values, schema: type[Settings] = RunSettings) -
 
 def read_yaml(path: Path) -> Values:
     """A file that holds one mapping, with all its scalars as text."""
+    if path.is_file() and path.stat().st_size > 2**20:
+        raise InputError(f"{path} is larger than the 1 MiB that a settings file may be. Is it the right file?")
     text = read_text(path)
     try:
         content = load_yaml("\n".join(line.rstrip() for line in text.split("\n")))

@@ -15,6 +15,7 @@ from qeegnet.data.splits import Fold, make_folds
 from qeegnet.data.trials import Trials
 from qeegnet.inference.device import choose_device
 from qeegnet.models.network import Network
+from qeegnet.runs.datasets import load_datasets
 from qeegnet.runs.settings import RunSettings
 
 
@@ -65,7 +66,7 @@ class Plan:
 
 def make_plan(settings: RunSettings) -> Plan:
     device = choose_device(settings.device)
-    trials = load_trials(settings.data)
+    trials = load_datasets(settings) if settings.split.kind == "cross_dataset" else load_trials(settings.data)
     classes = class_names(trials, settings.data)
     indices = {name: index for index, name in enumerate(classes)}
     targets = np.array([indices.get(label, -1) for label in trials.table["label"]])

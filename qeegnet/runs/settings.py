@@ -40,4 +40,6 @@ class RunSettings(Settings):
 
     def identity(self) -> dict[str, Any]:
         """What decides the results. Where and how they are computed or logged does not."""
-        return self.model_dump(mode="json", include={"data", "split", "model", "recipe", "seeds"})
+        return self.model_dump(
+            mode="json", include={"data", "split", "model", "recipe", "seeds"}, exclude={"data": {"cache"}}
+        )

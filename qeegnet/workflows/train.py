@@ -1,11 +1,13 @@
 """`qeegnet train`"""
 
+from collections import defaultdict
 from pathlib import Path
+from statistics import fmean
 
-from qeegnet.atomic import read_csv, replacing
+from qeegnet.atomic import read_csv, replacing, write_csv
 from qeegnet.data.dataset import selected_entries
 from qeegnet.data.settings import DataSettings
-from qeegnet.data.sources import list_entries
+from qeegnet.data.sources import completed, list_entries
 from qeegnet.errors import RunError
 from qeegnet.runs.compose import compose
 from qeegnet.runs.folder import Results, earlier_results
@@ -24,8 +26,25 @@ def train(*settings: str) -> Results:
 
 
 def train_run(settings: RunSettings) -> Results:
+    settings = settings.but(data=completed(settings.data))
     earlier_results(settings)  # to refuse a taken folder before the data are loaded
-    return run(make_plan(settings))
+    results = run(make_plan(settings))
+    if settings.data.source == "kaggle_ern" and results["complete"] and results["folds"][0]["n_test"]:
+        write_submission(Path(results["settings"]["out"]))
+    return results
+
+
+def write_submission(folder: Path) -> None:
+    """Kaggle's table: each test feedback's probability of being correct, averaged over folds and seeds."""
+    from qeegnet.data.sources.kaggle_ern import feedback_id
+
+    probabilities = defaultdict(list)
+    for row in read_csv(folder / "predictions.csv"):
+        probabilities[feedback_id(*(int(row[name]) for name in ("subject", "session", "trial")))].append(
+            float(row["p_correct"])
+        )
+    rows = ({"IdFeedBack": key, "Prediction": fmean(values)} for key, values in sorted(probabilities.items()))
+    write_csv(folder / "submission.csv", rows)
 
 
 def require_complete(results: Results) -> Results:
@@ -39,7 +58,7 @@ def require_complete(results: Results) -> Results:
 
 def example_recording(settings: DataSettings, checkpoint: Path) -> str:
     """A file to try a fold's checkpoint on: one that it was tested on, or a newly simulated session."""
-    if settings.source == "files":
+    if settings.source in ("files", "kaggle_ern", "erpbci"):
         paths = {entry.name: entry.paths[0] for entry in selected_entries(settings)}
         tested = checkpoint.with_name("predictions.csv")
         return str(paths[read_csv(tested)[0]["file"]] if tested.exists() else next(iter(paths.values())))

@@ -109,3 +109,57 @@ def test_the_papers_recipe_decodes_real_motor_imagery(cli, real_data, model):
     cli("train", *settings, "recipe=paper", f"model={model}", "out=run")
     results = json.loads(Path("run/results.json").read_text())
     assert len(results["folds"]) == 5 and results["summary"]["accuracy"]["mean"] >= 0.75
+
+
+def test_prepare_says_what_the_data_hold_and_what_was_dropped(cli):
+    X = planted()[0]
+    X[:3, 0, 5] = 900
+    out = cli(
+        "prepare", *files(write_npz(X=X, ch_names=["c3", "T3", "ECG"]), "data.reject=500", "data.resample=48")
+    ).out
+    words = " ".join(out.split())
+    for expected in (
+        "move rest",
+        "1 1 19 18",
+        "2 (C3, T7)",
+        "48 Hz, from 64 Hz",
+        "3 trials above data.reject=500",
+        "not EEG: ECG",
+    ):
+        assert expected in words
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["data.resample=1e9"], "data.resample"),
+        (["data.tmax=1e12"], "data.tmax"),
+        (["data.simulation.n_subjects=9999", "data.simulation.n_trials=5000"], "more than 2,000,000 trials"),
+        (
+            [
+                "data.events=none",
+                "data=files",
+                "data.path=a.edf",
+                "data.pattern={label}.edf",
+                "data.window=3000",
+                "data.stride=0.001",
+            ],
+            "GiB",
+        ),
+    ],
+)
+def test_absurd_sizes_are_refused_at_once(refused, settings, message):
+    write_edf("a.edf", noise(3, 128 * 8000))
+    assert message in refused("prepare", *settings)
+
+
+MUSE = [
+    "data.pattern=subject{subject}/session{session}/*.csv",
+    "data.events={1: nontarget, 2: target}",
+    "data.band=[1,30]",
+]
+
+
+def test_real_muse_files_are_understood_by_themselves(cli, real_data):
+    out = cli("prepare", *files(real_data / "muse_p300", *MUSE, "data.tmin=0", "data.tmax=0.8")).out
+    assert "4 (TP9, AF7, AF8, TP10)" in out and "256 Hz" in out and "1,802" in out

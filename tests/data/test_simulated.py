@@ -25,3 +25,11 @@ def test_a_session_does_not_depend_on_which_others_are_made():
     everyone, table = trials_of("data.simulation.n_trials=8")
     one, _ = trials_of("data.simulation.n_trials=8", "data.subjects=3", "data.sessions=2")
     np.testing.assert_array_equal(one, everyone[(table["subject"] == "3") & (table["session"] == "2")])
+
+
+def test_one_flash_in_six_evokes_a_parietal_p300():
+    X, table = trials_of("data=simulated_p300", "data.simulation.n_sessions=1")
+    targets = table["label"] == "target"
+    difference = X[targets].mean(0) - X[~targets].mean(0)
+    channel, sample = np.unravel_index(difference.argmax(), difference.shape)
+    assert targets.mean() == 1 / 6 and list(ELECTRODES)[channel] == "Pz" and 0.28 < sample / 125 < 0.4

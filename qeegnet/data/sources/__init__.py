@@ -12,8 +12,18 @@ if TYPE_CHECKING:
 SOURCES = {
     "files": "files:list_files",
     "simulated": "simulated:list_motor_imagery",
+    "simulated_p300": "simulated:list_oddball",
+    "moabb": "moabb:list_dataset",
+    "physionet": "moabb:list_physionet",
+    "kaggle_ern": "kaggle_ern:list_sessions",
+    "erpbci": "erpbci:list_characters",
 }
 
 
 def list_entries(settings: "DataSettings") -> list[Entry]:
     return resolve_name(f"{__name__}.{SOURCES[settings.source]}")(settings)
+
+
+def completed(settings: "DataSettings") -> "DataSettings":
+    """The settings, with what only the dataset can say filled in."""
+    return resolve_name(f"{__name__}.moabb:with_defaults")(settings) if settings.source == "moabb" else settings

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from qeegnet.data import readers
 from qeegnet.data.ids import natural_order
+from qeegnet.data.readers.bids import bids_tags, is_bids, sidecar
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, listing, suggest
@@ -17,7 +18,16 @@ _TOKEN = re.compile(r"(\{[^{}]*\}|\*\*/|\*+)")
 
 
 def list_files(settings: DataSettings) -> list[Entry]:
-    root = data_path(settings)
+    manifest = existing(Path(settings.manifest), "data.manifest: ") if settings.manifest else None
+    root = data_path(settings) if settings.path or not manifest else manifest.parent
+    if manifest or _is_manifest(root):
+        from qeegnet.data.sources.manifest import read_manifest
+
+        folder = root if root.is_dir() else root.parent
+        return [
+            file_entry(path, _name_below(folder, path), path_tags(path, settings.pattern) | tags, settings)
+            for path, tags in read_manifest(manifest or root, settings).items()
+        ]
     if root.is_file():
         return [file_entry(root, root.name, path_tags(root, settings.pattern), settings)]
     pattern = compile_pattern(settings.pattern or "**/*")
@@ -27,7 +37,7 @@ def list_files(settings: DataSettings) -> list[Entry]:
     )
     found = glob.glob(re.sub(r"\*+(?!\*?/)", "*", wildcards), root_dir=root, recursive=True)  # skips hidden files
     matches = {name: pattern.fullmatch(name) for name in natural_order(map(_with_slashes, found))}
-    names = readers.recordings_among([name for name, match in matches.items() if match and (root / name).is_file()])
+    names = _recordings_among([name for name, match in matches.items() if match and (root / name).is_file()], settings)
     if not names:
         held = [Path(folder, name).relative_to(root).as_posix() for folder, _, names in os.walk(root) for name in names]
         asked = (
@@ -38,6 +48,49 @@ def list_files(settings: DataSettings) -> list[Entry]:
             f"Recordings end in {listing(readers.READERS, 20)}."
         )
     return [file_entry(root / name, name, match.groupdict(), settings) for name in names if (match := matches[name])]
+
+
+def _name_below(folder: Path, path: Path) -> str:
+    return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()
+
+
+def _is_manifest(path: Path) -> bool:
+    """Whether a table has a column `file`, beside one for labels or ids."""
+    if not (path.is_file() and readers.suffix_of(path) in readers.TEXT):
+        return False
+    with path.open("rb") as file:
+        start = file.read(1000).replace(b"\0", b"").lower()
+    return any(
+        {b"file", b"filename"} & cells and {b"label", b"subject", b"session"} & cells
+        for cells in (set(re.findall(rb"[a-z]+", line)) for line in start.splitlines() if re.search(rb"[,;\t]", line))
+    )
+
+
+def _recordings_among(names: list[str], settings: DataSettings) -> list[str]:
+    """Without what lies beside recordings: BIDS's tables and derivatives, notes, and the later parts of a split FIF."""
+    present = set(names)
+    later_parts = {
+        name for name in names if (first := re.fullmatch(r"(.*)-\d+\.fif", name)) and f"{first[1]}.fif" in present
+    }
+    names = [name for name in names if readers.suffix_of(name) and name not in later_parts]
+    if any(map(is_bids, names)):
+        names = [name for name in names if is_bids(name) and not {"derivatives", "sourcedata"} & set(name.split("/"))]
+    suffixes = {readers.suffix_of(name) for name in names}
+    if settings.pattern and readers.suffix_of(settings.pattern):
+        return names
+    if suffixes - set(readers.TEXT):
+        names = [name for name in names if readers.suffix_of(name) not in readers.TEXT]
+    names = [name for name in names if not re.match(r"readme|licen[cs]e|notes", Path(name).name, re.IGNORECASE)]
+    stems: dict[str, str] = {}
+    for name in names:
+        if (
+            other := stems.setdefault(re.sub(r"([_-](raw|epo))?(\.\w+)+$", "", name), name)
+        ) != name and readers.suffix_of(other) != readers.suffix_of(name):
+            raise InputError(
+                f"{other} and {name} may be one recording twice. Choose a format, such as "
+                f"'data.pattern=**/*{readers.suffix_of(name)}'."
+            )
+    return names
 
 
 def data_path(settings: DataSettings) -> Path:
@@ -55,8 +108,10 @@ def existing(path: Path, prefix: str = "") -> Path:
 
 
 def file_entry(path: Path, name: str, tags: dict[str, str], settings: DataSettings) -> Entry:
+    tags = bids_tags(path) | tags
+    tables = filter(None, (sidecar(path, kind) for kind in ("events", "channels")))
     inner_subjects = () if "subject" in tags else readers.subjects_inside(path)
-    return Entry(name, partial(readers.read_file, path, name, settings), tags, (path,), inner_subjects)
+    return Entry(name, partial(readers.read_file, path, name, settings), tags, (path, *tables), inner_subjects)
 
 
 def path_tags(path: Path, pattern: str | None) -> dict[str, str]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from qeegnet.data.recording import Entry, Marker, Recording
 from qeegnet.data.settings import DataSettings, SimulationSettings
-from qeegnet.errors import InputError
 
 SFREQ = 250.0
 # Left to right and back to front, in steps of the 10-20 system.
@@ -24,9 +23,11 @@ def list_motor_imagery(settings: DataSettings) -> list[Entry]:
     return _entries(settings, _motor_imagery)
 
 
+def list_oddball(settings: DataSettings) -> list[Entry]:
+    return _entries(settings, _oddball)
+
+
 def _entries(settings: DataSettings, simulate: Simulate) -> list[Entry]:
-    if settings.path:
-        raise InputError(f"data.path is given, but data={settings.preset} reads no files. Add data=files.")
     size = settings.simulation
     return [
         Entry(
@@ -65,6 +66,22 @@ def _motor_imagery(anatomy: Rng, day: Rng, subject: int, n_trials: int) -> tuple
         signal += _spread(anatomy.normal((side, 0), 0.15)) * gain * rhythm
     names = ("left_hand", "right_hand")
     return signal, [Marker(onset, names[hand], 3 * SFREQ) for onset, hand in zip(onsets, hands, strict=True)]
+
+
+def _oddball(anatomy: Rng, day: Rng, subject: int, n_trials: int) -> tuple[np.ndarray, list[Marker]]:
+    """Every flash evokes an occipital response at 0.12 s. One in six is a target, and adds a parietal P300."""
+    onsets = (2 + np.cumsum(day.uniform(0.5, 0.7, n_trials))) * SFREQ // 1
+    targets = day.permutation(np.arange(n_trials) % 6 == 0)
+    signal = _background(anatomy, day, int(onsets[-1] + 3 * SFREQ))
+    latency, size, place = anatomy.uniform(0.3, 0.38), anatomy.uniform(10, 15), anatomy.normal((0, -0.8), 0.15)
+    time = np.arange(int(0.8 * SFREQ)) / SFREQ
+    for onset, target in zip(onsets.astype(int), targets, strict=True):
+        visual = -4 * _spread(np.array([0, -2])) * np.exp(-(((time - 0.12) / 0.03) ** 2))
+        p300 = day.normal(size, 3) * _spread(place) * np.exp(-(((time - day.normal(latency, 0.025)) / 0.09) ** 2))
+        signal[:, onset : onset + len(time)] += visual + target * p300
+    return signal, [
+        Marker(onset, "target" if target else "nontarget") for onset, target in zip(onsets, targets, strict=True)
+    ]
 
 
 def _background(anatomy: Rng, day: Rng, n_times: int) -> np.ndarray:

@@ -1,0 +1,11 @@
+# BCI Competition IV 2b: 9 subjects, left against right hand on 3 channels, each subject left out in turn.
+data:
+  source: moabb
+  name: BNCI2014_004
+  events: [left_hand, right_hand]
+  tmin: 0
+  tmax: 4
+  band: [4, 38]
+  resample: 128
+split:
+  preset: loso

@@ -1,0 +1,3 @@
+# Test on split.test_subjects, with a fold for each group of split.val_subjects.
+split:
+  kind: fixed_subjects

@@ -1,0 +1,104 @@
+"""Preprocessed trials on disk: a file per subject, holding the samples, their description and a checksum."""
+
+import hashlib
+import json
+import os
+import struct
+import zlib
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import platformdirs
+
+from qeegnet.atomic import replacing
+from qeegnet.data.trials import Layout, Stack, Trials
+
+_TRAILER = struct.Struct("<QI")  # the description's length, and the checksum of all that precedes this
+_SMALL = 2**20  # bytes. Less is read outright, as each memory map holds a file open
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("QEEGNET_CACHE") or platformdirs.user_cache_dir("qeegnet")).expanduser()
+
+
+@cache
+def _code() -> int:
+    """Trials made by other code are not to be trusted, so the code is part of every key."""
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))))
+
+
+def cache_path(key: Any, suffix: str = ".trials") -> Path:
+    return cache_folder() / (hashlib.sha256(json.dumps([_code(), key], default=str).encode()).hexdigest()[:32] + suffix)
+
+
+def stamps(paths: Iterable[Path | str]) -> dict[str, list[int] | None]:
+    """What tells that a file has changed. The change time catches a copy that kept its modification time."""
+    found: dict[str, list[int] | None] = {}
+    for path in map(os.path.abspath, paths):
+        status = os.stat(path) if os.path.exists(path) else None
+        found[path] = status and [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    return found
+
+
+def save_trials(path: Path, trials: Trials, sources: dict[str, list[int] | None]) -> None:
+    description = {
+        "sources": sources,
+        "shape": trials.X.shape,
+        "table": {name: [column.dtype.kind, column.tolist()] for name, column in trials.table.items()},
+        "layout": asdict(trials.layout),
+        "dropped": trials.dropped,
+        "notes": trials.notes,
+        "amplitudes": trials.amplitudes,
+        "seen": {name: sorted(values) for name, values in trials.seen.items()},
+    }
+    text, checksum = json.dumps(description).encode(), 0
+    pieces: list[Any] = [*(np.ascontiguousarray(part, "<f4").ravel() for part in trials.X.parts), text]
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        for piece in pieces:
+            file.write(piece)
+            checksum = zlib.crc32(piece, checksum)
+        file.write(_TRAILER.pack(len(text), checksum))
+
+
+def open_trials(path: Path, verify: bool = True) -> Trials | None:
+    """Memory-mapped trials; None if the entry is missing, damaged, or older than its source files."""
+    try:
+        with path.open("rb") as file:
+            end = file.seek(-_TRAILER.size, os.SEEK_END)
+            length, expected = _TRAILER.unpack(file.read())
+            file.seek(end - length)
+            stored = json.loads(file.read(length))
+            if stored["sources"] != stamps(stored["sources"]) or (verify and _checksum(file, end) != expected):
+                return None
+            file.seek(0)
+            shape = tuple(stored["shape"])
+            X = (
+                np.memmap(file, "<f4", "r", shape=shape)
+                if end - length > _SMALL
+                else np.fromfile(file, "<f4", (end - length) // 4)
+            )
+        kinds = {"U": str, "i": int, "f": float, "b": bool}
+        return Trials(
+            Stack([X.reshape(shape)]),
+            {name: np.array(values, kinds[kind]) for name, (kind, values) in stored["table"].items()},
+            Layout(**stored["layout"]),
+            Counter(stored["dropped"]),
+            stored["notes"],
+            stored["amplitudes"],
+            {name: set(values) for name, values in stored["seen"].items()},
+        )
+    except (OSError, ValueError, KeyError, TypeError, OverflowError):
+        return None
+
+
+def _checksum(file: Any, end: int) -> int:
+    file.seek(0)
+    checksum = 0
+    for start in range(0, end, _SMALL):
+        checksum = zlib.crc32(file.read(min(_SMALL, end - start)), checksum)
+    return checksum

@@ -1,0 +1,190 @@
+"""Datasets through MOABB, which is imported only when a subject is not in the cache."""
+
+import json
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from qeegnet.atomic import write_json
+from qeegnet.data.cache import cache_path
+from qeegnet.data.download import DownloadError, data_root, fetch
+from qeegnet.data.recording import Entry, Recording
+from qeegnet.data.settings import DataSettings
+from qeegnet.errors import InputError, first_line, listing, suggest
+
+BANDS = {"imagery": (8, 32), "p300": (1, 24), "ssvep": (7, 45)}  # of MOABB's own paradigms
+HAND_RUNS, FEET_RUNS = (3, 4, 7, 8, 11, 12), (5, 6, 9, 10, 13, 14)
+
+
+def list_dataset(settings: DataSettings) -> list[Entry]:
+    """MOABB's annotations already stand at the cue, so data.tmin and data.tmax count from there."""
+    return [
+        _entry(settings, subject, f"subject-{subject}", {}, id, _bnci_files(settings.name, subject))
+        for subject in catalogue(settings)["subjects"]
+    ]
+
+
+def list_physionet(settings: DataSettings) -> list[Entry]:
+    """A run at a time, under PhysioNet's own run numbers, so that only the chosen runs' files are needed."""
+
+    def only(run: int, dataset: Any) -> None:
+        dataset.hand_runs, dataset.feet_runs = ([run], []) if run in HAND_RUNS else ([], [run])
+
+    def file(subject: int, run: int) -> str:
+        return f"S{subject:03}R{run:02}.edf"
+
+    runs, named = sorted(HAND_RUNS + FEET_RUNS), settings.but(name="PhysionetMI")
+    chosen = [run for run in runs if str(run) in [name.lstrip("0") for name in settings.runs or map(str, runs)]]
+    return [
+        _entry(
+            named,
+            subject,
+            file(subject, run),
+            {"run": str(run)},
+            partial(only, run),
+            [file(subject, r) for r in chosen],
+        )
+        for subject in range(1, 110)
+        for run in runs
+    ]
+
+
+def with_defaults(settings: DataSettings) -> DataSettings:
+    """What the user leaves unsaid comes from the dataset: its events, trial length and paradigm's band."""
+    facts = catalogue(settings)
+    defaults = {
+        "events": {name: name for name in facts["events"]},
+        "tmax": facts["seconds"],
+        "band": BANDS.get(facts["paradigm"]),
+    }
+    unsaid = {name: value for name, value in defaults.items() if name not in settings.model_fields_set}
+    return DataSettings.parse(settings.plain() | unsaid, "data.")
+
+
+def catalogue(settings: DataSettings) -> dict[str, Any]:
+    if settings.name is None:
+        raise InputError("data=moabb needs the name of a MOABB dataset, such as data.name=BNCI2014_001.")
+    path = cache_path([settings.name, version("moabb")], ".json")
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        stored = json.loads(path.read_bytes())
+        return {name: stored[name] for name in ("subjects", "events", "seconds", "paradigm")}
+    with _contained(settings, []):
+        dataset = _dataset(settings.name)
+    facts = {
+        "subjects": [subject if isinstance(subject, str) else int(subject) for subject in dataset.subject_list],
+        "events": list(dataset.event_id),
+        "seconds": float(dataset.interval[1] - dataset.interval[0]),
+        "paradigm": dataset.paradigm,
+    }
+    if settings.cache:
+        with suppress(OSError):
+            write_json(path, facts)
+    return facts
+
+
+def _dataset(name: str) -> Any:
+    from moabb.datasets import fake, utils
+
+    classes = {kind.__name__: kind for kind in [*utils.dataset_list, fake.FakeDataset]}
+    if name not in classes:
+        raise InputError(f'data.name: MOABB has no dataset "{name}". {suggest(name, classes)}')
+    return classes[name](seed=0) if name == "FakeDataset" else classes[name]()
+
+
+def _bnci_files(name: str | None, subject: Any) -> list[str]:
+    letter = {"BNCI2014_001": "A", "BNCI2014_004": "B"}.get(name or "")
+    return [f"{letter}{subject:02}{part}.mat" for part in "TE"] if letter else []
+
+
+def _entry(
+    settings: DataSettings,
+    subject: Any,
+    name: str,
+    tags: dict[str, str],
+    adjust: Callable[[Any], object],
+    files: list[str],
+) -> Entry:
+    """`files` names those that lie beside any that MOABB misses, for one complete message."""
+
+    def read(wanted: Sequence[str] | None) -> Iterator[Recording]:
+        from qeegnet.data.readers.edf import read_header
+        from qeegnet.data.readers.native import from_mne
+
+        used: list[Path] = []
+        try:
+            with _contained(settings, used):
+                dataset = _dataset(settings.name or "")
+                adjust(dataset)
+                sessions = dataset.get_data([subject])[subject]
+        except DownloadError as error:
+            beside = [error.paths[0].with_name(file) for file in files]
+            raise DownloadError(
+                error.url, [path for path in beside if not path.exists()] or error.paths, error.reason
+            ) from None
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            fix = f"If one of {listing(used, 3)} is damaged, delete it." if used else "Check its files and the network."
+            raise InputError(
+                f"MOABB cannot load subject {subject} of {settings.name} ({first_line(error)}). {fix}"
+            ) from error
+        for path in used:
+            if path.suffix.lower() in (".edf", ".bdf"):
+                read_header(path, str(path))  # MOABB accepts a file that is cut short
+        for session, runs in sessions.items():
+            for run, raw in runs.items():
+                recording = from_mne(raw, name if tags else f"{name}/session-{session}/run-{run}", wanted, None)
+                recording.tags |= {"session": str(session), "run": str(run)}
+                recording.paths += used
+                yield recording
+
+    return Entry(name, read, {"subject": str(subject), **tags}, origin=f"{_root(settings)} {version('moabb')}")
+
+
+def _root(settings: DataSettings) -> Path:
+    return Path(settings.path) if settings.path else data_root()
+
+
+@contextmanager
+def _contained(settings: DataSettings, used: list[Path]) -> Iterator[None]:
+    """MOABB with a copy of the user's MNE configuration, our downloader, and no chatter. `used` gets its files."""
+    import mne
+
+    def retrieve(url: str, known_hash: str | None, fname: str | None = None, path: Any = None, **_: Any) -> str:
+        from pooch.utils import unique_file_name
+
+        used.append(Path(path, fname or unique_file_name(url)))
+        return str(fetch(url, used[-1], known_hash))
+
+    root = _root(settings)
+    with ExitStack() as stack:
+        config = {key: value for key, value in mne.get_config().items() if not (settings.path and "DATASETS" in key)}
+        home = stack.enter_context(tempfile.TemporaryDirectory())
+        write_json(Path(home, ".mne", "mne-python.json"), config)
+        stack.enter_context(patch.dict(os.environ, {"_MNE_FAKE_HOME_DIR": home, "MNE_DATA": str(root)}))
+        for key in [key for key in os.environ if settings.path and key.startswith("MNE_DATASETS_")]:
+            del os.environ[key]
+        os.environ.setdefault(
+            "MOABB_DOWNLOAD_PROVIDER", "upstream"
+        )  # the default goes online even when the files exist
+        with suppress(OSError):
+            root.mkdir(parents=True, exist_ok=True)
+
+        stack.enter_context(warnings.catch_warnings())
+        stack.enter_context(mne.use_log_level("ERROR"))
+        stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
+        warnings.simplefilter("ignore")
+        logger = logging.getLogger("moabb")
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.ERROR)
+        # MOABB's own downloader does not verify certificates.
+        stack.enter_context(patch("moabb.datasets.download.retrieve", retrieve))
+        yield

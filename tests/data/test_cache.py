@@ -1,0 +1,64 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qeegnet.data import pipeline
+from qeegnet.data.dataset import load_trials
+from qeegnet.runs.compose import compose
+from tests.recordings import files, noise, trials_of, write_npz
+
+SETTINGS = files("d", "data.pattern={subject}.npz", "data.band=[2,20]")
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """The files that were preprocessed, not found in the cache."""
+    monkeypatch.setenv("QEEGNET_CACHE", "cache")
+    for subject in (1, 2, 3):
+        write_npz(f"d/{subject}.npz", seed=subject)
+    names, read = [], pipeline.Pipeline.read
+    monkeypatch.setattr(pipeline.Pipeline, "read", lambda self, entry: names.append(entry.name) or read(self, entry))
+    return names
+
+
+def test_a_hit_equals_a_miss_and_only_what_changed_is_made_again(reads):
+    uncached = trials_of(*SETTINGS, "data.cache=false")
+    assert not Path("cache").exists()
+    for _ in range(2):
+        np.testing.assert_equal(trials_of(*SETTINGS), uncached)
+    trials_of(*SETTINGS, "data.subjects=[1,3]")
+    assert len(reads) == 6
+
+    times = os.stat("d/2.npz")
+    write_npz("d/2.npz", seed=9)
+    os.utime("d/2.npz", ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert not np.array_equal(trials_of(*SETTINGS)[0][40:80], uncached[0][40:80]) and reads[6:] == ["2.npz"]
+    trials_of(*SETTINGS, "data.band=[2,21]")
+    assert len(reads) == 10
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[:-9], lambda b: b"", lambda b: b[:99] + b"?" + b[100:], lambda b: b.replace(b"rest", b"move")],
+)
+def test_a_damaged_entry_is_rebuilt(reads, damage):
+    expected = trials_of(*SETTINGS)
+    for path in Path("cache").iterdir():
+        path.write_bytes(damage(path.read_bytes()))
+    for _ in range(2):
+        np.testing.assert_equal(trials_of(*SETTINGS), expected)
+    assert len(reads) == 6
+
+
+def test_large_entries_are_memory_mapped(reads):
+    X = noise(40, 3, 20000).astype(np.float32)
+    (part,) = load_trials(compose(files(write_npz(X=X))).data).X.parts
+    assert isinstance(part.base, np.memmap) and np.array_equal(part, X)
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(reads):
+    Path("cache").touch()
+    trials = load_trials(compose(SETTINGS).data)
+    assert len(trials) == 120 and "Set QEEGNET_CACHE" in trials.notes[0]

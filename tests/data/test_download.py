@@ -1,0 +1,42 @@
+import hashlib
+from pathlib import Path
+
+import pytest
+
+from qeegnet import InputError
+from qeegnet.data.download import fetch
+from tests.servers import serving
+
+CONTENT = bytes(range(256)) * 100
+CHECKSUM = hashlib.sha256(CONTENT).hexdigest()
+
+
+@pytest.fixture(autouse=True)
+def _site(monkeypatch):
+    Path("site").mkdir()
+    Path("site/a.bin").write_bytes(CONTENT)
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
+
+
+@pytest.mark.parametrize(("faults", "checksum"), [(["cut", 503], None), (["garbled"], CHECKSUM)])
+def test_a_passing_fault_is_tried_again(faults, checksum):
+    with serving("site", faults) as server:
+        assert fetch(server.url + "a.bin", Path("got/a.bin"), checksum).read_bytes() == CONTENT
+    assert len(server.requests) == len(faults) + 1 and len(list(Path("got").iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("faults", "message"), [(["cut"] * 3, "broke off"), (["garbled"] * 3, "checksum"), ([404], "404")]
+)
+def test_a_lasting_fault_is_explained_and_leaves_no_file(faults, message):
+    with serving("site", faults) as server, pytest.raises(InputError, match=f"{message}.*Put a.bin in got"):
+        fetch(server.url + "a.bin", Path("got/a.bin"), CHECKSUM)
+    assert len(server.requests) == len(faults) and not list(Path("got").iterdir())
+
+
+def test_no_connection_is_not_waited_for(monkeypatch):
+    with serving("site") as server:
+        pass
+    monkeypatch.setattr("time.sleep", lambda seconds: pytest.fail("it waited"))
+    with pytest.raises(InputError, match="no connection"):
+        fetch(server.url + "a.bin", Path("got/a.bin"))
