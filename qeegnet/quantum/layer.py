@@ -1,6 +1,8 @@
 """A trainable circuit as a torch module."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -13,6 +15,13 @@ from qeegnet.quantum.family import CircuitSettings, build_circuit
 from qeegnet.quantum.simulator import Simulator
 
 OWN_ENGINES = ("auto", "torch")
+
+
+@cache
+def _compiled_engine() -> Callable[..., Tensor]:
+    from qeegnet.quantum.compiled.function import run_compiled  # imports numba
+
+    return run_compiled
 
 
 class QuantumLayer(nn.Module):
@@ -42,9 +51,7 @@ class QuantumLayer(nn.Module):
             raise ValueError(f"The circuit takes {n_inputs} inputs on the last axis, not shape {tuple(inputs.shape)}.")
         rows, weight = inputs if inputs.ndim == 2 else inputs.reshape(-1, n_inputs), self.weight
         if self.settings.backend == "auto" and kernels_serve(rows, weight):
-            from qeegnet.quantum.compiled.function import run_compiled
-
-            outputs = run_compiled(self.circuit, rows, weight)
+            outputs = _compiled_engine()(self.circuit, rows, weight)
         else:
             # Half precision cannot hold a state vector, so the circuit steps out of autocast.
             dtype = torch.float64 if torch.float64 in (rows.dtype, weight.dtype) else torch.float32

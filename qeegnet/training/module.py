@@ -8,6 +8,7 @@ from torch.nn import functional as F
 from qeegnet.models.network import Network
 from qeegnet.training.datamodule import Batch
 from qeegnet.training.metrics import accuracies, confusion
+from qeegnet.training.optimiser import LeanAdamW
 from qeegnet.training.recipe import RecipeSettings
 
 
@@ -52,4 +53,4 @@ class Classifier(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return torch.optim.AdamW(parameters, self.recipe.lr, weight_decay=self.recipe.weight_decay, fused=True)
+        return LeanAdamW(parameters, self.recipe.lr, self.recipe.weight_decay)

@@ -16,7 +16,7 @@ from qeegnet.quantum.compiled.program import Program, translate
 
 def run_compiled(circuit: Circuit, inputs: Tensor, weights: Tensor) -> Tensor:
     """(batch, inputs) and weights of any shape -> (batch, observed)"""
-    return _Compiled.apply(translate(circuit, inputs.shape[1], weights.numel()), inputs, weights)
+    return _apply(translate(circuit, inputs.shape[1], weights.numel()), inputs, weights)
 
 
 class _Compiled(torch.autograd.Function):
@@ -38,3 +38,7 @@ class _Compiled(torch.autograd.Function):
         d_inputs, d_weights = np.empty_like(x), np.zeros((n_tiles, len(w)), x.dtype)
         in_parallel(kernels.backward, n_tiles, 4 * cost, program, x, w, incoming, d_inputs, d_weights)
         return None, torch.from_numpy(d_inputs), torch.from_numpy(np.add.reduce(d_weights).reshape(weight_shape))
+
+
+# Past the Python wrapper of `apply`, which serves only function transforms and costs more than a small circuit.
+_apply = super(torch.autograd.Function, _Compiled).apply  # type: ignore[misc]
