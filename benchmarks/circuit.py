@@ -1,5 +1,6 @@
 """The circuit alone, forward and backward at batch 32, beside PennyLane's devices and PennyLane under jax.jit."""
 
+import itertools
 from typing import Any
 
 from benchmarks.timing import Work, medians, report, start
@@ -27,8 +28,38 @@ def jax_pass(n_qubits: int, n_layers: int) -> Work:
     return lambda: jax.block_until_ready(both(inputs, weights))
 
 
+VARIANTS = [
+    *({"encoding": name} for name in ("angle_x", "ladder", "z", "zz", "pauli", "amplitude")),
+    {"reupload": True},
+    *({"ansatz": name} for name in ("real_amplitudes", "ry_rz", "efficient_su2", "strong")),
+    {"entanglement": "full"},
+    *({"readout": name} for name in ("parity", "probabilities", "observable")),
+]
+
+
+def race_variants(options: Any) -> None:
+    """The same description on our engine and on PennyLane's devices.
+
+    lightning.qubit sits out where it has no adjoint method, for amplitudes and probabilities: by
+    parameter shift it is far slower than default.qubit.
+    """
+    from qeegnet.quantum import QuantumLayer
+
+    for n_qubits, variant in itertools.product((4, 10), VARIANTS):
+        adjoint = not {"amplitude", "probabilities"} & set(variant.values())
+        backends = ["auto", "default.qubit", *["lightning.qubit"] * adjoint]
+        layers = {backend: QuantumLayer(n_qubits, 2, backend, **variant) for backend in backends}
+        passes = {name: torch_pass(layer, layer.n_inputs, "cpu") for name, layer in layers.items()}
+        times = medians(passes, options.rounds, warm_ups=0)
+        report(
+            f"{n_qubits:2} qubits, " + ", ".join(f"{k}={v}" for k, v in variant.items()), times.pop("auto"), times, 20
+        )
+
+
 def main() -> None:
-    options = start(__doc__)
+    options = start(__doc__, lambda parser: parser.add_argument("--variants", action="store_true"))
+    if options.variants:
+        return race_variants(options)
     from benchmarks.peers import torch_layer
     from qeegnet.quantum import QuantumLayer
 

@@ -101,7 +101,7 @@ def _read_as(kind: Any, value: Any) -> Any:
     if value is None or (isinstance(value, str) and value.strip().lower() in _NOTHING):
         if NoneType in options:
             return None
-        if get_origin(options[0]) is Literal and "none" in get_args(options[0]):
+        if (get_origin(options[0]) is Literal and "none" in get_args(options[0])) or value == "None":
             return "none"
     container = get_origin(options[0])
     if container not in (list, tuple, dict):

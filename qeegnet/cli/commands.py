@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from qeegnet.cli import show
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, counted, listing
 
 
 def train_command(options: Namespace, words: list[str]) -> None:
@@ -50,13 +50,48 @@ def predict_command(options: Namespace, words: list[str]) -> None:
             "Name a checkpoint and at least one recording: qeegnet predict CHECKPOINT FILE... --output CSV"
         )
     output = Path(options.output).expanduser()
-    show.tally(predict(paths[0], paths[1:], output, split_words(settings)[1]), output)
+    show.tally(predict(paths[0], paths[1:], output, split_words(settings)[1], options.allow_code), output)
+
+
+def circuit_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.quantum.drawing import as_text
+    from qeegnet.runs.compose import compose, to_yaml
+    from qeegnet.workflows import circuit
+
+    from_checkpoint = len(words) == 1 and (os.path.isfile(words[0]) or "=" not in words[0])
+    settings = circuit.settings_of(circuit.stored_model(Path(words[0])) if from_checkpoint else compose(words).model)
+    if options.print_config:
+        return print(to_yaml(settings.plain()), end="")
+    built = circuit.build_circuit(settings)
+    print(as_text(built) if len(built.gates) < 2000 else "The circuit is too long to draw.")
+    counts = listing(f"{count} {name}" for name, count in built.gate_counts().items())
+    print(
+        f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {circuit.n_angles(built)} "
+        "trainable angles"
+    )
+    if options.output:
+        circuit.save_drawing(built, Path(options.output))
+    if options.analyse:
+        show.analysis(circuit.analyse(settings))
+
+
+def export_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.workflows.export import export
+
+    if words:
+        raise InputError(f'export takes one checkpoint, and no "{words[0]}".')
+    export(Path(options.checkpoint).expanduser(), options.format, Path(options.output).expanduser(), options.allow_code)
+    print(f"Wrote {options.output}.")
 
 
 def list_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.models.backbones import BACKBONES
     from qeegnet.runs.compose import GROUPS, preset_names, preset_path
 
     for group in GROUPS:
         for name in preset_names(group):
             summary = preset_path(group, name).read_text("utf-8").partition("\n")[0].removeprefix("# ")
-            print(f"{group + '=' + name:28}{summary}")
+            print(f"{group + '=' + name:32}{summary}")
+    for name in BACKBONES:
+        print(f"{'model.backbone=' + name:32}{(BACKBONES[name].__doc__ or '').splitlines()[0]}")
+    print(f"{'model.backbone=ATCNet':32}Or any other braindecode classifier, by its class's name.")

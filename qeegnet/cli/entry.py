@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from qeegnet import __version__
+from qeegnet.environment import environment
 from qeegnet.errors import InputError, RunError
 
 _SETTINGS_HELP = """\
@@ -42,6 +43,10 @@ def build_parser() -> argparse.ArgumentParser:
         )
         if takes_settings:
             subparser.add_argument("--print-config", action="store_true", help="print the settings and stop")
+        if name in ("train", "predict", "compare", "sweep", "reproduce"):
+            subparser.add_argument("--yes", action="store_true", help="agree to the use of a remote quantum device")
+        if name in ("predict", "export", "report"):
+            subparser.add_argument("--allow-code", action="store_true", help="import the code of a custom head")
         return subparser
 
     command("train", "[SETTING ...]", "train a model on every fold, and score it", takes_settings=True)
@@ -55,6 +60,15 @@ def build_parser() -> argparse.ArgumentParser:
         "predict", "CHECKPOINT FILE... --output CSV [data.SETTING ...]", "predict recordings with a checkpoint"
     )
     predict.add_argument("--output", "-o", required=True, metavar="CSV", help="the table to write, a row per trial")
+    circuit = command(
+        "circuit", "[CHECKPOINT] [SETTING ...]", "draw a model's circuit, and measure what it can do", True
+    )
+    circuit.add_argument("--output", "-o", metavar="FILE", help="also draw it to a .svg, .png or .pdf file")
+    circuit.add_argument("--analyse", action="store_true", help="expressibility, entanglement and gradient variance")
+    export = command("export", "CHECKPOINT --format qasm --output FILE", "write a model in another format")
+    export.add_argument("checkpoint", metavar="CHECKPOINT")
+    export.add_argument("--format", required=True, choices=["qasm"])
+    export.add_argument("--output", "-o", required=True, metavar="FILE")
     command("list", "", "show the presets")
     return parser
 
@@ -82,7 +96,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        getattr(commands, f"{options.command}_command")(options, words)
+        with environment({"QEEGNET_YES": "1"} if getattr(options, "yes", False) else {}):
+            getattr(commands, f"{options.command}_command")(options, words)
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -91,6 +91,16 @@ def inventory(found: "Inventory") -> None:
         print(f"Cache:     {found.cache}")
 
 
+def analysis(found: Mapping[str, Any]) -> None:
+    print(
+        f"\nExpressibility:        {found['expressibility']:.3f} (KL divergence from Haar-random states; lower covers "
+        "more)"
+    )
+    print(f"Entangling capability: {found['entangling_capability']:.3f} (Meyer-Wallach, from 0 to 1)")
+    rows = [[str(n), f"{variance:.2e}"] for n, variance in found["gradient_variance"].items()]
+    table(["qubits", "gradient variance"], rows, left=0)
+
+
 def tally(tally: "Tally", output: Path) -> None:
     counts = listing(f"{name} {count}" for name, count in sorted(tally.predicted.items()))
     print(f"Wrote {counted(tally.predicted.total(), 'prediction')} to {output}: {counts}.")

@@ -59,10 +59,7 @@ class Pipeline:
         assert self.layout is not None
         if self.settings.scale == "trial" and len(X):
             to_unit_range(X)
-        if self.settings.keep:
-            kept = find_channels(self.settings.keep, self.layout.ch_names, "data.channels", "data.keep")
-            return X.take(sorted(set(kept)), 1)
-        return X
+        return X.take(kept_rows(self.settings, self.layout), 1) if self.settings.keep else X
 
     def _select(self, recording: Recording) -> bool:
         self.paths += recording.paths
@@ -171,6 +168,11 @@ class Pipeline:
         if not len(X) and self.settings.window and not dropped.total() and signal.shape[-1] < cuts.n_times:
             recording.notes.append(f"{recording.name} is shorter than data.window, and gives no trial.")
         return Trials(Stack([X]), table, self.layout, +dropped, recording.notes, sizes)
+
+
+def kept_rows(settings: DataSettings, layout: Layout) -> list[int]:
+    """The channels that the model sees."""
+    return sorted(set(find_channels(settings.keep or layout.ch_names, layout.ch_names, "data.channels", "data.keep")))
 
 
 def require_selections(settings: DataSettings, seen: Mapping[str, set[str]], every_class: bool = True) -> None:

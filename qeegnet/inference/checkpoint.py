@@ -14,12 +14,13 @@ import torch
 from qeegnet import __version__
 from qeegnet.atomic import write_bytes
 from qeegnet.data.normalise import Scaler
-from qeegnet.data.pipeline import STEPS
+from qeegnet.data.pipeline import STEPS, kept_rows
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources.files import existing
 from qeegnet.data.trials import Layout
 from qeegnet.errors import InputError, first_line
 from qeegnet.models.settings import ModelSettings
+from qeegnet.models.shape import Shape
 
 FORMAT = 1
 
@@ -38,9 +39,8 @@ class Checkpoint:
     weights: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        """The model's n_chans, n_times and n_outputs."""
-        return len(self.scaler.mean), self.layout.n_times, len(self.classes)
+    def shape(self) -> Shape:
+        return model_shape(self.data, self.layout, len(self.classes))
 
     def save(self, path: Path) -> None:
         layout = asdict(self.layout)
@@ -79,6 +79,11 @@ class Checkpoint:
             )
         except (KeyError, TypeError, InputError) as error:
             raise damaged(path, error) from error
+
+
+def model_shape(data: DataSettings, layout: Layout, n_classes: int) -> Shape:
+    names = tuple(layout.ch_names[row] for row in kept_rows(data, layout))
+    return Shape(len(names), layout.n_times, n_classes, layout.sfreq, names if layout.named else None)
 
 
 def damaged(path: Path, error: Exception) -> InputError:

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 
 from qeegnet.data.pipeline import Pipeline, require_selections
 from qeegnet.data.trials import Stack, Table, Trials, group_ids
-from qeegnet.errors import InputError, counted
+from qeegnet.errors import InputError, counted, listing
 from qeegnet.inference.checkpoint import Checkpoint, damaged
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.inputs import adjusted, entries_of
 from qeegnet.inference.runners import NetworkRunner
+from qeegnet.quantum import QuantumLayer
+from qeegnet.quantum.family import EXECUTION
 
 log = logging.getLogger("qeegnet")
 
@@ -34,6 +37,11 @@ class Decoder:
         self.classes: list[str] = list(checkpoint.classes)
         self.ch_names: list[str] = list(checkpoint.layout.ch_names)
         self.sfreq: float = checkpoint.layout.file_sfreq
+
+    @property
+    def quantum_layer(self) -> QuantumLayer | None:
+        """The trained circuit, if the model has one."""
+        return self._runner.network.quantum_layer
 
     def predict(self, data: Any, **settings: Any) -> np.ndarray:
         """Each trial's most probable class."""
@@ -60,7 +68,9 @@ class Decoder:
         self, function: Callable[[np.ndarray], np.ndarray], X: np.ndarray | Stack, rows: np.ndarray | None = None
     ) -> np.ndarray:
         stack = X if isinstance(X, Stack) else Stack([np.asarray(X, np.float32)])
-        chunks = stack.chunks(np.arange(len(stack)) if rows is None else rows, self._runner.batch_size)
+        rows = np.arange(len(stack)) if rows is None else rows
+        self._runner.approve(len(rows))
+        chunks = stack.chunks(rows, self._runner.batch_size)
         return np.concatenate([function(self._checkpoint.scaler(chunk)) for chunk in chunks])
 
     def _trials(self, data: Any, changes: dict[str, Any]) -> Trials:
@@ -85,13 +95,37 @@ class Decoder:
         return f"Decoder({self.model.preset}, classes={self.classes}, ch_names={self.ch_names})"
 
 
-def load(path: str | os.PathLike[str], device: str = "cpu") -> Decoder:
-    """Open a checkpoint. It needs no other file, and runs no code from the checkpoint."""
-    checkpoint = Checkpoint.read(Path(path).expanduser())
+def load(path: str | os.PathLike[str], device: str = "cpu", allow_code: bool = False, **head: Any) -> Decoder:
+    """Open a checkpoint. It needs no other file, and runs no code from the checkpoint.
+
+    Keywords run its circuit in another way: `backend`, `shots`, `depolarising`, `damping`,
+    `readout_error`. A custom head's code is imported only with `allow_code`, or if `code` names it.
+    """
+    checkpoint = read_adapted(Path(path).expanduser(), allow_code, head)
     try:
         return Decoder(checkpoint, device)
     except RuntimeError as error:  # the weights do not fit the model
         raise damaged(Path(path), error) from error
+
+
+def read_adapted(path: Path, allow_code: bool, changes: Mapping[str, Any]) -> Checkpoint:
+    checkpoint = Checkpoint.read(path)
+    trained = checkpoint.model.head
+    if trained.code and not (allow_code or changes.get("code")):
+        raise InputError(
+            f"{path} has a custom head, and loading it would run {trained.code}. If you trust that code, "
+            "add --allow-code (in Python, allow_code=True)."
+        )
+    reset = {"gradient": "auto"} if "backend" in changes else {}
+    head = type(trained).parse(trained.plain() | reset | dict(changes), "model.head.")
+    for name in changes:
+        if name not in (*EXECUTION, "code") and getattr(head, name) != getattr(trained, name):
+            raise InputError(
+                f"model.head.{name} is fixed by the checkpoint. Prediction can change: {listing(EXECUTION)}."
+            )
+    if changes and not checkpoint.model.has_circuit and not trained.code:
+        raise InputError(f"model.head.{min(changes)} has no effect: {path} holds no circuit.")
+    return replace(checkpoint, model=checkpoint.model.but(head=head))
 
 
 def prediction_rows(table: Table, probabilities: np.ndarray, classes: Sequence[str]) -> Iterator[dict[str, Any]]:

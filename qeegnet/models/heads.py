@@ -1,13 +1,16 @@
 """Heads: what turns a backbone's feature maps, (batch, maps, length), into class scores."""
 
+import os
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 from torch import Tensor, nn
 
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, first_line
+from qeegnet.models.controls import CONTROLS
+from qeegnet.models.custom import FunctionLayer, import_code
 from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.schema import one_of
@@ -44,7 +47,7 @@ class Head(nn.Module):
     """An embedding of the maps, then a linear classifier."""
 
     classifier: nn.Linear
-    values_per_trial = 1  # that it holds in memory at once
+    n_circuits = 0  # per trial
 
     def embed(self, maps: Tensor) -> Tensor:
         return maps.flatten(1)
@@ -54,9 +57,6 @@ class Head(nn.Module):
 
     def constrain(self) -> None:
         """Bring the weights back within their bounds after an optimiser step."""
-
-    def require_memory(self, batch_size: int, device: torch.device) -> None:
-        """Refuse a batch that cannot be trained on this device."""
 
 
 class LinearHead(Head):
@@ -72,29 +72,93 @@ class LinearHead(Head):
 
 
 class QuantumHead(Head):
-    """Projects each map onto the qubits, and runs one shared circuit on all of them."""
+    """Projects each map onto the qubits, and runs one shared circuit, or its control, on all of them."""
 
-    def __init__(self, n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> None:
+    def __init__(
+        self, n_maps: int, length: int, n_outputs: int, settings: "HeadSettings", function: Any = None
+    ) -> None:
         super().__init__()
-        circuit = QuantumLayer(**settings.model_dump(include=set(CircuitSettings.model_fields)))
+        described = settings.circuit_settings()
+        if function and settings.control == "no_entanglement":
+            raise InputError("model.head.control=no_entanglement cannot change your function. Write a second one.")
+        layer = FunctionLayer(function, described) if function else QuantumLayer(**described.plain())
         self.n_circuits = 1 if settings.projection == "dense" else n_maps
-        self.projection = PROJECTIONS[settings.projection](n_maps, length, settings.n_qubits)
-        self.circuit = circuit
-        self.values_per_trial = self.n_circuits * 2**settings.n_qubits
-        self.classifier = nn.Linear(self.n_circuits * settings.n_qubits, n_outputs)
+        self.residual = settings.residual
+        self.projection = PROJECTIONS[settings.projection](n_maps, length, layer.n_inputs)
+        self.circuit = CONTROLS[settings.control](layer) if settings.control != "none" else layer
+        width = layer.n_inputs if settings.control == "no_circuit" else layer.n_outputs
+        self.classifier = nn.Linear(self.n_circuits * width + self.residual * n_maps * length, n_outputs)
 
     def embed(self, maps: Tensor) -> Tensor:
-        return self.circuit(self.projection(maps)).flatten(1)
-
-    def require_memory(self, batch_size: int, device: torch.device) -> None:
-        self.circuit.require_memory(batch_size * self.n_circuits, device)
+        measured = self.circuit(self.projection(maps)).flatten(1)
+        return torch.cat([measured, maps.flatten(1)], 1) if self.residual else measured
 
 
-HEADS: dict[str, Callable[[int, int, int, "HeadSettings"], Head]] = {"linear": LinearHead, "quantum": QuantumHead}
+class ModuleHead(Head):
+    """The user's torch module, built as `Module(n_maps, length, n_outputs)`, from maps to logits."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return self.module(maps)
+
+
+def _custom_head(n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> Head:
+    code = import_code(settings.code or "")
+    if not (isinstance(code, type) and issubclass(code, nn.Module)):
+        return QuantumHead(n_maps, length, n_outputs, settings, code)
+    try:
+        module = code(n_maps, length, n_outputs)
+        with torch.no_grad():
+            if (shape := tuple(module.eval()(torch.ones(2, n_maps, length)).shape)) != (2, n_outputs):
+                raise ValueError(f"it gives {shape} for 2 trials of {n_outputs} classes")
+    except Exception as error:
+        raise InputError(
+            f"model.head.code fails ({first_line(error)}). It is built as Module(n_maps, length, n_outputs), "
+            "and maps (batch, n_maps, length) to (batch, n_outputs)."
+        ) from error
+    return ModuleHead(module.train())
+
+
+HEADS: dict[str, Callable[[int, int, int, "HeadSettings"], Head]] = {
+    "linear": LinearHead,
+    "quantum": QuantumHead,
+    "custom": _custom_head,
+}
 
 
 class HeadSettings(CircuitSettings):
-    kind: Annotated[str, one_of(HEADS)] = Field("quantum", description="`quantum` or `linear`")
+    kind: Annotated[str, one_of(HEADS)] = Field("quantum", description="`quantum`, `linear`, or `custom` with `code`")
     projection: Annotated[str, one_of(PROJECTIONS)] = Field(
         "shared", description="how maps reach the qubits: `shared`, `dense`, `pool` or `truncate`"
     )
+    residual: bool = Field(False, description="the classifier also sees the feature maps, past the circuit")
+    control: Literal["none", "no_entanglement", "frozen", "classical", "no_circuit"] = Field(
+        "none",
+        description="train a control in the circuit's place: `no_entanglement`, `frozen`, `classical`, `no_circuit`",
+    )
+    code: str | None = Field(None, description="your own head, as `file.py:name` or `module:name`")
+
+    def circuit_settings(self) -> CircuitSettings:
+        circuit = CircuitSettings(**self.model_dump(include=set(CircuitSettings.model_fields)))
+        return circuit.but(entanglement="none") if self.control == "no_entanglement" else circuit
+
+    @model_validator(mode="before")
+    @classmethod
+    def _code_makes_it_custom(cls, values: Any) -> Any:
+        given = isinstance(values, dict) and str(values.get("code")).lower() not in ("none", "null", "~", "")
+        return {**values, "kind": "custom"} if given else values
+
+    @field_validator("code")
+    @classmethod
+    def _found_from_anywhere(cls, code: str | None) -> str | None:
+        place, _, name = (code or "").rpartition(":")
+        return f"{os.path.abspath(os.path.expanduser(place))}:{name}" if place.endswith(".py") else code
+
+    @model_validator(mode="after")
+    def _check_head(self) -> Self:
+        if self.kind == "linear" and self.control != "none":
+            raise ValueError("model.head.control replaces a circuit, and this model has none. Drop it.")
+        return self

@@ -1,10 +1,18 @@
-"""A circuit as plain data, which every engine reads.
+"""A circuit as plain data, which every engine, the drawing and the export read.
 
-Qubit 0 is the most significant bit of a basis state's index, as in PennyLane.
+Qubit 0 is the most significant bit of a basis state's index, as in PennyLane. Engines may differ
+in a state's global phase.
 """
 
-from dataclasses import dataclass
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
 
 
 class Angle(NamedTuple):
@@ -16,20 +24,99 @@ class Angle(NamedTuple):
 
 
 class Gate(NamedTuple):
-    """A gate under its PennyLane name. A controlled gate lists its control first."""
+    """RX, RY, RZ, H, CNOT, CZ, CRY or CRZ. A controlled gate lists its control first."""
 
     name: str
     wires: tuple[int, ...]
     angle: Angle = Angle("pi", scale=0.0)
 
+    @property
+    def has_angle(self) -> bool:
+        return "R" in self.name
+
 
 @dataclass(frozen=True)
 class Circuit:
-    """Gates applied to |0...0>, then the expectation of a product of Z on each group of `observed` wires."""
+    """Gates applied to |0...0> or, with `amplitude`, to the state whose amplitudes are the inputs.
+
+    An engine gives the expectation of a product of Z on each group of `observed` wires. If that is
+    None, it gives the amplitudes: the real parts, and then the imaginary ones if there are any.
+    Each of `products` is one more input, the product of pi - x over some of the others.
+    """
 
     n_qubits: int
     gates: tuple[Gate, ...]
-    observed: tuple[tuple[int, ...], ...]
+    observed: tuple[tuple[int, ...], ...] | None
+    amplitude: bool = False
+    products: tuple[tuple[int, ...], ...] = ()
 
     def __hash__(self) -> int:
         return hash((self.n_qubits, len(self.gates)))  # engines look a circuit up at every step
+
+    def gate_counts(self) -> dict[str, int]:
+        return dict(Counter(gate.name for gate in self.gates))
+
+    def depth(self) -> int:
+        reached = [0] * self.n_qubits
+        for gate in self.gates:
+            level = 1 + max(reached[wire] for wire in gate.wires)
+            for wire in gate.wires:
+                reached[wire] = level
+        return max(reached)
+
+
+def engine_inputs(circuit: Circuit, inputs: Tensor) -> Tensor:
+    """(batch, inputs) as engines take them: with their products, or as unit vectors. Zeros become |0...0>."""
+    if circuit.amplitude:
+        empty = (inputs == 0).all(1, keepdim=True).to(inputs.dtype)
+        inputs = inputs + torch.nn.functional.pad(empty, (0, inputs.shape[1] - 1))
+        return inputs / inputs.norm(dim=1, keepdim=True)
+    if not circuit.products:
+        return inputs
+    factors, columns = math.pi - inputs, [inputs]
+    for _, same_size in groupby(circuit.products, len):
+        columns.append(math.prod(factors[:, list(slots)] for slots in zip(*same_size, strict=True)))  # type: ignore[arg-type]
+    return torch.cat(columns, 1)
+
+
+def probabilities_of(amplitudes: Tensor, n_qubits: int) -> Tensor:
+    return amplitudes.square().unflatten(1, (-1, 2**n_qubits)).sum(1)
+
+
+def elementary(circuit: Circuit) -> Circuit:
+    """The same circuit in RX, RY, RZ and CNOT, which is all that our engines know."""
+    gates: list[Gate] = []
+    for name, run in groupby(circuit.gates, lambda gate: gate.name):
+        same = list(run)
+        wires = [gate.wires for gate in same]
+        if name == "H" and len(set(wires)) == len(wires):  # layer by layer, for the engines to merge
+            gates += [Gate("RY", wire, Angle("pi", scale=0.5)) for wire in wires]
+            at_start = len(gates) == len(wires) and not circuit.amplitude  # RY alone makes |+> from |0>
+            gates += [Gate("RX", wire, Angle("pi")) for wire in wires if not at_start]
+        else:
+            gates += [part for gate in same for part in decompose(gate)]
+    return replace(circuit, gates=tuple(gates))
+
+
+def decompose(gate: Gate) -> Sequence[Gate]:
+    first, last, cnot = gate.wires[:1], gate.wires[-1:], Gate("CNOT", gate.wires)
+    if gate.name == "H":
+        return [Gate("RY", last, Angle("pi", scale=0.5)), Gate("RX", last, Angle("pi"))]
+    if gate.name == "CZ":
+        return [Gate("RZ", first, Angle("pi", scale=0.5)), *decompose(Gate("CRZ", gate.wires, Angle("pi")))]
+    if gate.name in ("CRY", "CRZ"):
+        there, back = (Gate(gate.name[1:], last, gate.angle._replace(scale=gate.angle.scale * s)) for s in (0.5, -0.5))
+        return [there, cnot, back, cnot]
+    return [gate]
+
+
+def pauli_rotation(paulis: str, wires: Sequence[int], angle: Angle) -> Iterator[Gate]:
+    """exp(-i angle P / 2) for a product of X, Y and Z: into the Z basis, the parity onto the last wire, and back."""
+
+    def change_basis(direction: int) -> Iterator[Gate]:
+        for pauli, wire in zip(paulis, wires, strict=True):
+            if pauli != "Z":
+                yield Gate("H", (wire,)) if pauli == "X" else Gate("RX", (wire,), Angle("pi", scale=direction / 2))
+
+    chain = [Gate("CNOT", (wires[i], wires[i + 1])) for i in range(len(wires) - 1)]
+    yield from (*change_basis(1), *chain, Gate("RZ", (wires[-1],), angle), *chain[::-1], *change_basis(-1))

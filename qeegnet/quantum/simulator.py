@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from qeegnet.quantum.circuit import Circuit, Gate
+from qeegnet.quantum.circuit import Circuit, Gate, elementary
 
 Complex = tuple[Tensor, Tensor | None]
 
@@ -35,7 +35,7 @@ class _Stage(NamedTuple):
 
 
 class Simulator(nn.Module):
-    """Runs a circuit of RX, RY, RZ and CNOT gates: (batch, inputs), (weights,) -> (batch, observed).
+    """Runs a circuit: (batch, inputs), (weights,) -> (batch, observed).
 
     Tables over basis states are stored as two halves, for the high and for the low bits, so they
     stay small whatever the qubit count.
@@ -54,13 +54,14 @@ class Simulator(nn.Module):
     def __init__(self, circuit: Circuit) -> None:
         super().__init__()
         n = self.n_qubits = circuit.n_qubits
+        circuit, self.amplitude = elementary(circuit), circuit.amplitude
         runs = _runs(circuit.gates)
         self.stages = [_Stage(run[0].name, _per_sample(run[0]), run[0].wires[0], len(run)) for run in runs]
-        self.n_product_stages = _count_product_stages(self.stages, n)
+        self.n_product_stages = 0 if self.amplitude else _count_product_stages(self.stages, n)
         self.halves = [2 ** (n // 2), 2 ** (n - n // 2)]
         states = torch.cat([torch.arange(self.halves[0]) * self.halves[1], torch.arange(self.halves[1])])
-        origins = [_undo_cnots(states, run, n) for run in runs if run[0].name == "CNOT"]
-        parities = [sum(states >> (n - 1 - wire) & 1 for wire in wires) % 2 for wires in circuit.observed]
+        origins = [undo_cnots(states, run, n) for run in runs if run[0].name == "CNOT"]
+        parities = [sum(states >> (n - 1 - wire) & 1 for wire in wires) % 2 for wires in circuit.observed or [(0,)]]
         buffers = {
             "identity": torch.eye(2),
             "origins": torch.stack(origins or [states]),
@@ -77,10 +78,12 @@ class Simulator(nn.Module):
             self.register_buffer(name, buffer, persistent=False)
 
     def forward(self, inputs: Tensor, weights: Tensor) -> Tensor:
+        high, low = self.signs.to(inputs.dtype).split(self.halves)
+        return (self.probabilities(inputs, weights).unflatten(1, self.halves) @ low * high).sum(1)
+
+    def probabilities(self, inputs: Tensor, weights: Tensor) -> Tensor:
         real, imaginary = self.state(inputs, weights)
-        probabilities = real * real if imaginary is None else real * real + imaginary * imaginary
-        high, low = self.signs.to(real.dtype).split(self.halves)
-        return (probabilities.unflatten(1, self.halves) @ low * high).sum(1)
+        return real * real if imaginary is None else real * real + imaginary * imaginary
 
     def state(self, inputs: Tensor, weights: Tensor) -> Complex:
         """The final amplitudes, (batch, 2 ** n_qubits)."""
@@ -97,7 +100,9 @@ class Simulator(nn.Module):
         first = self.n_product_stages
         columns = [_each(lambda part: part[..., :1], gate) for block in blocks[:first] for gate in block]
         columns = columns or [(self.identity[None, :, :1].to(inputs.dtype), None)] * self.n_qubits
-        state = _each(lambda part: part[..., 0].expand(inputs.shape[0], -1), _kron(columns))
+        state: Complex = inputs, None
+        if not self.amplitude:
+            state = _each(lambda part: part[..., 0].expand(inputs.shape[0], -1), _kron(columns))
 
         high, low = self.origins.split(self.halves, 1)
         n_permutations = 0
@@ -146,7 +151,7 @@ def _count_product_stages(stages: Sequence[_Stage], n_qubits: int) -> int:
     return 0
 
 
-def _undo_cnots(states: Tensor, gates: Sequence[Gate], n_qubits: int) -> Tensor:
+def undo_cnots(states: Tensor, gates: Sequence[Gate], n_qubits: int) -> Tensor:
     """The basis state that the CNOTs send to each of `states`. It is linear under XOR."""
     for gate in reversed(gates):
         control, target = (n_qubits - 1 - wire for wire in gate.wires)

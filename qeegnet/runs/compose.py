@@ -56,6 +56,7 @@ def split_words(words: Iterable[str]) -> tuple[list[str], list[tuple[str, str]]]
 def nest(pairs: Iterable[tuple[str, Any]], schema: type[Settings] = RunSettings, prefix: str = "") -> Values:
     """Nested values from names that may be dotted, or may give a whole group. `data=files` names a preset."""
     values: Values = {}
+    grouped: dict[str, list[tuple[str, Any]]] = {}
     for key, value in pairs:
         name, dot, rest = str(key).partition(".")
         if name not in schema.model_fields:
@@ -63,13 +64,19 @@ def nest(pairs: Iterable[tuple[str, Any]], schema: type[Settings] = RunSettings,
                 unknown_setting(prefix + key, [*GROUPS, *(name for name, _ in RunSettings.dotted_fields())])
             )
         if group := schema.subgroup(name):
-            value = {rest: value} if dot else _as_group(prefix + name, value, group)
-            value = nest(value.items(), group, f"{prefix}{name}.")
+            grouped.setdefault(name, []).extend(
+                ({rest: value} if dot else _as_group(prefix + name, value, group)).items()
+            )
         elif dot:  # one entry of a mapping, such as data.events.T1=left
-            earlier = values.get(name)
-            value = {**(earlier if isinstance(earlier, dict) else {}), rest: value}
-        values = merge(values, {name: value}, schema)
-    return values
+            earlier = values.get(name, {})
+            if not isinstance(earlier, dict):
+                raise InputError(f"{prefix}{name} is given both whole and entry by entry. Choose one way.")
+            values[name] = {**earlier, rest: value}
+        else:
+            values[name] = value
+    return values | {
+        name: nest(inner, schema.subgroup(name) or schema, f"{prefix}{name}.") for name, inner in grouped.items()
+    }
 
 
 def merge(base: Values, changes: Values, schema: type[Settings] = RunSettings) -> Values:

@@ -29,13 +29,16 @@ def run_job(plan: Plan, job: Job, folder: Path, on_epoch: Callable[[Metrics], No
 
     with torch.random.fork_rng([plan.device] if plan.device.type == "cuda" else []):
         torch.manual_seed(job.seed)
-        network = Network(*blank.shape, settings.model)
+        network = Network(blank.shape, settings.model)
         data = FoldDataModule(X, plan.targets, fold, scaler, settings.recipe.batch_size, network.evaluation_batch)
         fit = fit_network(network, data, settings.recipe, plan.device, on_epoch)
     replace(blank, weights=fit.best_weights).save(folder / "best.ckpt")
     replace(blank, weights=copy_weights(network)).save(folder / "last.ckpt")
     write_csv(folder / "metrics.csv", fit.history)
 
+    with torch.random.fork_rng([]):
+        torch.manual_seed(job.seed)  # for shots
+        scores = _evaluate(plan, job, folder)
     result = {
         "name": fold.name,
         "seed": job.seed,
@@ -44,7 +47,7 @@ def run_job(plan: Plan, job: Job, folder: Path, on_epoch: Callable[[Metrics], No
         "n_val": len(fold.val),
         "n_test": len(fold.test),
         "epoch": fit.best_epoch,
-        **_evaluate(plan, job, folder),
+        **scores,
         "seconds": round(time.perf_counter() - started, 3),
     }
     write_json(folder / "result.json", result)
@@ -52,7 +55,7 @@ def run_job(plan: Plan, job: Job, folder: Path, on_epoch: Callable[[Metrics], No
 
 
 def _evaluate(plan: Plan, job: Job, folder: Path) -> dict[str, Any]:
-    decoder, fold = load(folder / "best.ckpt", str(plan.device)), job.fold
+    decoder, fold = load(folder / "best.ckpt", str(plan.device), allow_code=True), job.fold
     scores = {
         "val": score(decoder.classify(plan.trials.X, fold.val), plan.targets[fold.val]),
         "test": {},

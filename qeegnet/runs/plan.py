@@ -13,8 +13,10 @@ from qeegnet.data.ids import natural_order
 from qeegnet.data.pipeline import STEPS
 from qeegnet.data.splits import Fold, make_folds
 from qeegnet.data.trials import Trials
+from qeegnet.inference.checkpoint import model_shape
 from qeegnet.inference.device import choose_device
 from qeegnet.models.network import Network
+from qeegnet.quantum.remote import OWN_ENGINES, is_remote
 from qeegnet.runs.datasets import load_datasets
 from qeegnet.runs.settings import RunSettings
 
@@ -72,6 +74,27 @@ def make_plan(settings: RunSettings) -> Plan:
     targets = np.array([indices.get(label, -1) for label in trials.table["label"]])
     jobs = [Job(fold, seed) for fold in make_folds(trials.table, settings.split) for seed in settings.seeds]
     with torch.random.fork_rng([]):
-        network = Network(trials.X.shape[1], trials.X.shape[2], len(classes), settings.model)
-    network.head.require_memory(min(settings.recipe.batch_size, len(trials)), device)
-    return Plan(settings, trials, classes, targets, jobs, device, sum(p.numel() for p in network.parameters()))
+        network = Network(model_shape(settings.data, trials.layout, len(classes)), settings.model)
+        _check_circuit(network, settings, jobs, device)
+    return Plan(
+        settings,
+        trials,
+        classes,
+        targets,
+        jobs,
+        device,
+        sum(p.numel() for p in network.parameters() if p.requires_grad),
+    )
+
+
+def _check_circuit(network: Network, settings: RunSettings, jobs: list[Job], device: torch.device) -> None:
+    """Whether it fits in memory, whether its device can run it, and whether the user agrees to a remote one."""
+    if (layer := network.quantum_layer) is None:
+        return
+    each, epochs = network.head.n_circuits, settings.recipe.epochs
+    layer.require_memory(each * min(settings.recipe.batch_size, len(jobs[0].fold.train)), device)
+    if is_remote(layer.settings.backend):
+        evaluated = sum((epochs + 1) * len(job.fold.val) + len(job.fold.test) for job in jobs)
+        layer.approve(each * epochs * sum(len(job.fold.train) for job in jobs), each * evaluated)
+    elif layer.settings.backend not in OWN_ENGINES and layer.settings.n_qubits <= 12:
+        layer(torch.ones(2, layer.n_inputs, requires_grad=True))

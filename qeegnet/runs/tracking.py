@@ -1,12 +1,12 @@
 """Weights & Biases: one W&B run for the whole run, each fold's curves under its own prefix."""
 
-import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line
 from qeegnet.runs.folder import Results, summarise
 from qeegnet.runs.settings import RunSettings
@@ -56,7 +56,7 @@ def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
         return
     # wandb reads these on import and in its service process, before it sees any argument.
     quiet = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
-    with _environment(quiet if options.mode == "offline" else {}):
+    with environment(quiet if options.mode == "offline" else {}):
         import wandb
 
         try:
@@ -80,15 +80,3 @@ def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
             yield Tracker(run, options.checkpoints)
         finally:
             run.finish(exit_code=int(sys.exc_info()[0] is not None))
-
-
-@contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ[name] for name in values if name in os.environ}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            os.environ.pop(name, None)
-        os.environ.update(before)

@@ -31,18 +31,26 @@ class Tally:
             yield row
 
 
-def predict(checkpoint: str, files: Sequence[str], output: Path, pairs: Iterable[tuple[str, str]]) -> Tally:
+def predict(
+    checkpoint: str, files: Sequence[str], output: Path, pairs: Iterable[tuple[str, str]], allow_code: bool
+) -> Tally:
     """Write the prediction table of `files`."""
     changes = nest(pairs)
-    if others := set(changes) - {"data", "device"}:
-        raise InputError(f"{min(others)} is no setting of prediction, which takes `device` and settings under `data`.")
-    if output.is_dir() or (
-        output.exists() and any(Path(name).exists() and output.samefile(name) for name in [checkpoint, *files])
-    ):
-        raise InputError(f"--output: {output} is a folder or one of the inputs. Name a CSV file to write.")
-    decoder, tally = load(checkpoint, changes.get("device", "cpu")), Tally()
-    size = sum(Path(name).stat().st_size for name in files if Path(name).is_file())
+    if others := set(changes) - {"data", "device", "model"} or {
+        f"model.{name}" for name in changes.get("model", {})
+    } - {"model.head"}:
+        raise InputError(
+            f"{min(others)} is no setting of prediction, which takes `device` and some under `data` and `model.head`."
+        )
+    require_new(output, [checkpoint, *files])
+    decoder = load(checkpoint, changes.get("device", "cpu"), allow_code, **changes.get("model", {}).get("head", {}))
+    size, tally = sum(Path(name).stat().st_size for name in files if Path(name).is_file()), Tally()
     quick = size < _QUICK_IN_PLAIN_TORCH and decoder.model.head.n_qubits <= 8
     with plain_torch() if quick else nullcontext():
         write_csv(output, tally.count(decoder.predict_rows(list(files), **changes.get("data", {}))))
     return tally
+
+
+def require_new(output: Path, inputs: Iterable[str]) -> None:
+    if output.is_dir() or (output.exists() and any(Path(name).exists() and output.samefile(name) for name in inputs)):
+        raise InputError(f"--output: {output} is a folder or one of the inputs. Name a file to write.")

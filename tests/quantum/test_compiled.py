@@ -8,6 +8,7 @@ from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.circuit import Angle, Circuit, Gate
 from qeegnet.quantum.compiled.function import run_compiled
 from qeegnet.quantum.devices import run_on_device
+from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.simulator import Simulator
 
 
@@ -20,7 +21,12 @@ def circuits(draw):
         Gate, st.sampled_from(draw(st.sampled_from([["RY"], ["RX", "RY", "RZ"]]))), st.tuples(wires), angles
     )
     if n > 1:
-        gate |= st.builds(Gate, st.just("CNOT"), st.lists(wires, min_size=2, max_size=2, unique=True).map(tuple))
+        pairs = st.lists(wires, min_size=2, max_size=2, unique=True).map(tuple)
+        gate |= st.builds(Gate, st.just("CNOT"), pairs)
+        if draw(st.booleans()):
+            gate |= st.builds(Gate, st.sampled_from(["CZ", "CRY", "CRZ"]), pairs, angles) | st.builds(
+                Gate, st.just("H"), st.tuples(wires), angles
+            )
     opening = [Gate("RY", (q,), Angle("input", q % 3)) for q in range(draw(st.integers(1, n)))]
     gates = [*opening, *draw(st.lists(gate, min_size=3 * n, max_size=6 * n)), Gate("RY", (0,), Angle("weight"))]
     observed = draw(st.lists(st.lists(wires, min_size=1, unique=True).map(tuple), min_size=1, max_size=10))
@@ -37,7 +43,9 @@ def test_any_circuit_runs_alike_on_both_engines_and_pennylane(circuit, batch):
         for out in (
             run_compiled(circuit, inputs, weights),
             Simulator(circuit).double()(inputs, weights),
-            run_on_device(circuit, "default.qubit", inputs, weights),
+            run_on_device(
+                circuit, CircuitSettings(n_qubits=circuit.n_qubits, backend="default.qubit"), inputs, weights
+            ),
         )
     )
     torch.testing.assert_close(compiled, reference, atol=1e-11, rtol=0)

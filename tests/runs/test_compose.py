@@ -111,3 +111,10 @@ def test_a_faulty_settings_file_is_explained(content, message):
     Path("a.yaml").write_bytes(content)
     with pytest.raises(InputError, match=message):
         compose(["--config", "a.yaml"])
+
+
+def test_entries_of_a_mapping_add_up():
+    assert value_of("data.events", "data.events.T1=left", "data.tmax=2", "--data.events.T2=right") == {
+        "T1": "left",
+        "T2": "right",
+    }

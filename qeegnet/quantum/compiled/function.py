@@ -15,7 +15,7 @@ from qeegnet.quantum.compiled.program import Program, translate
 
 
 def run_compiled(circuit: Circuit, inputs: Tensor, weights: Tensor) -> Tensor:
-    """(batch, inputs) and weights of any shape -> (batch, observed)"""
+    """(batch, inputs) and weights of any shape -> (batch, observed or amplitudes)"""
     return _apply(translate(circuit, inputs.shape[1], weights.numel()), inputs, weights)
 
 
@@ -26,7 +26,7 @@ class _Compiled(torch.autograd.Function):
         n_tiles = -(-len(x) * x.itemsize // VECTOR_BYTES)
         cost = 3 * len(program.slots) << program.n_bits
         ctx.run = n_tiles, cost, program, x, w, weights.shape
-        out = np.empty((len(x), len(program.observed)), x.dtype)
+        out = np.empty((len(x), len(program.observed) or len(program.exits)), x.dtype)
         in_parallel(kernels.forward, n_tiles, cost, program, x, w, out)
         return torch.from_numpy(out)
 
@@ -41,4 +41,4 @@ class _Compiled(torch.autograd.Function):
 
 
 # Past the Python wrapper of `apply`, which serves only function transforms and costs more than a small circuit.
-_apply = super(torch.autograd.Function, _Compiled).apply  # type: ignore[misc]
+_apply = super(torch.autograd.Function, _Compiled).apply

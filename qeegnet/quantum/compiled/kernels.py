@@ -9,7 +9,7 @@ import numpy as np
 
 from qeegnet.kernels.jit import kernel, routine
 from qeegnet.kernels.matrices import multiply, scratch
-from qeegnet.kernels.simd import lanes, load, parity, store, zero
+from qeegnet.kernels.simd import lanes, load, load_column, parity, store, zero
 from qeegnet.quantum.compiled.program import Program
 
 Array = np.ndarray
@@ -28,7 +28,7 @@ def _scatter(state: Array, base: int, offsets: Array, block: Array) -> None:
 
 
 @routine
-def _evolve(program: Program, cos: Array, sin: Array, state: Array, block: Array) -> None:
+def _evolve(program: Program, inputs: Array, cos: Array, sin: Array, state: Array, block: Array) -> None:
     store(state, 0, 0, zero(state) + 1)
     for g, bit in enumerate(program.opening):
         c, s = load(cos, g, 0), load(sin, g, 0)
@@ -38,6 +38,8 @@ def _evolve(program: Program, cos: Array, sin: Array, state: Array, block: Array
             store(state, a + bit, 0, s * amplitude)
     for a in range(1 << len(program.opening), len(state)):
         store(state, a, 0, zero(state))
+    for i, a in enumerate(program.entries):
+        store(state, a, 0, load_column(inputs, 0, i))
 
     for segment, inner in enumerate(program.inner):
         offsets, base = program.offsets[segment], 0
@@ -128,8 +130,8 @@ def forward(start: int, stop: int, program: Program, inputs: Array, weights: Arr
     for first in range(start * width, stop * width, width):
         tile, totals = inputs[first : first + width], scratch(out, len(eigenvalues), width)
         _angles(program, tile, weights, cos, sin)
-        _evolve(program, cos, sin, state, block)
-        for base in range(0, len(state), len(block)):
+        _evolve(program, tile, cos, sin, state, block)
+        for base in range(0, len(state) if len(eigenvalues) else 0, len(block)):
             for i in range(len(block)):
                 store(block, i, 0, load(state, base + i, 0) * load(state, base + i, 0))
             multiply(eigenvalues, block, sums)
@@ -138,6 +140,9 @@ def forward(start: int, stop: int, program: Program, inputs: Array, weights: Arr
         for lane in range(len(tile)):
             for o in range(len(totals)):
                 out[first + lane, o] = totals[o, lane]
+        for a, place in enumerate(program.exits):
+            for lane in range(len(tile)):
+                out[first + lane, place] = state[a, lane]
 
 
 @kernel
@@ -159,15 +164,19 @@ def backward(
     for first in range(start * width, stop * width, width):
         tile, grads = inputs[first : first + width], scratch(inputs, n_inputs + len(weights) + 1, width)
         _angles(program, tile, weights, cos, sin)
-        _evolve(program, cos, sin, state, block)
-        for base in range(0, len(state), len(block)):
+        _evolve(program, tile, cos, sin, state, block)
+        for base in range(0, len(state) if len(eigenvalues) else 0, len(block)):
             for o, mask in enumerate(program.observed):
                 for lane in range(len(tile)):
                     signed[o, lane] = incoming[first + lane, o] * (2 - 4 * parity(base & mask))
             multiply(eigenvalues.T, signed, block)
             for i in range(len(block)):
                 store(adjoint, base + i, 0, load(block, i, 0) * load(state, base + i, 0))
+        for a, place in enumerate(program.exits):
+            store(adjoint, a, 0, load_column(incoming[first:], 0, place))
         _unwind(program, cos, sin, state, adjoint, block, grads)
+        for i, a in enumerate(program.entries):
+            store(grads, i, 0, load(adjoint, a, 0))
         for lane in range(len(tile)):
             for i in range(n_inputs):
                 d_inputs[first + lane, i] = grads[i, lane]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qeegnet.quantum.circuit import Circuit
+from qeegnet.quantum.circuit import Circuit, elementary
 
 BLOCK_BITS = 8  # two blocks of 2 ** 8 registers fit the first-level cache
 
@@ -35,6 +35,8 @@ class Program(NamedTuple):
     slots: np.ndarray  # (rotations,) rows of the table of inputs, weights and pi
     scales: np.ndarray  # (rotations,) from that row to the half angle
     observed: np.ndarray  # (observables,) masks whose parity gives the eigenvalue
+    entries: np.ndarray  # if the inputs are amplitudes, the index of each
+    exits: np.ndarray  # if the amplitudes are wanted, each index's place among them
 
 
 class _Rotation(NamedTuple):
@@ -46,7 +48,7 @@ class _Rotation(NamedTuple):
 
 @lru_cache(maxsize=32)
 def translate(circuit: Circuit, n_inputs: int, n_weights: int) -> Program:
-    n = circuit.n_qubits
+    n, circuit = circuit.n_qubits, elementary(circuit)
     imaginary = 1 << n if any(gate.name in ("RX", "RZ") for gate in circuit.gates) else 0
     n_bits = n + bool(imaginary)
     flips, signs = [1 << wire for wire in range(n)], [1 << wire for wire in range(n)]
@@ -67,6 +69,7 @@ def translate(circuit: Circuit, n_inputs: int, n_weights: int) -> Program:
         rotations.append(_Rotation(flip, sign, first_slots[angle.source] + angle.slot, direction * angle.scale / 2))
 
     n_opening = next((i for i, r in enumerate(rotations) if not r.flip == r.sign == 1 << i), len(rotations))
+    n_opening *= not circuit.amplitude
     size = min(n_bits, BLOCK_BITS)
     bounds, bases = _segments([rotation.flip for rotation in rotations], n_opening, n_bits, size)
     offsets = np.array([_span(basis) for basis in bases], np.int64).reshape(len(bases), 1 << size)
@@ -76,7 +79,7 @@ def translate(circuit: Circuit, n_inputs: int, n_weights: int) -> Program:
             local_flips[i] = np.flatnonzero(block == rotations[i].flip)[0]
             firsts[i] = np.flatnonzero(np.bitwise_count(block & rotations[i].sign) % 2 == 0)
 
-    observed = [np.bitwise_xor.reduce([0, *(signs[wire] for wire in wires)]) for wires in circuit.observed]
+    observed = [np.bitwise_xor.reduce([0, *(signs[wire] for wire in wires)]) for wires in circuit.observed or ()]
     return Program(
         n_bits=n_bits,
         opening=1 << np.arange(n_opening, dtype=np.int64),
@@ -89,7 +92,18 @@ def translate(circuit: Circuit, n_inputs: int, n_weights: int) -> Program:
         slots=np.array([rotation.slot for rotation in rotations], np.int64),
         scales=np.array([rotation.scale for rotation in rotations], np.float64),
         observed=np.array(observed, np.int64),
+        entries=_read_out([1 << wire for wire in range(n)], n * circuit.amplitude),
+        exits=_read_out([imaginary] * bool(imaginary) + signs, n_bits * (circuit.observed is None)),
     )
+
+
+def _read_out(masks: list[int], n_bits: int) -> np.ndarray:
+    """For each index of `n_bits`, the number whose bits are its parities under the masks, the first highest."""
+    indices = np.arange(1 << n_bits if n_bits else 0)
+    numbers = np.zeros_like(indices)
+    for mask in masks:
+        numbers = numbers << 1 | np.bitwise_count(indices & mask) & 1
+    return numbers
 
 
 def _segments(flips: list[int], start: int, n_bits: int, size: int) -> tuple[list[int], list[list[int]]]:

@@ -1,0 +1,3 @@
+# QEEGNet with strongly entangling layers.
+model:
+  head: {ansatz: strong}

@@ -1,0 +1,113 @@
+"""Any braindecode classifier as a backbone: its features are what its `final_layer` would be given."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import mne
+import torch
+from torch import Tensor, nn
+
+from qeegnet.errors import InputError, first_line, suggest
+from qeegnet.models.shape import Shape
+
+if TYPE_CHECKING:
+    from qeegnet.models.settings import ModelSettings
+
+
+class BraindecodeBackbone(nn.Module):
+    """With a linear head the model keeps its own classifier, so that a baseline is the published network."""
+
+    def __init__(self, shape: Shape, settings: "ModelSettings", own_names: list[str]) -> None:
+        super().__init__()
+        with warnings.catch_warnings(), mne.use_log_level("ERROR"):
+            warnings.simplefilter("ignore")
+            kind = _model_class(settings.backbone, own_names)
+            try:
+                self.model = kind(**_signal_arguments(kind, shape), **settings.backbone_options)
+                with torch.no_grad(), self._listening() as calls:
+                    logits = self.model.eval()(torch.randn(2, shape.n_chans, shape.n_times))
+                if logits.shape != (2, shape.n_outputs):
+                    raise ValueError(f"it gives {tuple(logits.shape)} in place of a score per class")
+                self.output_shape = tuple(_as_maps([features for _, features, _ in calls]).shape[1:])
+            except Exception as error:
+                raise InputError(
+                    f"model.backbone={kind.__name__} cannot classify {shape.n_chans} channels of {shape.n_times} "
+                    "samples "
+                    f"({first_line(error)}). Change the trials, or model.backbone_options."
+                ) from error
+        self.classifies = settings.head.kind == "linear"
+        if not self.classifies:
+            blanks = [_Blank(output.shape[1:]) for _, _, output in calls]
+            self.model.final_layer = (
+                nn.ModuleList(blanks) if isinstance(self.model.final_layer, nn.ModuleList) else blanks[0]
+            )
+        self.train()
+
+    def forward(self, x: Tensor) -> Tensor:
+        with self._listening() as calls:
+            self.model(x)
+        return _as_maps([features for _, features, _ in calls])
+
+    @contextmanager
+    def _listening(self) -> Iterator[list[tuple[nn.Module, Tensor, Tensor]]]:
+        final, calls = self.model.final_layer, []
+        hooks = [
+            layer.register_forward_hook(lambda layer, inputs, output: calls.append((layer, inputs[0], output)))
+            for layer in (final if isinstance(final, nn.ModuleList) else [final])
+        ]
+        try:
+            yield calls
+        finally:
+            for hook in hooks:
+                hook.remove()
+
+
+class _Blank(nn.Module):
+    """Stands in for a classifier, so that the model's forward pass can end."""
+
+    def __init__(self, shape: torch.Size) -> None:
+        super().__init__()
+        self.shape = shape
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features.new_zeros(len(features), *self.shape)
+
+
+def _as_maps(features: list[Tensor]) -> Tensor:
+    """(batch, maps, length). A flat vector is cut into equal maps of 8 to 48 values, if it can be."""
+    parts = []
+    for part in features:
+        size = part.shape[1:].numel()
+        length = part.shape[2:].numel()
+        if length == 1:
+            length = next((length for length in range(48, 7, -1) if size % length == 0), size)
+        parts.append(part.reshape(len(part), -1, length))
+    return torch.cat(parts, 1)
+
+
+def _model_class(name: str, own_names: list[str]) -> Any:
+    try:
+        from braindecode.models import util
+    except Exception as error:  # a mismatched torchaudio raises OSError
+        fix = 'In the qeegnet checkout, run: pip install ".[braindecode]"'
+        if "torchaudio" in repr(error) or "libc10" in repr(error) or "libcudart" in repr(error):
+            fix = "Its torchaudio does not match your torch: install the two together, both for CPU or both for CUDA."
+        raise InputError(
+            f'model.backbone: "{name}" is none of ours ({", ".join(own_names)}), and braindecode cannot be imported '
+            f"({first_line(error)}). {fix}"
+        ) from error
+    models = {key: kind for key, kind in util.models_dict.items() if key not in util.non_classification_models}
+    if (found := next((key for key in models if key.lower() == name.lower()), None)) is None:
+        raise InputError(f'model.backbone: "{name}" is unknown. {suggest(name, [*own_names, *models])}')
+    return models[found]
+
+
+def _signal_arguments(kind: Any, shape: Shape) -> dict[str, Any]:
+    arguments = {"n_chans": shape.n_chans, "n_times": shape.n_times, "n_outputs": shape.n_outputs, "sfreq": shape.sfreq}
+    if shape.ch_names and "chs_info" in inspect.signature(kind).parameters:
+        info = mne.create_info(list(shape.ch_names), shape.sfreq or 1.0, "eeg")
+        arguments["chs_info"] = info.set_montage("standard_1005", on_missing="ignore")["chs"]
+    return arguments

@@ -1,0 +1,92 @@
+"""Heads from the user's own code: a torch module, or a PennyLane function."""
+
+import importlib
+import importlib.util
+import math
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qeegnet.errors import InputError, first_line
+from qeegnet.quantum import remote
+from qeegnet.quantum.family import CircuitSettings
+
+
+@cache
+def _module_at(path: Path, modified: int) -> Any:
+    spec = importlib.util.spec_from_file_location(f"qeegnet_head_{abs(hash((path, modified)))}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def import_code(code: str) -> Any:
+    """The object that `file.py:name` or `package.module:name` names."""
+    place, _, name = code.rpartition(":")
+    try:
+        path = Path(place).absolute()
+        return getattr(
+            _module_at(path, path.stat().st_mtime_ns) if place.endswith(".py") else importlib.import_module(place), name
+        )
+    except Exception as error:
+        raise InputError(
+            f'model.head.code: "{code}" cannot be imported ({first_line(error)}). '
+            "Name it as file.py:name or module:name."
+        ) from error
+
+
+class FunctionLayer(nn.Module):
+    """A PennyLane function of `inputs` (batch, n_qubits) and `weights`, in the place of a QuantumLayer.
+
+    The weights have the function's attribute `weight_shape`, or else (n_layers, n_qubits).
+    """
+
+    def __init__(self, function: Callable[..., Any], settings: CircuitSettings) -> None:
+        super().__init__()
+        from qeegnet.quantum.devices import require_device
+
+        if settings.gate_noise or settings.readout_error:
+            raise InputError(
+                "Noise settings apply to the built-in circuits. Put channels in your function, on default.mixed."
+            )
+        self.function = getattr(function, "func", function)  # a QNode's own device gives way to the back end
+        self.settings = settings.but(backend="default.qubit") if settings.backend in remote.OWN_ENGINES else settings
+        self.exact = settings.ideal().but(
+            backend="default.mixed" if settings.backend == "default.mixed" else "default.qubit"
+        )
+        require_device(self.settings)
+        self.weight = nn.Parameter(
+            2 * math.pi * torch.rand(getattr(function, "weight_shape", (settings.n_layers, settings.n_qubits)))
+        )
+        self.n_inputs = settings.n_qubits
+        self.n_outputs = self._probe()
+
+    @torch.no_grad()
+    def _probe(self) -> int:
+        """Count the outputs, and catch `inputs[i]`, which takes a sample where a qubit is meant."""
+        rows = torch.linspace(0.1, 2, self.n_inputs * (self.n_inputs + 1)).reshape(-1, self.n_inputs)
+        try:
+            together, alone = self._run(self.exact, rows), self._run(self.exact, rows[[1] * len(rows)])
+            if not torch.allclose(together[1], alone[0], atol=1e-5):
+                raise ValueError("a sample's output depends on the others")
+        except Exception as error:
+            raise InputError(
+                f"model.head.code fails on a batch ({first_line(error)}). It takes (inputs, weights), reads qubit i "
+                "as inputs[..., i], and returns measurements."
+            ) from error
+        return together.shape[1]
+
+    def _run(self, settings: CircuitSettings, rows: Tensor) -> Tensor:
+        from qeegnet.quantum.devices import run_function
+
+        return run_function(self.function, settings, rows, self.weight, self.n_inputs + self.weight.numel())
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        settings = self.exact if self.training and self.settings.ideal_training else self.settings
+        return self._run(settings, inputs.flatten(0, -2)).unflatten(0, inputs.shape[:-1])
