@@ -12,6 +12,14 @@ class RunError(RuntimeError):
     """Work that began could not be finished. The message says why; the exit status is 1."""
 
 
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM came while work was being written to `folder`, from which it can go on."""
+
+    def __init__(self, folder: object) -> None:
+        super().__init__(f"To go on, run the same settings with out={folder}")
+        self.folder = folder
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items with commas, cutting a long list short."""
     words = [str(item) for item in items]

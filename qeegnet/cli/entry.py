@@ -2,15 +2,17 @@
 
 import argparse
 import atexit
+import errno
 import gc
 import io
 import logging
+import signal
 import sys
 from collections.abc import Sequence
 
 from qeegnet import __version__
 from qeegnet.environment import environment
-from qeegnet.errors import InputError, RunError
+from qeegnet.errors import InputError, RunError, Stopped
 
 _SETTINGS_HELP = """\
 settings:
@@ -81,8 +83,9 @@ class _Lines(logging.Handler):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 the user's input was at fault, 1 otherwise."""
-    options, words = build_parser().parse_known_args(argv)
-    from qeegnet.cli import commands
+    given = list(sys.argv[1:] if argv is None else argv)
+    options, words = build_parser().parse_known_args(given)
+    from qeegnet.cli import commands, show
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a class's name may be beyond the terminal's encoding
@@ -95,18 +98,33 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as clean a stop as Ctrl-C
     try:
         with environment({"QEEGNET_YES": "1"} if getattr(options, "yes", False) else {}):
             getattr(commands, f"{options.command}_command")(options, words)
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt as stop:
+        print("\nStopped.", file=sys.stderr)
+        if isinstance(stop, Stopped):
+            again = [word for word in given if not word.removeprefix("--").startswith("out=")]
+            print(f"Finished work is kept. To go on:\n  {show.command(*again, f'out={stop.folder}')}", file=sys.stderr)
+        return 1
     except OSError as error:
         if error.strerror is None:
             raise
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            print(
+                f"Error: {error.filename or 'a file'} cannot be written: {error.strerror}. What was there is intact. "
+                "Free some space, and run the same command with the same `out` to go on.",
+                file=sys.stderr,
+            )
+            return 1
         print(f"Error: {error.filename or 'a file'}: {error.strerror}.", file=sys.stderr)
         return 2 if isinstance(error, PermissionError | NotADirectoryError | FileExistsError) else 1
     finally:
+        signal.signal(signal.SIGTERM, terminate)
         log.removeHandler(handler)
         log.setLevel(before[0])
         log.propagate = before[1]

@@ -41,7 +41,7 @@ def number(value: float | None) -> str:
 
 
 def results(results: Mapping[str, Any]) -> None:
-    from qeegnet.runs.folder import summarise
+    from qeegnet.runs.results import summarise
 
     folds = results["folds"]
     part = "test" if results["summary"].get("accuracy", {}).get("mean") is not None else "val"

@@ -12,7 +12,7 @@ from qeegnet.data.pipeline import SELECTIONS, Pipeline, require_selections
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import list_entries
-from qeegnet.data.trials import Trials, group_ids, unlabelled
+from qeegnet.data.trials import Table, Trials, group_ids, unlabelled
 from qeegnet.errors import InputError, counted, listing, suggest
 
 
@@ -51,7 +51,7 @@ def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None)
 
 def _cached(entries: Sequence[Entry], pipeline: Pipeline) -> Trials | None:
     settings, layout = pipeline.settings, pipeline.layout
-    unrelated = {"preset", "positive", "cache"} | (
+    unrelated = {"preset", "positive", "cache", "unit"} | (
         {"subjects"} if all("subject" in entry.tags for entry in entries) else set()
     )
     path = cache_path(
@@ -96,19 +96,20 @@ def _balanced(trials: Trials) -> Trials:
     return trials.only(kept, "to balance the classes")
 
 
-def class_names(trials: Trials, settings: DataSettings) -> list[str]:
+def class_names(table: Table, settings: DataSettings) -> list[str]:
     """The classes in the order of a model's outputs. Of two, the positive one comes second."""
-    classes = natural_order(set(trials.table["label"].tolist()) - {""})
+    classes = natural_order(set(table["label"].tolist()) - {""})
+    n_cases = len(table["label"])
     if not classes:
-        raise unlabelled(trials.table["file"][0])
+        raise unlabelled(table["file"][0])
     if len(classes) < 2:
         raise InputError(
-            f'All {counted(len(trials), "trial")} are of the single class "{classes[0]}", and training needs two. '
+            f'All {counted(n_cases, settings.unit)} are of the single class "{classes[0]}", and training needs two. '
             "Check data.events, the labels and the selections."
         )
-    if len(classes) > max(len(trials) // 2, 2) or len(classes) > 1000:
+    if len(classes) > max(n_cases // 2, 2) or len(classes) > 1000:
         raise InputError(
-            f"{len(trials)} trials have {len(classes)} labels ({listing(classes, 4)}). Labels must be classes."
+            f"{n_cases} {settings.unit}s have {len(classes)} labels ({listing(classes, 4)}). Labels must be classes."
         )
     if settings.positive is not None and settings.positive not in classes:
         raise InputError(f'data.positive: "{settings.positive}" is not a class. {suggest(settings.positive, classes)}')

@@ -73,6 +73,9 @@ class DataSettings(Settings):
     tmax: Seconds | None = Field(None, description="end of a trial, excluded")
     window: Duration | None = Field(None, description="seconds of consecutive windows, in each trial or recording")
     stride: Duration | None = Field(None, description="seconds from one window to the next; default: their length")
+    unit: Literal["trial", "subject"] = Field(
+        "trial", description="what a label and a prediction are about: `trial` or `subject`"
+    )
     positive: str | None = Field(None, description="of two classes, the one that F1 is about; default: the last")
 
     reference: Names | None = Field(None, description="`average`, or the channels whose mean is subtracted")

@@ -25,7 +25,7 @@ from qeegnet.models.shape import Shape
 FORMAT = 1
 
 # The settings that prediction repeats. Those that only say where the training data lay are not stored.
-_READING = {"source", "pattern", "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride"}
+_READING = {"source", "pattern", "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride", "unit"}
 REPLAYED = _READING | set(STEPS) - {"channels", "units"}
 
 
@@ -37,6 +37,7 @@ class Checkpoint:
     scaler: Scaler
     classes: Sequence[str]
     weights: dict[str, Any] = field(default_factory=dict)
+    training: dict[str, Any] | None = None  # in an unfinished fold's last.ckpt: what is needed to go on
 
     @property
     def shape(self) -> Shape:
@@ -51,7 +52,8 @@ class Checkpoint:
             "ch_names": layout.pop("ch_names"),
             "sfreq": layout.pop("sfreq"),
             "model": self.model.plain(),
-            "weights": dict(self.weights),
+            "weights": _storable(self.weights),
+            "training": self.training,
             "preprocessing": {
                 "order": list(STEPS),
                 "settings": self.data.model_dump(mode="json", include=REPLAYED),
@@ -76,9 +78,19 @@ class Checkpoint:
                 Scaler(np.asarray(preprocessing["mean"]), np.asarray(preprocessing["std"])),
                 content["classes"],
                 content["weights"],
+                content["training"],
             )
         except (KeyError, TypeError, InputError) as error:
             raise damaged(path, error) from error
+
+
+def _storable(weights: dict[str, Any]) -> dict[str, Any]:
+    """A fitted pipeline becomes a tensor of bytes."""
+    if isinstance(weights.get("pipeline", torch.empty(0)), torch.Tensor):
+        return dict(weights)
+    from qeegnet.models.pipelines.storage import to_weights
+
+    return to_weights(weights["pipeline"])
 
 
 def model_shape(data: DataSettings, layout: Layout, n_classes: int) -> Shape:

@@ -2,20 +2,22 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qeegnet.data.cohort import Cases, cases_of
+from qeegnet.data.normalise import Scaler
 from qeegnet.data.pipeline import Pipeline, require_selections
-from qeegnet.data.trials import Stack, Table, Trials, group_ids
+from qeegnet.data.trials import Table, Trials, group_ids
 from qeegnet.errors import InputError, counted, listing
 from qeegnet.inference.checkpoint import Checkpoint, damaged
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.inputs import adjusted, entries_of
-from qeegnet.inference.runners import NetworkRunner
+from qeegnet.inference.runners import FixedFeatures, Runner, runner_for
 from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.family import EXECUTION
 
@@ -32,7 +34,7 @@ class Decoder:
 
     def __init__(self, checkpoint: Checkpoint, device: str = "cpu") -> None:
         self._checkpoint = checkpoint
-        self._runner = NetworkRunner(checkpoint, choose_device(device))
+        self._runner = runner_for(checkpoint, choose_device(device))
         self.model = checkpoint.model
         self.classes: list[str] = list(checkpoint.classes)
         self.ch_names: list[str] = list(checkpoint.layout.ch_names)
@@ -41,41 +43,60 @@ class Decoder:
     @property
     def quantum_layer(self) -> QuantumLayer | None:
         """The trained circuit, if the model has one."""
-        return self._runner.network.quantum_layer
+        return self._runner.quantum_layer
 
     def predict(self, data: Any, **settings: Any) -> np.ndarray:
-        """Each trial's most probable class."""
+        """Each trial's most probable class or, for a cohort's model, each subject's."""
         return np.array(self.classes)[self.predict_proba(data, **settings).argmax(1)]
 
     def predict_proba(self, data: Any, **settings: Any) -> np.ndarray:
-        """(trials, classes), in the order of `classes`."""
-        return self._apply(self._runner.predict_proba, self._trials(data, settings).X)
+        """(trials or subjects, classes), in the order of `classes`."""
+        return self._predict(data, settings)[1]
 
     def embed(self, data: Any, **settings: Any) -> np.ndarray:
-        """(trials, features): what the final classifier sees."""
-        return self._apply(self._runner.embed, self._trials(data, settings).X)
+        """(trials or subjects, features): what the final classifier sees."""
+        return self._predict(data, settings, embedding=True)[1]
 
     def predict_rows(self, data: Any, **settings: Any) -> Iterator[dict[str, Any]]:
         """The rows that `qeegnet predict` writes: where each trial lies, its label if known, and the prediction."""
-        trials = self._trials(data, settings)
-        return prediction_rows(trials.table, self.classify(trials.X), self.classes)
+        return prediction_rows(*self._predict(data, settings), self.classes)
 
-    def classify(self, X: np.ndarray | Stack, rows: np.ndarray | None = None) -> np.ndarray:
+    def classify(self, X: np.ndarray) -> np.ndarray:
         """Probabilities for trials that are already filtered, resampled, cut and aligned; only scaling is left."""
-        return self._apply(self._runner.predict_proba, X, rows)
+        self._runner.approve(len(X))
+        described = self._runner.describe(self._checkpoint.scaler(np.array(X, np.float32)), None, False)
+        return self._runner.decide(self._runner.finish(described), False)
 
-    def _apply(
-        self, function: Callable[[np.ndarray], np.ndarray], X: np.ndarray | Stack, rows: np.ndarray | None = None
+    def _predict(self, data: Any, changes: dict[str, Any], embedding: bool = False) -> tuple[Table, np.ndarray]:
+        trials = self._trials(data, changes)
+        cases = cases_of(trials.table, self._checkpoint.data.unit)
+        return cases.table, self._evaluate(trials, cases, np.arange(len(cases)), embedding)
+
+    def _evaluate(
+        self,
+        trials: Trials,
+        cases: Cases,
+        chosen: np.ndarray,
+        embedding: bool = False,
+        features: np.ndarray | None = None,
     ) -> np.ndarray:
-        stack = X if isinstance(X, Stack) else Stack([np.asarray(X, np.float32)])
-        rows = np.arange(len(stack)) if rows is None else rows
-        self._runner.approve(len(rows))
-        chunks = stack.chunks(rows, self._runner.batch_size)
-        return np.concatenate([function(self._checkpoint.scaler(chunk)) for chunk in chunks])
+        """For the chosen cases. A run passes a pipeline's fixed `features`, which it has computed for all folds."""
+        if features is None:
+            described = describe_cases(self._runner, trials, cases, chosen, self._checkpoint.scaler, embedding)
+            return self._runner.decide(self._runner.finish(described), embedding)
+        return self._runner.decide(features[chosen], embedding)
 
     def _trials(self, data: Any, changes: dict[str, Any]) -> Trials:
         settings = adjusted(self._checkpoint, changes)
         entries = entries_of(data, settings, self._checkpoint)
+        if settings.unit == "subject":  # files that do not say whose they are count as a subject each
+            named = [entry for entry in entries if "subject" in entry.tags or entry.inner_subjects]
+            entries = [
+                entry
+                if entry in named
+                else replace(entry, tags={**entry.tags, "subject": entry.name if entry.paths else str(i)})
+                for i, entry in enumerate(entries, 1)
+            ]
         pipeline = Pipeline(settings, self._checkpoint.layout, predicting=True)
         trials = pipeline(entries)
         require_selections(
@@ -93,6 +114,22 @@ class Decoder:
 
     def __repr__(self) -> str:
         return f"Decoder({self.model.preset}, classes={self.classes}, ch_names={self.ch_names})"
+
+
+def describe_cases(
+    runner: Runner | FixedFeatures,
+    trials: Trials,
+    cases: Cases,
+    chosen: np.ndarray,
+    scaler: Scaler,
+    embedding: bool = False,
+) -> np.ndarray:
+    rows = cases.trials_of(chosen)
+    runner.approve(len(rows))
+    batches = (rows[start : start + runner.batch_size] for start in range(0, len(rows), runner.batch_size))
+    return cases.pool(
+        (runner.describe(scaler(trials.X[batch]), trials.table["session"][batch], embedding) for batch in batches), rows
+    )
 
 
 def load(path: str | os.PathLike[str], device: str = "cpu", allow_code: bool = False, **head: Any) -> Decoder:
@@ -130,7 +167,8 @@ def read_adapted(path: Path, allow_code: bool, changes: Mapping[str, Any]) -> Ch
 
 def prediction_rows(table: Table, probabilities: np.ndarray, classes: Sequence[str]) -> Iterator[dict[str, Any]]:
     """A prediction table. `label`, `onset` and `rejected` appear only where they say something."""
-    columns = {name: table[name].tolist() for name in ("subject", "session", "file", "trial")}
+    where = ("subject", "file", "n_windows") if "n_windows" in table else ("subject", "session", "file", "trial")
+    columns = {name: table[name].tolist() for name in where}
     if not np.isnan(table["onset"]).all():
         columns["onset"] = table["onset"].round(6).tolist()
     if table["rejected"].any():

@@ -13,6 +13,7 @@ from qeegnet.data.recording import Entry, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources.erpbci import name_flashes
 from qeegnet.data.sources.files import existing, file_entry, path_tags
+from qeegnet.data.sources.physionet import name_tasks
 from qeegnet.errors import InputError, listing
 from qeegnet.inference.checkpoint import Checkpoint
 
@@ -21,6 +22,7 @@ ADJUSTABLE = (
     "pattern", "subjects", "sessions", "runs", "sfreq", "units", "ch_names",
     "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride",
 )  # fmt: skip
+_MARKER_NAMES = {"erpbci": name_flashes, "physionet": name_tasks}  # for the raw files of these datasets
 
 
 def adjusted(checkpoint: Checkpoint, changes: Mapping[str, Any]) -> DataSettings:
@@ -58,8 +60,8 @@ def _entry(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Entry:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name the recordings in it, such as {path / '*.edf'}.")
         entry = file_entry(path, os.fspath(item), path_tags(path, settings.pattern), settings)
-        if settings.source == "erpbci":  # whose markers need translating
-            return replace(entry, read=lambda wanted: map(name_flashes, entry.read(wanted)))
+        if translate := _MARKER_NAMES.get(settings.source):
+            return replace(entry, read=lambda wanted: map(translate, entry.read(wanted)))
         return entry
     if _is_recording(item):
         from qeegnet.data.readers.native import from_mne

@@ -1,8 +1,10 @@
 """Shares a kernel's work among torch's own threads."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -18,6 +20,21 @@ try:
 except (OSError, AttributeError):
     _openmp = None
 
+_reserved: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def kernels_alone_use_threads(enabled: bool = True) -> Iterator[None]:
+    """Torch's own sums depend on its thread count in their last digits, and the kernels' do not."""
+    before = torch.get_num_threads()
+    token = _reserved.set(_reserved.get() or before)
+    torch.set_num_threads(1 if enabled else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _reserved.reset(token)
+
 
 def in_parallel(function: Callable[..., None], n_items: int, cost: float, *arguments: Any) -> None:
     """Call `function(start, stop, *arguments)` over `n_items` of `cost` vector operations each.
@@ -26,7 +43,7 @@ def in_parallel(function: Callable[..., None], n_items: int, cost: float, *argum
     """
     n_threads = int(n_items * cost / (_WORTH_A_THREAD if _openmp else 10 * _WORTH_A_THREAD)) + 1
     if n_threads > 1:
-        n_threads = min(n_threads, n_items, torch.get_num_threads())
+        n_threads = min(n_threads, n_items, _reserved.get() or torch.get_num_threads())
     if n_threads <= 1:
         return function(0, n_items, *arguments)
     shares = [(n_items * i // n_threads, n_items * (i + 1) // n_threads) for i in range(n_threads)]

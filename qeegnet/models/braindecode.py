@@ -39,6 +39,8 @@ class BraindecodeBackbone(nn.Module):
                     f"({first_line(error)}). Change the trials, or model.backbone_options."
                 ) from error
         self.classifies = settings.head.kind == "linear"
+        # Angles wrap round, so a head needs features of about unit size, which not every model gives.
+        self.norm = nn.Identity() if self.classifies else nn.BatchNorm1d(self.output_shape[0], affine=False)
         if not self.classifies:
             blanks = [_Blank(output.shape[1:]) for _, _, output in calls]
             self.model.final_layer = (
@@ -49,7 +51,7 @@ class BraindecodeBackbone(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         with self._listening() as calls:
             self.model(x)
-        return _as_maps([features for _, features, _ in calls])
+        return self.norm(_as_maps([features for _, features, _ in calls]))
 
     @contextmanager
     def _listening(self) -> Iterator[list[tuple[nn.Module, Tensor, Tensor]]]:

@@ -36,6 +36,23 @@ class Network(nn.Module):
         """Apply the classifier's max-norm constraint, if it has one. Call it after each optimiser step."""
         self.head.constrain()
 
+    def classifier_weights(self) -> list[str]:
+        """The entries of the state that depend on the classes."""
+        prefix = (
+            "backbone.model.final_layer."
+            if self.headless
+            else "head.classifier."
+            if hasattr(self.head, "classifier")
+            else "head."
+        )
+        return [name for name in self.state_dict() if name.startswith(prefix)]
+
+    def freeze_backbone(self) -> None:
+        """Its weights and its batch norms' statistics stay as they are. A model's own classifier still learns."""
+        self.backbone.eval()
+        for name, parameter in self.backbone.named_parameters():
+            parameter.requires_grad_(self.headless and name.startswith("model.final_layer."))
+
     @property
     def quantum_layer(self) -> QuantumLayer | None:
         return next((module for module in self.head.modules() if isinstance(module, QuantumLayer)), None)

@@ -1,5 +1,6 @@
 """A circuit as text, as a figure, and as OpenQASM."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,6 +19,13 @@ def _argument(circuit: Circuit, angle: Angle, weights: Sequence[float] | None = 
     else:
         term = "pi" if source == "pi" else f"x{slot}"
     return term if scale == 1 else f"{scale:g}*{term}"
+
+
+def _short(argument: str) -> str:
+    """For a small box: the product of pi - x over inputs 0 and 1 is phi(0,1)."""
+    if slots := re.findall(r"pi-x(\d+)", argument):
+        argument = f"{argument.partition('(')[0]}\u03c6({','.join(slots)})"
+    return argument.replace("*", "").replace("pi", "\u03c0")
 
 
 def _tape(circuit: Circuit) -> Any:
@@ -74,9 +82,7 @@ def draw(circuit: Circuit, axes: Any, most_columns: int = 28) -> None:
             axes.plot(column, gate.wires[1], "o", markersize=10, markerfacecolor="white", markeredgecolor="#222222")
             axes.plot(column, gate.wires[1], "+", markersize=10, color="#222222")
         else:
-            argument = (
-                _argument(circuit, gate.angle).replace("(pi-", "").replace(")", "").replace("*", "") * gate.has_angle
-            )
+            argument = _short(_argument(circuit, gate.angle)) * gate.has_angle
             box(
                 column, gate.wires[-1], f"{gate.name.removeprefix('C')}\n{argument}".strip(), colours[gate.angle.source]
             )

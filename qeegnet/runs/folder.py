@@ -1,41 +1,30 @@
 """The run folder: who may write to it, and what it holds."""
 
-import json
+import io
 import platform
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from datetime import datetime
+from functools import cache
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from qeegnet import __version__
-from qeegnet.atomic import read_csv, write_csv, write_json, write_text
-from qeegnet.errors import InputError, first_line
+from qeegnet.atomic import read_csv, remove_scratch, write_bytes, write_csv, write_json, write_text
+from qeegnet.errors import InputError
 from qeegnet.runs.compose import differences, flatten, to_yaml
+from qeegnet.runs.job import finished_result
 from qeegnet.runs.plan import Job, Plan
+from qeegnet.runs.results import FORMAT, Results, read_results, summarise
 from qeegnet.runs.settings import RunSettings
-
-FORMAT = 1
-Results = dict[str, Any]
-
-
-def read_results(folder: Path) -> Results:
-    path = folder / "results.json"
-    try:
-        results = json.loads(path.read_bytes())
-        if results["format"] <= FORMAT:
-            return results
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} cannot be read as a run's results ({first_line(error)}). Choose another folder."
-        ) from None
-    raise InputError(
-        f"{path} has the newer format {results['format']}, and this qeegnet reads up to {FORMAT}. Upgrade it."
-    )
 
 
 def earlier_results(settings: RunSettings) -> Results | None:
@@ -75,83 +64,133 @@ def new_folder(*words: str) -> Path:
     return folder
 
 
-class RunFolder:
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """One command at a time. The system frees the lock when its holder dies, however it dies."""
+    lock = FileLock(folder / ".lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"out: another command is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+        raise InputError(f"out: {folder} cannot be written ({error.strerror}). Choose another folder.") from None
+    try:
+        remove_scratch(folder)
+        yield
+    finally:
+        lock.release()
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = ("torch", "lightning", "pennylane", "numba", "numpy", "scipy", "scikit-learn", "mne", "moabb")
+    return {"qeegnet": __version__, "python": platform.python_version()} | {name: version(name) for name in libraries}
+
+
+class RunFolder(AbstractContextManager["RunFolder"]):
     def __init__(self, plan: Plan) -> None:
         settings, self.plan, self.data = plan.settings, plan, plan.describe_data()
-        earlier = earlier_results(settings)
-        if earlier and earlier["data"]["fingerprint"] != self.data["fingerprint"]:
-            raise InputError(
-                f"out: {settings.out} holds a different run: the settings are the same, but the data have changed. "
-                "Choose another folder, or delete that one."
-            )
-        self.versions = {"qeegnet": __version__, "python": platform.python_version()}
-        self.versions |= {name: version(name) for name in ("torch", "lightning", "pennylane", "numpy", "scipy", "mne")}
-        try:
-            self.path = (
-                Path(settings.out).expanduser()
-                if settings.out
-                else new_folder(settings.model.preset, settings.data.preset)
-            )
-            self.finished = {job.key: result for job in plan.jobs if (result := self._finished(job))}
-            self.write_results({})
+        self.path = (
+            Path(settings.out).expanduser() if settings.out else new_folder(settings.model.preset, settings.data.preset)
+        )
+        self.failures: dict[str, str] = {}
+        self.written = 0.0
+
+    def __enter__(self) -> Self:
+        settings = self.plan.settings
+        earlier_results(settings)  # before a lock file is put into a folder that is not ours
+        with ExitStack() as stack:
+            stack.enter_context(locked(self.path))
+            earlier = earlier_results(settings)
+            if earlier and earlier["data"]["fingerprint"] != self.data["fingerprint"]:
+                raise InputError(
+                    f"out: {settings.out} holds a different run: the settings are the same, but the data have changed. "
+                    "Choose another folder, or delete that one."
+                )
+            self.finished = {
+                job.key: result for job in self.plan.jobs if (result := finished_result(job, self.of(job)))
+            }
+            if not (earlier and earlier["complete"] and len(self.finished) == len(self.plan.jobs)):
+                self._write_results()
             write_text(self.path / "config.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))
-        except (PermissionError, NotADirectoryError, FileExistsError) as error:
-            raise InputError(
-                f"out: {error.filename} cannot be written ({error.strerror}). Choose another folder."
-            ) from None
+            self._write_illustrations()
+            self.lock = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.lock.close()
 
     def of(self, job: Job) -> Path:
         return self.path / "folds" / job.key
 
-    def _finished(self, job: Job) -> dict[str, Any] | None:
-        needed = ["best.ckpt", "metrics.csv", *["predictions.csv"] * bool(len(job.fold.test))]
-        try:
-            result = json.loads((self.of(job) / "result.json").read_bytes())
-        except (OSError, ValueError):
-            return None
-        return result if all((self.of(job) / name).exists() for name in needed) else None
+    def record(self, job: Job, outcome: dict[str, Any] | str) -> None:
+        """A fold's result, or the reason why it has none."""
+        if isinstance(outcome, str):
+            self.failures[job.key] = outcome
+        else:
+            self.finished[job.key] = outcome
+        if time.monotonic() > self.written + 2 and len(self.finished) < len(self.plan.jobs):
+            self._write_results()
 
-    def write_results(self, failures: Mapping[str, str]) -> Results:
-        """Summarise the finished folds. `failures` gives the reason why others are not."""
-        jobs = self.plan.jobs
+    def conclude(self) -> Results:
+        tested = [job for job in self.plan.jobs if job.key in self.finished and len(job.fold.test)]
+        if tested:
+            write_csv(
+                self.path / "predictions.csv",
+                (row for job in tested for row in read_csv(self.of(job) / "predictions.csv")),
+            )
+        return self._write_results(self._ensemble(tested) if len(self.plan.settings.seeds) > 1 else [])
+
+    def _ensemble(self, jobs: list[Job]) -> list[dict[str, Any]]:
+        """Each fold's test scores when its seeds' probabilities are averaged."""
+        from qeegnet.training.metrics import score
+
+        by_fold = defaultdict(list)
+        for job in jobs:
+            by_fold[job.fold.name].append(job)
+        folds = []
+        for name, members in by_fold.items():
+            if len(members) == len(self.plan.settings.seeds):
+                tables = [read_csv(self.of(job) / "predictions.csv") for job in members]
+                mean = np.array(
+                    [[[row[f"p_{c}"] for c in self.plan.classes] for row in rows] for rows in tables], float
+                ).mean(0)
+                folds.append({"name": name, "test": score(mean, self.plan.targets[members[0].fold.test])})
+        return folds
+
+    def _write_results(self, ensemble: list[dict[str, Any]] | None = None) -> Results:
+        jobs, self.written = self.plan.jobs, time.monotonic()
         folds = [self.finished[job.key] for job in jobs if job.key in self.finished]
         results = {
             "format": FORMAT,
             "complete": len(folds) == len(jobs),
             "settings": self.plan.settings.but(out=str(self.path)).plain(),
-            "versions": self.versions,
+            "versions": versions(),
             "classes": self.plan.classes,
             "data": self.data,
             "n_parameters": self.plan.n_parameters,
             "folds": folds,
             "missing": [
-                {"name": job.fold.name, "seed": job.seed, "reason": failures.get(job.key)}
+                {"name": job.fold.name, "seed": job.seed, "reason": self.failures.get(job.key)}
                 for job in jobs
                 if job.key not in self.finished
             ],
             "summary": summarise(folds, "test"),
             "majority": summarise(folds, "majority"),
+            "ensemble": {"folds": ensemble, "summary": summarise(ensemble, "test")} if ensemble else None,
         }
         write_json(self.path / "results.json", results)
         return results
 
-    def write_predictions(self) -> None:
-        tested = [job for job in self.plan.jobs if job.key in self.finished and len(job.fold.test)]
-        if tested:
-            write_csv(self.path / "predictions.csv", self._prediction_rows(tested))
+    def _write_illustrations(self) -> None:
+        """What a pipeline's figures show, as reports read nothing but the run folder."""
+        if self.plan.described is not None and self.plan.settings.report:
+            from qeegnet.runs.illustrations import illustrations
 
-    def _prediction_rows(self, jobs: Sequence[Job]) -> Iterator[dict[str, str]]:
-        for job in jobs:
-            yield from read_csv(self.of(job) / "predictions.csv")
-
-
-def summarise(folds: Sequence[Mapping[str, Any]], part: str) -> dict[str, dict[str, float | None]]:
-    """Each metric's mean and (population) standard deviation over the folds where it is defined."""
-    summary: dict[str, dict[str, float | None]] = {}
-    for metric in folds[0][part] if folds else ():
-        values = [fold[part][metric] for fold in folds if fold[part][metric] is not None]
-        summary[metric] = {
-            "mean": float(np.mean(values)) if values else None,
-            "std": float(np.std(values)) if values else None,
-        }
-    return summary
+            if arrays := illustrations(self.plan):
+                buffer = io.BytesIO()
+                np.savez_compressed(buffer, **arrays)
+                write_bytes(self.path / "illustrations.npz", buffer.getvalue())

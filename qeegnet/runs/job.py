@@ -1,44 +1,65 @@
-"""Fits one fold with one seed, saves it, and scores it through its checkpoint."""
+"""One fold with one seed: fits it, saves it, and scores it through its checkpoint."""
 
+import io
+import json
+import shutil
 import time
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from filelock import FileLock
 
-from qeegnet.atomic import write_csv, write_json
-from qeegnet.data.normalise import Scaler
-from qeegnet.inference.checkpoint import Checkpoint
-from qeegnet.inference.decoder import load, prediction_rows
-from qeegnet.models.network import Network
+from qeegnet.atomic import remove_scratch, replacing, write_bytes, write_csv, write_json
+from qeegnet.inference.decoder import Decoder, load, prediction_rows
+from qeegnet.inference.device import choose_device
+from qeegnet.kernels.threads import kernels_alone_use_threads
+from qeegnet.runs.fitting import Fitted, OnEpoch, fit_network_fold, fit_pipeline_fold, write_history
 from qeegnet.runs.plan import Job, Plan
-from qeegnet.training.datamodule import FoldDataModule
-from qeegnet.training.fit import Metrics, copy_weights, fit_network
-from qeegnet.training.metrics import score
+from qeegnet.runs.transfer import other_subjects
+
+_EMBEDDED = 600  # test cases whose embeddings are kept for the report
 
 
-def run_job(plan: Plan, job: Job, folder: Path, on_epoch: Callable[[Metrics], None]) -> dict[str, Any]:
+def finished_result(job: Job, folder: Path) -> dict[str, Any] | None:
+    needed = ["best.ckpt", "metrics.csv", *["predictions.csv"] * bool(len(job.fold.test))]
+    try:
+        result = json.loads((folder / "result.json").read_bytes())
+    except (OSError, ValueError):
+        return None
+    return result if all((folder / name).exists() for name in needed) else None
+
+
+def run_job(plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch = lambda metrics: None) -> dict[str, Any]:
     """`result.json` is written last: a fold that has one is finished."""
-    started = time.perf_counter()
-    settings, X, fold = plan.settings, plan.trials.X, job.fold
-    scaler = Scaler.fit(X.chunks(fold.train)) if settings.data.scale == "channel" else Scaler.identity(X.shape[1])
-    blank = Checkpoint(settings.model, settings.data, plan.trials.layout, scaler, plan.classes)
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"):  # a cluster's job may outlive the command that started it
+        remove_scratch(folder)
+        return finished_result(job, folder) or _fit_and_score(plan, job, folder, on_epoch)
 
-    with torch.random.fork_rng([plan.device] if plan.device.type == "cuda" else []):
+
+def _fit_and_score(plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch) -> dict[str, Any]:
+    from qeegnet.training.metrics import score  # torchmetrics takes seconds to import, which is not the fold's time
+
+    started, fold, model = time.perf_counter(), job.fold, plan.settings.model
+    device = choose_device(plan.settings.device)
+    with (
+        torch.random.fork_rng([device] if device.type == "cuda" else []),
+        kernels_alone_use_threads(model.backbone == "eegnet"),
+    ):
         torch.manual_seed(job.seed)
-        network = Network(blank.shape, settings.model)
-        data = FoldDataModule(X, plan.targets, fold, scaler, settings.recipe.batch_size, network.evaluation_batch)
-        fit = fit_network(network, data, settings.recipe, plan.device, on_epoch)
-    replace(blank, weights=fit.best_weights).save(folder / "best.ckpt")
-    replace(blank, weights=copy_weights(network)).save(folder / "last.ckpt")
-    write_csv(folder / "metrics.csv", fit.history)
+        fitted = (fit_pipeline_fold if model.classifier else fit_network_fold)(plan, job, folder, device, on_epoch)
+        fitted.best.save(folder / "best.ckpt")
+        write_history(folder, fitted.history)
+        torch.manual_seed(job.seed)  # for shots, alike whether or not the fit was resumed
+        decoder = load(folder / "best.ckpt", str(device), allow_code=True)
+        validated = decoder if fitted.validated is fitted.best else Decoder(fitted.validated, str(device))
+        scores = {"val": score(_predict(validated, plan, fold.val), plan.targets[fold.val]), "test": {}, "majority": {}}
+        if len(fold.test):
+            scores |= _test(decoder, plan, job, folder)
 
-    with torch.random.fork_rng([]):
-        torch.manual_seed(job.seed)  # for shots
-        scores = _evaluate(plan, job, folder)
+    subjects = plan.cases.table["subject"]
     result = {
         "name": fold.name,
         "seed": job.seed,
@@ -46,27 +67,49 @@ def run_job(plan: Plan, job: Job, folder: Path, on_epoch: Callable[[Metrics], No
         "n_train": len(fold.train),
         "n_val": len(fold.val),
         "n_test": len(fold.test),
-        "epoch": fit.best_epoch,
+        "n_pretrain": len(other_subjects(fold, plan.cases.table, plan.settings)),
+        "n_seen_of_test_subjects": int(np.isin(subjects[np.append(fold.train, fold.val)], subjects[fold.test]).sum()),
+        "refitted": fitted.validated is not fitted.best,
+        "epoch": fitted.epoch,
         **scores,
         "seconds": round(time.perf_counter() - started, 3),
     }
+    _save_last(fitted, folder)
     write_json(folder / "result.json", result)
     return result
 
 
-def _evaluate(plan: Plan, job: Job, folder: Path) -> dict[str, Any]:
-    decoder, fold = load(folder / "best.ckpt", str(plan.device), allow_code=True), job.fold
-    scores = {
-        "val": score(decoder.classify(plan.trials.X, fold.val), plan.targets[fold.val]),
-        "test": {},
-        "majority": {},
+def _save_last(fitted: Fitted, folder: Path) -> None:
+    if fitted.last is not fitted.best:
+        return fitted.last.save(folder / "last.ckpt")
+    with replacing(folder / "last.ckpt") as scratch:
+        shutil.copyfile(folder / "best.ckpt", scratch)
+
+
+def _predict(decoder: Decoder, plan: Plan, cases: np.ndarray, embedding: bool = False) -> np.ndarray:
+    if not len(cases):
+        return np.empty((0, len(plan.classes)))
+    return decoder._evaluate(plan.trials, plan.cases, cases, embedding, plan.features)
+
+
+def _test(decoder: Decoder, plan: Plan, job: Job, folder: Path) -> dict[str, Any]:
+    from qeegnet.training.metrics import score
+
+    fold, targets = job.fold, plan.targets[job.fold.test]
+    probabilities = _predict(decoder, plan, fold.test)
+    rows = prediction_rows(
+        {name: column[fold.test] for name, column in plan.cases.table.items()}, probabilities, plan.classes
+    )
+    write_csv(folder / "predictions.csv", ({"fold": fold.name, "seed": job.seed, **row} for row in rows))
+    if job.key == plan.jobs[0].key and plan.settings.report and plan.settings.model.head.backend in ("auto", "torch"):
+        shown = fold.test[:: len(fold.test) // _EMBEDDED + 1]
+        buffer = io.BytesIO()
+        np.savez_compressed(
+            buffer, values=_predict(decoder, plan, shown, True).astype(np.float32), targets=plan.targets[shown]
+        )
+        write_bytes(folder / "embeddings.npz", buffer.getvalue())
+    counts = np.bincount(plan.targets[np.append(fold.train, fold.val)], minlength=len(plan.classes)) + 1e-9
+    return {
+        "test": score(probabilities, targets),
+        "majority": score(np.tile(counts / counts.sum(), (len(targets), 1)), targets),
     }
-    if len(fold.test):
-        probabilities = decoder.classify(plan.trials.X, fold.test)
-        shares = np.bincount(plan.targets[fold.train]) / len(fold.train)
-        scores["test"] = score(probabilities, plan.targets[fold.test])
-        scores["majority"] = score(np.tile(shares, (len(fold.test), 1)), plan.targets[fold.test])
-        table = {name: column[fold.test] for name, column in plan.trials.table.items()}
-        rows = prediction_rows(table, probabilities, plan.classes)
-        write_csv(folder / "predictions.csv", ({"fold": fold.name, "seed": job.seed, **row} for row in rows))
-    return scores

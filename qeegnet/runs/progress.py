@@ -14,8 +14,8 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class Progress:
-    def __init__(self, n_jobs: int, n_done: int, n_epochs: int) -> None:
-        self.n_jobs, self.n_done, self.n_epochs = n_jobs, n_done, n_epochs
+    def __init__(self, n_jobs: int, n_done: int) -> None:
+        self.n_jobs, self.n_done = n_jobs, n_done
         self.running: dict[str, float] = {}  # the share of each job that is done
         self.last_line = time.monotonic()
         console = Console(stderr=True)
@@ -40,10 +40,10 @@ class Progress:
         if not self.bar.disable:
             self.bar.stop()
 
-    def epoch(self, key: str, metrics: Mapping[str, float]) -> None:
-        self.running[key] = metrics["epoch"] / self.n_epochs
+    def epoch(self, key: str, metrics: Mapping[str, float], n_epochs: int) -> None:
+        self.running[key] = metrics["epoch"] / n_epochs
         shown = [f"{name} {metrics[name]:.3f}" for name in ("train_loss", "val_accuracy") if name in metrics]
-        line = "  ".join([key, f"epoch {metrics['epoch']}/{self.n_epochs}", *shown])
+        line = "  ".join([key, f"epoch {metrics['epoch']:.0f}/{n_epochs}", *shown])
         self.bar.update(self.task, completed=self.n_done + sum(self.running.values()), description=line)
         if self.bar.disable and time.monotonic() - self.last_line > _SECONDS_BETWEEN_LINES:
             self._say(line)
@@ -51,12 +51,12 @@ class Progress:
     def finished(self, key: str, result: Mapping[str, Any]) -> None:
         part = "test" if result["test"].get("accuracy") is not None else "val"
         self._close(key)
-        outcome = f"{part} accuracy {result[part]['accuracy']:.3f} ({result['seconds']:.1f} s)"
+        outcome = f"{part} accuracy {result[part]['accuracy'] or 0:.3f} ({result['seconds']:.1f} s)"
         self._say(f"[{self.n_done}/{self.n_jobs}] {key}: {outcome}")
 
     def failed(self, key: str, reason: str) -> None:
         self._close(key)
-        log.warning("[%d/%d] %s stopped: %s", self.n_done, self.n_jobs, key, reason)
+        log.info("[%d/%d] %s stopped: %s", self.n_done, self.n_jobs, key, reason)
 
     def _close(self, key: str) -> None:
         self.running.pop(key, None)

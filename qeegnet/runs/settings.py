@@ -1,14 +1,14 @@
 """The settings of a run, as a whole."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.splits import SplitSettings
 from qeegnet.models.settings import ModelSettings
 from qeegnet.schema import Settings
-from qeegnet.training.recipe import RecipeSettings
+from qeegnet.training.recipe import RecipeSettings, TransferSettings
 
 
 class WandbSettings(Settings):
@@ -19,16 +19,34 @@ class WandbSettings(Settings):
     checkpoints: bool = Field(False, description="log each fold's `best.ckpt` as an artifact")
 
 
+class SlurmSettings(Settings):
+    partition: str | None = Field(None, pattern=r"^[\w.,-]+$", description="default: the cluster's")
+    account: str | None = Field(None, pattern=r"^[\w.@-]+$", description="default: the user's")
+    minutes: int = Field(60, ge=1, description="time limit of a job; one that reaches it is requeued and goes on")
+    memory_gb: float = Field(4, gt=0, description="memory of a job")
+    cpus: int = Field(1, ge=1, description="cores of a job")
+    gpus: int = Field(0, ge=0, le=1, description="GPUs of a job")
+
+
 class RunSettings(Settings):
     data: DataSettings = Field(default_factory=DataSettings)
     split: SplitSettings = Field(default_factory=SplitSettings)
     model: ModelSettings = Field(default_factory=ModelSettings)
     recipe: RecipeSettings = Field(default_factory=RecipeSettings)
+    transfer: TransferSettings = Field(default_factory=TransferSettings)
+    init_from: str | None = Field(None, description="a checkpoint to fine-tune; it brings its model and preprocessing")
     seeds: list[Annotated[int, Field(ge=0, lt=2**32)]] = Field(
         [0], min_length=1, description="every fold runs once per seed"
     )
     out: str | None = Field(None, description="the run folder; default: a new one under `checkpoints/`")
     device: Literal["auto", "cpu", "cuda", "mps"] = Field("auto", description="`auto`, `cpu`, `cuda` or `mps`")
+    jobs: int | None = Field(
+        None, ge=1, le=100_000, description="folds at once; default `auto`: one per GPU or core, if it pays"
+    )
+    executor: Literal["local", "slurm"] = Field("local", description="`local` or `slurm`")
+    slurm: SlurmSettings = Field(default_factory=SlurmSettings)
+    test: bool = Field(True, description="`false` leaves the test trials untouched, as a search should")
+    report: bool = Field(True, description="write `report.html`")
     wandb: WandbSettings = Field(default_factory=WandbSettings)
 
     @field_validator("seeds")
@@ -38,8 +56,34 @@ class RunSettings(Settings):
             raise ValueError("a seed is given twice, which would count the same result twice.")
         return seeds
 
+    @field_validator("jobs", mode="before")
+    @classmethod
+    def _auto(cls, jobs: Any) -> Any:
+        return None if jobs == "auto" else jobs
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.model.classifier and (self.init_from or self.transfer.changed() - {"trials"}):
+            raise ValueError(
+                f"model={self.model.preset} is a pipeline, which cannot be pre-trained or fine-tuned. "
+                "Drop that setting."
+            )
+        if self.transfer.freeze and not (self.init_from or self.transfer.pretrain):
+            raise ValueError(
+                "transfer.freeze would keep a random backbone. Add init_from=CHECKPOINT or transfer.pretrain=true."
+            )
+        return self
+
+    @property
+    def n_epochs(self) -> int:
+        if self.model.classifier:
+            return self.model.vqc.restarts + self.model.vqc.warm_starts
+        return self.recipe.epochs + self.transfer.pretrain * self.transfer.pretrain_epochs
+
     def identity(self) -> dict[str, Any]:
         """What decides the results. Where and how they are computed or logged does not."""
         return self.model_dump(
-            mode="json", include={"data", "split", "model", "recipe", "seeds"}, exclude={"data": {"cache"}}
+            mode="json",
+            include={"data", "split", "model", "recipe", "transfer", "init_from", "seeds", "test"},
+            exclude={"data": {"cache"}},
         )

@@ -1,14 +1,16 @@
 """Weights & Biases: one W&B run for the whole run, each fold's curves under its own prefix."""
 
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from qeegnet.atomic import read_csv
 from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line
-from qeegnet.runs.folder import Results, summarise
+from qeegnet.runs.results import Results, summarise
 from qeegnet.runs.settings import RunSettings
 
 
@@ -25,7 +27,19 @@ class Tracker:
         if prefix not in self.prefixes:
             self.prefixes.add(prefix)
             self.run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/epoch")
-        self.run.log({f"{prefix}/{name}": value for name, value in metrics.items()})
+        self.run.log({f"{prefix}/{name}": value for name, value in metrics.items() if name != "stage"})
+
+    def log_report(self, folder: Path, images: Mapping[str, Any]) -> None:
+        """The page, each figure as a PIL image, and each table."""
+        if self.run is None:
+            return
+        import wandb
+
+        content: dict[str, Any] = {f"figures/{name}": wandb.Image(image) for name, image in images.items()}
+        for path in sorted(folder.glob("tables/*.csv")):
+            rows = read_csv(path)
+            content[f"tables/{path.stem}"] = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
+        self.run.log(content | {"report": wandb.Html((folder / "report.html").read_text("utf-8"), inject=False)})
 
     def log_results(self, results: Results, folder: Path) -> None:
         if self.run is None:
@@ -51,6 +65,9 @@ class Tracker:
 @contextmanager
 def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
     options = settings.wandb
+    if sweep := os.environ.get("WANDB_SWEEP_ID"):  # started by `wandb agent`, which has made the run's id and project
+        mode = "offline" if os.environ.get("WANDB_MODE") in ("offline", "dryrun") else "online"
+        options = options.but(mode=mode if options.mode == "disabled" else options.mode)
     if options.mode == "disabled":
         yield Tracker()
         return
@@ -62,8 +79,8 @@ def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
         try:
             run = wandb.init(
                 mode=options.mode,
-                project=options.project,
-                entity=options.entity,
+                project=None if sweep else options.project,
+                entity=None if sweep else options.entity,
                 group=options.group,
                 name=folder.resolve().name,
                 dir=folder,

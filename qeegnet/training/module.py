@@ -6,10 +6,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from qeegnet.models.network import Network
+from qeegnet.training.augmentation import AUGMENTATIONS, recombine
 from qeegnet.training.datamodule import Batch
 from qeegnet.training.metrics import accuracies, confusion
 from qeegnet.training.optimiser import LeanAdamW
 from qeegnet.training.recipe import RecipeSettings
+from qeegnet.training.stages import Stage
 
 
 class Classifier(LightningModule):
@@ -17,21 +19,54 @@ class Classifier(LightningModule):
 
     class_weights: Tensor | None
 
-    def __init__(self, network: Network, recipe: RecipeSettings, class_weights: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        recipe: RecipeSettings,
+        stage: Stage,
+        first_epoch: int = 0,
+        class_weights: Tensor | None = None,
+    ) -> None:
         super().__init__()
-        self.network, self.recipe = network, recipe
+        self.network, self.recipe, self.stage, self.first_epoch = network.train(), recipe, stage, first_epoch
         self.register_buffer("class_weights", class_weights)
         self.run_network = torch.compile(network.__call__) if recipe.compile else network.__call__
         self.outputs: dict[str, list[Batch]] = {"train": [], "val": []}
+        for module in network.modules():
+            if recipe.norm_momentum and isinstance(module, torch.nn.modules.batchnorm._BatchNorm):
+                module.momentum = recipe.norm_momentum
+        if stage.frozen:
+            network.freeze_backbone()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        trials, targets = batch
+        (trials, targets), recipe, trainer = batch, self.recipe, self.trainer
+        rate = self.stage.rate(
+            self.first_epoch + trainer.current_epoch + (batch_idx + 0.5) / trainer.num_training_batches, recipe
+        )
+        for group in trainer.optimizers[0].param_groups:
+            group["lr"] = rate * group["factor"]
+        if recipe.recombine:
+            trials = recombine(trials, targets, recipe.recombine, recipe.segments)
+        for name, strength in recipe.augment.items():
+            trials = AUGMENTATIONS[name](trials, strength)
         logits = self.run_network(trials)
         self.outputs["train"].append((logits.detach(), targets))
-        return F.cross_entropy(logits, targets, self.class_weights)
+        return self.loss(logits, targets)
+
+    def loss(self, logits: Tensor, targets: Tensor) -> Tensor:
+        """A trial counts by its own class's weight.
+
+        Torch would weigh the smoothed share too, and so favour a rare class.
+        """
+        if self.class_weights is None:
+            return F.cross_entropy(logits, targets, label_smoothing=self.recipe.label_smoothing)
+        weights = self.class_weights[targets]
+        return (
+            F.cross_entropy(logits, targets, reduction="none", label_smoothing=self.recipe.label_smoothing) * weights
+        ).mean()
 
     def on_train_batch_end(self, outputs: object, batch: Batch, batch_idx: int) -> None:
         self.network.constrain()
@@ -52,5 +87,13 @@ class Classifier(LightningModule):
         return metrics
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return LeanAdamW(parameters, self.recipe.lr, self.recipe.weight_decay)
+        layer = self.network.quantum_layer
+        angles = (
+            [layer.weight] if layer is not None and layer.weight.requires_grad and self.recipe.circuit_lr != 1 else []
+        )
+        others = [p for p in self.parameters() if p.requires_grad and not any(p is angle for angle in angles)]
+        groups = [
+            {"params": others, "factor": 1},
+            *[{"params": angles, "factor": self.recipe.circuit_lr}] * bool(angles),
+        ]
+        return LeanAdamW(groups, self.stage.lr, self.recipe.weight_decay)

@@ -24,7 +24,7 @@ def stored_model(path: Path) -> ModelSettings:
 
 
 def settings_of(model: ModelSettings) -> CircuitSettings:
-    if not model.has_circuit or model.head.code:
+    if not model.has_circuit or model.head.code or model.classifier not in (None, "vqc"):
         raise InputError(
             f"model={model.preset} has no circuit of the built-in family. Choose one such as model=qeegnet."
         )

@@ -10,10 +10,12 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed, list_entries
 from qeegnet.errors import RunError
 from qeegnet.runs.compose import compose
-from qeegnet.runs.folder import Results, earlier_results
+from qeegnet.runs.folder import earlier_results
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.results import Results
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.transfer import inherit
 
 
 def train(*settings: str) -> Results:
@@ -25,10 +27,16 @@ def train(*settings: str) -> Results:
     return require_complete(train_run(compose(settings)))
 
 
+def resolved(settings: RunSettings) -> RunSettings:
+    """With what the dataset and `init_from` bring filled in."""
+    settings = inherit(settings)
+    return settings.but(data=completed(settings.data))
+
+
 def train_run(settings: RunSettings) -> Results:
-    settings = settings.but(data=completed(settings.data))
+    settings = resolved(settings)
     earlier_results(settings)  # to refuse a taken folder before the data are loaded
-    results = run(make_plan(settings))
+    (results,) = run([make_plan(settings)])
     if settings.data.source == "kaggle_ern" and results["complete"] and results["folds"][0]["n_test"]:
         write_submission(Path(results["settings"]["out"]))
     return results

@@ -22,7 +22,7 @@ def circuits(draw):
     )
     if n > 1:
         pairs = st.lists(wires, min_size=2, max_size=2, unique=True).map(tuple)
-        gate |= st.builds(Gate, st.just("CNOT"), pairs)
+        gate |= st.builds(Gate, st.just("CNOT"), pairs, angles)
         if draw(st.booleans()):
             gate |= st.builds(Gate, st.sampled_from(["CZ", "CRY", "CRZ"]), pairs, angles) | st.builds(
                 Gate, st.just("H"), st.tuples(wires), angles

@@ -13,8 +13,9 @@ SOURCES = {
     "files": "files:list_files",
     "simulated": "simulated:list_motor_imagery",
     "simulated_p300": "simulated:list_oddball",
+    "simulated_cohort": "simulated:list_cohort",
     "moabb": "moabb:list_dataset",
-    "physionet": "moabb:list_physionet",
+    "physionet": "physionet:list_runs",
     "kaggle_ern": "kaggle_ern:list_sessions",
     "erpbci": "erpbci:list_characters",
 }

@@ -7,7 +7,6 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,39 +20,13 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, first_line, listing, suggest
 
 BANDS = {"imagery": (8, 32), "p300": (1, 24), "ssvep": (7, 45)}  # of MOABB's own paradigms
-HAND_RUNS, FEET_RUNS = (3, 4, 7, 8, 11, 12), (5, 6, 9, 10, 13, 14)
 
 
 def list_dataset(settings: DataSettings) -> list[Entry]:
     """MOABB's annotations already stand at the cue, so data.tmin and data.tmax count from there."""
     return [
-        _entry(settings, subject, f"subject-{subject}", {}, id, _bnci_files(settings.name, subject))
+        moabb_entry(settings, subject, f"subject-{subject}", {}, id, _bnci_files(settings.name, subject))
         for subject in catalogue(settings)["subjects"]
-    ]
-
-
-def list_physionet(settings: DataSettings) -> list[Entry]:
-    """A run at a time, under PhysioNet's own run numbers, so that only the chosen runs' files are needed."""
-
-    def only(run: int, dataset: Any) -> None:
-        dataset.hand_runs, dataset.feet_runs = ([run], []) if run in HAND_RUNS else ([], [run])
-
-    def file(subject: int, run: int) -> str:
-        return f"S{subject:03}R{run:02}.edf"
-
-    runs, named = sorted(HAND_RUNS + FEET_RUNS), settings.but(name="PhysionetMI")
-    chosen = [run for run in runs if str(run) in [name.lstrip("0") for name in settings.runs or map(str, runs)]]
-    return [
-        _entry(
-            named,
-            subject,
-            file(subject, run),
-            {"run": str(run)},
-            partial(only, run),
-            [file(subject, r) for r in chosen],
-        )
-        for subject in range(1, 110)
-        for run in runs
     ]
 
 
@@ -104,7 +77,7 @@ def _bnci_files(name: str | None, subject: Any) -> list[str]:
     return [f"{letter}{subject:02}{part}.mat" for part in "TE"] if letter else []
 
 
-def _entry(
+def moabb_entry(
     settings: DataSettings,
     subject: Any,
     name: str,

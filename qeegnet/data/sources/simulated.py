@@ -1,6 +1,7 @@
 """Simulated continuous EEG: cortical sources with a 1/f background, spread over the scalp."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,13 @@ def list_motor_imagery(settings: DataSettings) -> list[Entry]:
 
 def list_oddball(settings: DataSettings) -> list[Entry]:
     return _entries(settings, _oddball)
+
+
+def list_cohort(settings: DataSettings) -> list[Entry]:
+    labels = ("independent", "coupled")
+    return [
+        replace(e, tags=e.tags | {"label": labels[int(e.tags["subject"]) % 2]}) for e in _entries(settings, _resting)
+    ]
 
 
 def _entries(settings: DataSettings, simulate: Simulate) -> list[Entry]:
@@ -82,6 +90,19 @@ def _oddball(anatomy: Rng, day: Rng, subject: int, n_trials: int) -> tuple[np.nd
     return signal, [
         Marker(onset, "target" if target else "nontarget") for onset, target in zip(onsets, targets, strict=True)
     ]
+
+
+def _resting(anatomy: Rng, day: Rng, subject: int, n_trials: int) -> tuple[np.ndarray, list[Marker]]:
+    """About 2 s per trial of frontal and parietal theta.
+
+    In odd subjects the parietal one largely follows the frontal.
+    """
+    n_times = int(2 * SFREQ * n_trials * day.uniform(0.75, 1.25))
+    theta, coupling = anatomy.uniform(5.5, 7), np.clip(anatomy.normal(0.55 if subject % 2 else 0.15, 0.15), 0, 1)
+    frontal, own = _rhythm(day, n_times, theta), _rhythm(day, n_times, theta)
+    parietal = coupling * np.roll(frontal, round(SFREQ / theta / 4)) + np.sqrt(1 - coupling**2) * own  # at equal power
+    rhythms = _spread(anatomy.normal((0, 1), 0.1)) * frontal + _spread(anatomy.normal((0, -1), 0.1)) * parietal
+    return _background(anatomy, day, n_times) + anatomy.uniform(6, 9) * rhythms, []
 
 
 def _background(anatomy: Rng, day: Rng, n_times: int) -> np.ndarray:

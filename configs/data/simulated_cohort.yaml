@@ -1,0 +1,12 @@
+# 24 simulated subjects at rest, in two groups that differ in phase coupling. Needs no download.
+data:
+  source: simulated_cohort
+  simulation: {n_subjects: 24, n_sessions: 1, n_trials: 30}
+  unit: subject
+  positive: coupled
+  window: 2
+  band: [1, 40]
+  resample: 125
+split:
+  preset: kfold
+  n_folds: 4

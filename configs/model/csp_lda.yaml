@@ -1,0 +1,4 @@
+# Common spatial patterns and LDA.
+model:
+  features: csp
+  classifier: lda

@@ -1,0 +1,4 @@
+# The entropy of blocks' covariance eigenvalues, and an RBF SVM.
+model:
+  features: eigenvalues
+  classifier: rbf_svm

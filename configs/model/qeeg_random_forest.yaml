@@ -1,0 +1,4 @@
+# Band powers, their ratios, coherence and covariance, and a random forest.
+model:
+  features: qeeg
+  classifier: random_forest

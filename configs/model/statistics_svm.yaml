@@ -1,0 +1,4 @@
+# Seven statistics per channel and an RBF SVM: the baseline of les_svm.
+model:
+  features: amplitude_statistics
+  classifier: rbf_svm

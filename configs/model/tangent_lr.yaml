@@ -1,0 +1,4 @@
+# Covariances in Riemannian tangent space, and logistic regression.
+model:
+  features: tangent
+  classifier: logistic

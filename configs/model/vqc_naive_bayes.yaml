@@ -1,0 +1,5 @@
+# Naive Bayes on the VQC's features.
+model:
+  features: pca_csp
+  classifier: naive_bayes
+  smote: true

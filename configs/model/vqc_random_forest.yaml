@@ -1,0 +1,5 @@
+# A random forest on the VQC's features.
+model:
+  features: pca_csp
+  classifier: random_forest
+  smote: true

@@ -1,0 +1,57 @@
+"""Features as rotation angles, and the kernel of the states that they encode."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from qeegnet.memory import require_memory
+from qeegnet.quantum.analysis import states
+from qeegnet.quantum.circuit import engine_inputs
+from qeegnet.quantum.family import CircuitSettings, build_circuit
+
+
+class AngleScaler(TransformerMixin, BaseEstimator):
+    """z-scores, clipped at `sigmas` and stretched onto [-limit, limit].
+
+    With a limit of pi the two extremes meet, as RY(-pi) and RY(pi) give the same state.
+    """
+
+    def __init__(self, sigmas: float = 3, limit: float = np.pi) -> None:
+        self.sigmas, self.limit = sigmas, limit
+
+    def fit(self, X: np.ndarray, y: Any = None) -> Self:
+        self.mean_, self.std_ = X.mean(0), np.where(X.std(0) > 0, X.std(0), 1)
+        return self
+
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        return ((X - self.mean_) / (self.std_ * self.sigmas)).clip(-1, 1) * self.limit
+
+
+class FidelityKernel(TransformerMixin, BaseEstimator):
+    """|<psi(x)|psi(y)>|^2 against each training sample y, with a qubit per feature.
+
+    `circuit` holds circuit settings, of which only the encoding matters. The default is Qiskit's ZZ feature map.
+    """
+
+    def __init__(self, circuit: dict[str, Any] | None = None) -> None:
+        self.circuit = circuit
+
+    def fit(self, X: np.ndarray, y: Any = None) -> Self:
+        self.support_ = np.array(X, np.float64)
+        return self
+
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        return np.abs(self._states(X).conj() @ self._states(self.support_).T) ** 2
+
+    def _states(self, X: np.ndarray) -> np.ndarray:
+        settings = CircuitSettings.parse(
+            (self.circuit or {"encoding": "zz"}) | {"n_qubits": X.shape[1], "readout": "z"}
+        )
+        require_memory(
+            48 * len(X) * 2.0 ** X.shape[1], f"A kernel on {X.shape[1]} qubits", "Lower model.head.n_qubits."
+        )
+        circuit, inputs = build_circuit(settings), torch.tensor(X, dtype=torch.float64)
+        inputs = torch.nn.functional.pad(inputs, (0, settings.n_inputs - X.shape[1]))
+        return states(circuit, engine_inputs(circuit, inputs), inputs.new_zeros(settings.weight_shape)).numpy()

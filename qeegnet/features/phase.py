@@ -1,0 +1,36 @@
+"""Phase locking between channels, from the analytic signal of the trials as they are filtered."""
+
+import numpy as np
+from scipy.signal import hilbert
+
+from qeegnet.features.base import TINY, TrialFeatures, centred, cross_products, phasors, side_by_side, upper
+
+
+class PhaseLocking(TrialFeatures):
+    """The angle pi PLV for each pair of channels, where PLV = |mean exp(i (phase_i - phase_j))|."""
+
+    def moments(self, X: np.ndarray) -> np.ndarray:
+        """The PLV matrices, (trials, chans, chans)."""
+        return np.abs(cross_products(phasors(hilbert(centred(X)))))
+
+    def finish(self, moments: np.ndarray) -> np.ndarray:
+        return np.pi * upper(moments)
+
+
+class AGateInputs(TrialFeatures):
+    """Three numbers per channel, channel after channel.
+
+    a is the mean envelope, scaled across the channels to [0.05, 0.95]; b the circular mean phase;
+    c the PLV against the channels' mean analytic signal.
+    """
+
+    def moments(self, X: np.ndarray) -> np.ndarray:
+        analytic = hilbert(centred(X))
+        unit, common = phasors(analytic), analytic.mean(1, keepdims=True)
+        common *= np.abs(common) > 1e-5 * np.abs(analytic).mean(1, keepdims=True)  # an average reference leaves none
+        return np.stack([np.abs(analytic).mean(-1), unit.mean(-1), np.abs((unit * phasors(common).conj()).mean(-1))], 2)
+
+    def finish(self, moments: np.ndarray) -> np.ndarray:
+        envelope = moments[..., 0].real
+        a = 0.05 + 0.9 * (envelope - envelope.min(1, keepdims=True)) / (np.ptp(envelope, axis=1, keepdims=True) + TINY)
+        return side_by_side(np.stack([a, np.angle(moments[..., 1]), moments[..., 2].real], 2))
