@@ -8,7 +8,7 @@ import numpy as np
 from qeegnet.data.dataset import load_trials
 from qeegnet.runs.compose import compose
 
-TINY = ["data.simulation.n_subjects=2", "data.simulation.n_trials=12", "recipe.epochs=2"]
+TINY = ["data.simulation.n_subjects=2", "data.simulation.n_trials=12", "recipe.epochs=2", "report=false"]
 CHANNELS = ["C3", "Cz", "C4"]
 
 
@@ -47,7 +47,7 @@ def alternating(n_markers, every=2.0):
 
 
 def files(path, *settings):
-    return ["data=files", f"data.path={path}", *settings]
+    return ["data=files", f"data.path={path}", "report=false", *settings]
 
 
 def trials_of(*settings):

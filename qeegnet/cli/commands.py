@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from qeegnet.cli import show
-from qeegnet.errors import InputError, counted, listing
+from qeegnet.errors import InputError, RunError, counted, listing
 
 
 def train_command(options: Namespace, words: list[str]) -> None:
@@ -24,7 +24,10 @@ def train_command(options: Namespace, words: list[str]) -> None:
         example = example_recording(settings.data, checkpoint)
         if (folder / "submission.csv").exists():
             print(f"The Kaggle submission is {folder / 'submission.csv'}.")
-        print(f"\nResults are in {folder}. To predict with a checkpoint:")
+        print(
+            f"\nResults{' and report.html' * (folder / 'report.html').exists()} are in {folder}. "
+            "To predict with a checkpoint:"
+        )
         print("  " + show.command("predict", str(checkpoint), example, "--output", "predictions.csv"))
     require_complete(results)
 
@@ -51,6 +54,65 @@ def predict_command(options: Namespace, words: list[str]) -> None:
         )
     output = Path(options.output).expanduser()
     show.tally(predict(paths[0], paths[1:], output, split_words(settings)[1], options.allow_code), output)
+
+
+def compare_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.workflows.compare import compare, require_finished
+
+    if not (models := _items(options.models)):
+        raise InputError("--models needs at least one model, as in --models eegnet,qeegnet.")
+    folder, comparison = compare(models, words, options.controls)
+    show.comparison(comparison)
+    show.report_path(folder)
+    require_finished(comparison)
+
+
+def reproduce_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.workflows.compare import require_finished
+    from qeegnet.workflows.reproduce import reproduce
+
+    folder, comparisons = reproduce(_first(words, "a study; `qeegnet list` shows them"), words, _items(options.only))
+    for name, comparison in comparisons.items():
+        print(f"\n{name}")
+        show.comparison(comparison)
+    show.report_path(folder)
+    for comparison in comparisons.values():
+        require_finished(comparison)
+
+
+def sweep_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.report.sweep_page import sweep_notes
+    from qeegnet.workflows.sweep.search import sweep
+
+    name = _first(words, "a sweep file; `qeegnet list` shows ours")
+    folder, found = sweep(name, words + [f"sweep.trials={options.trials}"] * bool(options.trials))
+    print(*sweep_notes(found), sep="\n")
+    show.report_path(folder)
+    if found["best"] is None:
+        reasons = [trial["reason"] for trial in found["trials"] if trial["reason"]]
+        raise RunError(
+            f"No trial finished. The first failed so: {reasons[0]}" if reasons else "No trial has finished yet."
+        )
+    print(f"To train and test the best settings:\n  {show.command('train', '--config', str(folder / 'best.yaml'))}")
+
+
+def report_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.workflows.report import report
+
+    if words:
+        raise InputError(f'report takes one folder, and no "{words[0]}".')
+    show.report_path(report(Path(options.folder).expanduser(), options.allow_code).folder)
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.strip("[]").split(",") if item.strip()]
+
+
+def _first(words: list[str], what: str) -> str:
+    """Takes out the word that comes before the settings."""
+    if not words or words[0].startswith("--") or ("=" in words[0] and not os.path.exists(words[0])):
+        raise InputError(f"First name {what}.")
+    return words.pop(0)
 
 
 def circuit_command(options: Namespace, words: list[str]) -> None:
@@ -88,10 +150,11 @@ def list_command(options: Namespace, words: list[str]) -> None:
     from qeegnet.models.backbones import BACKBONES
     from qeegnet.runs.compose import GROUPS, preset_names, preset_path
 
-    for group in GROUPS:
+    for group in (*GROUPS, "study", "sweep"):
         for name in preset_names(group):
             summary = preset_path(group, name).read_text("utf-8").partition("\n")[0].removeprefix("# ")
-            print(f"{group + '=' + name:32}{summary}")
+            usage = f"{group}={name}" if group in GROUPS else f"{'reproduce' if group == 'study' else group} {name}"
+            print(f"{usage:32}{summary}")
     for name in BACKBONES:
         print(f"{'model.backbone=' + name:32}{(BACKBONES[name].__doc__ or '').splitlines()[0]}")
     print(f"{'model.backbone=ATCNet':32}Or any other braindecode classifier, by its class's name.")

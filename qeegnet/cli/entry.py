@@ -43,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        if takes_settings:
+        if takes_settings and name not in ("compare", "sweep", "reproduce"):
             subparser.add_argument("--print-config", action="store_true", help="print the settings and stop")
         if name in ("train", "predict", "compare", "sweep", "reproduce"):
             subparser.add_argument("--yes", action="store_true", help="agree to the use of a remote quantum device")
@@ -62,6 +62,22 @@ def build_parser() -> argparse.ArgumentParser:
         "predict", "CHECKPOINT FILE... --output CSV [data.SETTING ...]", "predict recordings with a checkpoint"
     )
     predict.add_argument("--output", "-o", required=True, metavar="CSV", help="the table to write, a row per trial")
+    compare = command(
+        "compare",
+        "--models A,B,... [--controls] [SETTING ...]",
+        "run models on the same folds, and test their differences",
+        True,
+    )
+    compare.add_argument("--models", required=True, metavar="A,B,...", help="presets, or settings files")
+    compare.add_argument("--controls", action="store_true", help="add each quantum model's matched controls")
+    sweep = command(
+        "sweep", "FILE [--trials N] [SETTING ...]", "search for the best settings, on validation trials", True
+    )
+    sweep.add_argument("--trials", metavar="N", help="trials in all, in place of the file's number")
+    reproduce = command("reproduce", "STUDY [--only A,B] [SETTING ...]", "run a paper's study", True)
+    reproduce.add_argument("--only", default="", metavar="A,B", help="only these of its parts")
+    report = command("report", "FOLDER", "write the full report of a run, comparison, study or sweep")
+    report.add_argument("folder", metavar="FOLDER")
     circuit = command(
         "circuit", "[CHECKPOINT] [SETTING ...]", "draw a model's circuit, and measure what it can do", True
     )

@@ -46,7 +46,9 @@ def results(results: Mapping[str, Any]) -> None:
     folds = results["folds"]
     part = "test" if results["summary"].get("accuracy", {}).get("mean") is not None else "val"
     columns = [(part, metric) for metric in _COLUMNS] + [("majority", "accuracy")] * (part == "test")
-    header = ["fold", "seed", f"{part} trials", *_COLUMNS.values(), "majority class"][: 3 + len(columns)]
+    header = ["fold", "seed", f"{part} {results['settings']['data']['unit']}s", *_COLUMNS.values(), "majority class"][
+        : 3 + len(columns)
+    ]
     rows = [
         [fold["name"], str(fold["seed"]), str(fold[f"n_{part}"]), *(number(fold[p][metric]) for p, metric in columns)]
         for fold in folds
@@ -54,10 +56,35 @@ def results(results: Mapping[str, Any]) -> None:
     spreads = [summarise(folds, p)[metric] for p, metric in columns]
     totals = [[name, "", "", *(number(spread[name]) for spread in spreads)] for name in ("mean", "std")]
     table(header, rows if len(rows) <= 30 else [], totals if len(rows) > 1 else [])
+    if ensemble := results["ensemble"] and results["ensemble"]["summary"]["accuracy"]["mean"]:
+        print(
+            f"The ensemble of each fold's {len(results['settings']['seeds'])} seeds has an accuracy of {ensemble:.3f}."
+        )
+    if part == "test":
+        seen = [fold["n_seen_of_test_subjects"] for fold in folds]
+        amount = (
+            "no" if not max(seen) else f"{max(seen):,}" if min(seen) == max(seen) else f"{min(seen):,} to {max(seen):,}"
+        )
+        print(f"Each model saw {amount} labelled trials of the subjects that it was tested on.")
     if part == "val":
-        print("There are no labelled test trials. These scores are from the validation trials, which chose the model.")
+        print("There are no labelled test trials. These scores are from the validation trials.")
     elif results["data"]["aligned_on_test_trials"]:
         print("Euclidean alignment was on: it used each test session's trials, without their labels.")
+
+
+def comparison(found: dict[str, Any]) -> None:
+    from qeegnet.report.run_page import headlines
+    from qeegnet.report.tables import model_table
+
+    models = model_table(found, found["published"])
+    table(models.header, models.rows)
+    print(*headlines(found), *(f"Warning: {warning}" for warning in found["warnings"]), sep="\n")
+
+
+def report_path(folder: Path) -> None:
+    print(
+        f"The report is {folder / 'report.html'}." if (folder / "report.html").exists() else f"Results are in {folder}."
+    )
 
 
 def inventory(found: "Inventory") -> None:

@@ -46,10 +46,10 @@ def as_text(values: Any) -> np.ndarray:
     return np.array([text(value) for value in np.ravel(values).tolist()], dtype=str)
 
 
-def require_ids(column: str, wanted: Sequence[str] | None, present: set[str]) -> None:
+def require_ids(column: str, wanted: Sequence[str] | None, present: set[str], setting: str | None = None) -> None:
     for name in wanted or []:
         if not among([name], present)[0]:
             raise InputError(
-                f'data.{column}s: there is no {column} "{name}" in the selected data. '
+                f'{setting or f"data.{column}s"}: there is no {column} "{name}" in the selected data. '
                 f"There are: {listing(natural_order(present), 20) or 'none'}."
             )

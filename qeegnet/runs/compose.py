@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
@@ -15,6 +15,7 @@ from qeegnet.text import read_text
 GROUPS = ("data", "model", "split", "recipe")  # a preset may choose the presets of the groups after its own
 
 Values = dict[str, Any]
+Group = TypeVar("Group", bound=Settings)
 
 # Inside the package in a wheel, beside it in a checkout.
 _PACKAGE = Path(__file__).parents[1]
@@ -119,6 +120,25 @@ def read_settings_file(path: Path) -> Values:
         return nest(content.items())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def take_group(
+    name: str, words: Sequence[str], schema: type[Group], base: Values | None = None
+) -> tuple[Group, list[str]]:
+    """A command's own settings, such as `sweep.sampler=grid`, and the words that are left for its runs."""
+    own = [word for word in words if word.removeprefix("--").startswith(f"{name}.")]
+    values = {key.removeprefix(f"{name}."): value for key, value in split_words(own)[1]}
+    return schema.parse((base or {}) | values, f"{name}."), [word for word in words if word not in own]
+
+
+def find_file(group: str, name: str) -> Path:
+    """A sweep or a study: the user's file, or one of ours by its name or by its path in the checkout."""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    if path.parent not in (Path(), Path("configs", group)) or path.stem not in preset_names(group):
+        raise InputError(f'"{name}" is no file, and no {group} of ours. {suggest(path.stem, preset_names(group))}')
+    return preset_path(group, path.stem)
 
 
 def preset_names(group: str) -> list[str]:

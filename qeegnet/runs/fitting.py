@@ -21,7 +21,8 @@ from qeegnet.runs.plan import Job, Plan
 
 OnEpoch = Callable[[dict[str, float]], None]
 
-_SECONDS_BETWEEN_SAVES = 1.0  # so a kill costs this much and one epoch, and saving about a hundredth of the time
+_SECONDS_BETWEEN_SAVES = 1.0  # so a kill costs this much, and one epoch
+_SHARE_FOR_SAVING = 0.02  # of the time, which a large model or a slow disk must not exceed
 
 
 class Fitted(NamedTuple):
@@ -96,7 +97,7 @@ def fit_network_fold(plan: Plan, job: Job, folder: Path, device: torch.device, o
         if (started := time.monotonic()) > due:
             replace(blank, weights=copy_weights(network), training=vars(fit)).save(folder / "last.ckpt")
             write_history(folder, fit.history)
-            due = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, 50 * (time.monotonic() - started))
+            due = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, (time.monotonic() - started) / _SHARE_FOR_SAVING)
         on_epoch(fit.history[-1])
 
     weights = fit_network(

@@ -27,16 +27,22 @@ from qeegnet.runs.results import FORMAT, Results, read_results, summarise
 from qeegnet.runs.settings import RunSettings
 
 
+def require_own(folder: Path, *marks: str) -> None:
+    """A folder must be new, empty, or hold one of the files that mark it as this command's."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"out: {folder} is a file. Name a folder.")
+    held = {path.name for path in folder.iterdir() if not path.name.startswith(".")} if folder.exists() else set()
+    if held and not held & set(marks):
+        kind = "run" if marks[0] == "results.json" else Path(marks[0]).stem
+        raise InputError(f"out: {folder} holds files that are not a {kind}'s. Choose a new or empty folder.")
+
+
 def earlier_results(settings: RunSettings) -> Results | None:
     """What an earlier start of this very run left in `out`. Anything else there is refused."""
-    folder = Path(settings.out).expanduser() if settings.out else None
-    if folder is None or not folder.exists():
+    if settings.out is None:
         return None
-    if not folder.is_dir():
-        raise InputError(f"out: {folder} is a file. Name a folder.")
+    require_own(folder := Path(settings.out).expanduser(), "results.json")
     if not (folder / "results.json").exists():
-        if any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise InputError(f"out: {folder} holds files that are not a run's. Choose a new or empty folder.")
         return None
     results = read_results(folder)
     theirs = RunSettings.parse(results["settings"]).identity()

@@ -111,5 +111,6 @@ def _test(decoder: Decoder, plan: Plan, job: Job, folder: Path) -> dict[str, Any
     counts = np.bincount(plan.targets[np.append(fold.train, fold.val)], minlength=len(plan.classes)) + 1e-9
     return {
         "test": score(probabilities, targets),
+        "majority_class": plan.classes[counts.argmax()],
         "majority": score(np.tile(counts / counts.sum(), (len(targets), 1)), targets),
     }

@@ -13,6 +13,8 @@ from qeegnet.errors import InputError, first_line
 from qeegnet.runs.results import Results, summarise
 from qeegnet.runs.settings import RunSettings
 
+_open_runs: list[str] = []
+
 
 class Tracker:
     """Does nothing without a W&B run."""
@@ -93,7 +95,11 @@ def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
                 f"wandb.mode={options.mode} could not start ({first_line(error)}). "
                 "Run `wandb login` and check the network, or use wandb.mode=offline."
             ) from None
+        _open_runs.append(run.id)
         try:
             yield Tracker(run, options.checkpoints)
         finally:
             run.finish(exit_code=int(sys.exc_info()[0] is not None))
+            _open_runs.remove(run.id)
+            if not _open_runs and wandb.run is None:
+                wandb.teardown()  # only then is an offline run's file complete

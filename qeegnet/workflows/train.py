@@ -16,6 +16,7 @@ from qeegnet.runs.results import Results
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
 from qeegnet.runs.transfer import inherit
+from qeegnet.workflows.report import finish_run
 
 
 def train(*settings: str) -> Results:
@@ -36,7 +37,7 @@ def resolved(settings: RunSettings) -> RunSettings:
 def train_run(settings: RunSettings) -> Results:
     settings = resolved(settings)
     earlier_results(settings)  # to refuse a taken folder before the data are loaded
-    (results,) = run([make_plan(settings)])
+    (results,) = run([make_plan(settings)], finish_run if settings.report else None)
     if settings.data.source == "kaggle_ern" and results["complete"] and results["folds"][0]["n_test"]:
         write_submission(Path(results["settings"]["out"]))
     return results

@@ -43,11 +43,8 @@ def locked(n_trials=80, seed=0):
 def test_every_pipeline_learns_and_its_checkpoint_predicts_alike(name):
     results = train(*files(write_npz(**locked()), f"model={name}", *QUICK, "out=run"))
     path, table = Path("run", results["folds"][0]["checkpoint"]), pd.read_csv("run/predictions.csv")
-    assert (
-        results["summary"]["accuracy"]["mean"] == 0.5
-        if name == "majority"
-        else results["summary"]["auroc"]["mean"] > 0.8
-    )
+    auroc = results["summary"]["auroc"]["mean"]
+    assert auroc == 0.5 if name == "majority" else auroc > 0.8, auroc
     np.testing.assert_allclose(load(path).predict_proba("trials.npz")[table.trial, 1], table.p_1, atol=1e-5)
     assert torch.load(path, weights_only=True)["format"] == 1 and len(load(path).embed(locked()["X"])) == 80
 
@@ -80,7 +77,7 @@ def test_with_shuffled_labels_a_pipeline_is_at_chance(name):
 def test_fixed_features_are_computed_once_for_all_folds(monkeypatch):
     seen, moments = [], DensityMatrix.moments
     monkeypatch.setattr(DensityMatrix, "moments", lambda self, X: seen.append(len(X)) or moments(self, X))
-    train(*files(write_npz(**locked()), "model=density_svm", "split=kfold", "split.repeats=2", "jobs=1"))
+    train(*files(write_npz(**locked()), "model=density_svm", "split=kfold", "split.repeats=2", "jobs=1", "report=true"))
     assert sum(seen) == 80
 
 

@@ -142,10 +142,9 @@ class VQClassifier(Probabilistic):
         options: dict[str, Any] = {"ansatz": "real_amplitudes", "n_layers": 3} | (self.circuit or {})
         if options.get("encoding") != "amplitude":
             options["n_qubits"] = self.n_features_in_
+        options |= {"readout": "parity" if len(self.classes_) == 2 else "probabilities", "scale_inputs": False}
         with torch.random.fork_rng([]):
-            layer = QuantumLayer(
-                **options | {"readout": "parity" if len(self.classes_) == 2 else "probabilities", "scale_inputs": False}
-            )
+            layer = QuantumLayer(**options)
         if hasattr(self, "angles_"):
             layer.weight.data = torch.tensor(self.angles_).view_as(layer.weight)
         return layer.requires_grad_(False)

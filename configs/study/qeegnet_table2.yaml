@@ -1,0 +1,13 @@
+# The QEEGNet paper's Table 2: EEGNet against QEEGNet on BCIC-2a, across sessions.
+title: QEEGNet, Table 2
+about: >-
+  EEGNet against QEEGNet with 9 qubits and 4 layers, under the paper's recipe. Ours passes all of each feature map
+  to the circuit. For the authors' own network, compare model=qeegnet_authors_9q.
+settings: [recipe=paper]
+metric: accuracy
+parts:
+  bcic2a:
+    title: BCIC-IV-2a, from the first session to the second
+    data: [data=bcic2a]
+    models: {eegnet: [model=eegnet], qeegnet_9q: [model=qeegnet_9q]}
+    published: {eegnet: {accuracy: 0.377}, qeegnet_9q: {accuracy: 0.381}}

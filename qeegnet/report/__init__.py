@@ -1,0 +1,1 @@
+"""Statistics, figures and pages. They read run folders, and nothing else."""

@@ -1,0 +1,182 @@
+"""Figures of what a model is and what it learnt, from its first finished fold."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from qeegnet.features.agate import agate_circuit
+from qeegnet.inference.checkpoint import Checkpoint
+from qeegnet.inference.runners import NetworkRunner
+from qeegnet.kernels import plain_torch
+from qeegnet.models.eegnet import EEGNetBackbone
+from qeegnet.models.settings import ModelSettings
+from qeegnet.quantum.drawing import draw
+from qeegnet.quantum.family import build_circuit
+from qeegnet.report.canvas import MARKERS, colour, label, legend, panels
+from qeegnet.report.scores import Run
+from qeegnet.report.tables import Table
+
+
+def circuit(run: Run) -> Figure | None:
+    model = ModelSettings.parse(run.settings["model"])
+    if not model.has_circuit or model.head.code or model.classifier == "fidelity_svm":
+        return None
+    figure = Figure()
+    agate = model.features.startswith("agate")
+    draw(
+        agate_circuit(2) if agate else build_circuit(model.head.circuit_settings()),
+        figure.add_axes((0.06, 0.14, 0.93, 0.84)),
+    )
+    return figure
+
+
+def _runner(run: Run, allow_code: bool) -> tuple[Checkpoint, NetworkRunner] | None:
+    model = run.settings["model"]
+    if run.guessing or model["classifier"] or not run.results["folds"] or (model["head"]["code"] and not allow_code):
+        return None
+    checkpoint = Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt"))
+    if checkpoint.model.head.code and not allow_code:
+        return None
+    checkpoint = replace(
+        checkpoint, model=checkpoint.model.but(head=checkpoint.model.head.ideal())
+    )  # no report calls a device
+    return checkpoint, NetworkRunner(checkpoint, torch.device("cpu"))
+
+
+def _backbone(run: Run, allow_code: bool) -> tuple[Checkpoint, EEGNetBackbone] | None:
+    found = _runner(run, allow_code) if run.settings["model"]["backbone"] == "eegnet" else None
+    return found and (found[0], found[1].network.backbone)
+
+
+def spatial_filters(run: Run, allow_code: bool) -> Figure | None:
+    """Scalp maps where at least six electrodes have known places, and otherwise a matrix."""
+    import mne
+
+    if (found := _backbone(run, allow_code)) is None:
+        return None
+    weights, names = (
+        found[1].spatial_filters().detach().numpy()[:32],
+        found[0].shape.ch_names or found[0].layout.ch_names,
+    )
+    limit = np.abs(weights).max()
+    with mne.use_log_level("ERROR"):
+        montage = mne.channels.make_standard_montage("standard_1005")
+        placed = [i for i, name in enumerate(names) if name in montage.ch_names]
+        if len(placed) < 6:
+            figure, all_axes = panels(1, size=(7, 0.9 + 0.2 * min(len(names), 24)))
+            image = all_axes[0].pcolormesh(
+                range(1, len(weights) + 1), range(len(names)), weights.T, cmap="RdBu_r", vmin=-limit, vmax=limit
+            )
+            step = len(names) // 24 + 1
+            all_axes[0].set_yticks(range(0, len(names), step), [label(name, 14) for name in names[::step]])
+            all_axes[0].set(xlabel="spatial filter", xticks=range(1, len(weights) + 1))
+        else:
+            info = mne.create_info([names[i] for i in placed], 1.0, "eeg").set_montage(montage)
+            figure, all_axes = panels(len(weights), 8, (1.1, 1.15))
+            for i, (axes, row) in enumerate(zip(all_axes, weights[:, placed], strict=True)):
+                image, _ = mne.viz.plot_topomap(
+                    row, info, axes=axes, cmap="RdBu_r", vlim=(-limit, limit), contours=0, show=False
+                )
+                axes.set_title(str(i + 1))
+    figure.colorbar(image, ax=all_axes, label="weight", shrink=0.8)
+    return figure
+
+
+def temporal_filters(run: Run, allow_code: bool) -> Figure | None:
+    if (found := _backbone(run, allow_code)) is None:
+        return None
+    kernels, sfreq = found[1].temporal.weight.detach().numpy()[:16, 0, 0], found[0].layout.sfreq
+    size = 8 * kernels.shape[1]
+    figure, all_axes = panels(len(kernels), 4, (2.2, 1.3), sharex=True, sharey=True)
+    for i, (axes, gain) in enumerate(zip(all_axes, np.abs(np.fft.rfft(kernels, size)), strict=True)):
+        axes.plot(np.fft.rfftfreq(size, 1 / sfreq), gain, color=colour(0))
+        axes.set_title(f"filter {i + 1}")
+    figure.supxlabel("frequency (Hz)", fontsize=9)
+    figure.supylabel("gain", fontsize=9)
+    return figure
+
+
+def embeddings(run: Run) -> Figure | None:
+    """t-SNE and, with the extra `umap`, UMAP."""
+    from sklearn.manifold import TSNE
+
+    paths = [path for fold in run.results["folds"] if (path := run.fold_file(fold, "embeddings.npz")).exists()]
+    if not paths or run.is_baseline:
+        return None
+    with np.load(paths[0]) as stored:
+        values, targets = stored["values"].reshape(len(stored["targets"]), -1), stored["targets"]
+    if len(values) < 10 or values.shape[1] < 2:
+        return None
+    maps = {"t-SNE": TSNE(perplexity=min(30, (len(values) - 1) / 3), random_state=0).fit_transform(values)}
+    if find_spec("umap"):
+        from umap import UMAP
+
+        maps["UMAP"] = UMAP(n_neighbors=min(15, len(values) - 1), random_state=0).fit_transform(values)
+    return class_scatter(maps, targets, run.classes)
+
+
+def class_scatter(maps: dict[str, np.ndarray], targets: np.ndarray, classes: Sequence[str]) -> Figure:
+    figure, all_axes = panels(len(maps), size=(3.1, 3))
+    shown = np.unique(targets)
+    for axes, (title, points) in zip(all_axes, maps.items(), strict=True):
+        handles = [
+            axes.scatter(*points[targets == k].T, 14, colour(k), MARKERS[k % 8], alpha=0.7, linewidths=0) for k in shown
+        ]
+        axes.set(title=title, xticks=[], yticks=[])
+    legend(figure, handles, [classes[k] if k >= 0 else "no label" for k in shown])
+    return figure
+
+
+def cost_table(runs: Sequence[Run], allow_code: bool) -> Table | None:
+    """Multiply-adds are those of the classical layers as we compute them, with the channels mixed first."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    rows = []
+    for run in runs:
+        if (found := _runner(run, allow_code)) is None:
+            continue
+        network, layer = found[1].network, found[1].quantum_layer
+        x = torch.zeros(1, *network.input_shape)
+        with torch.no_grad():
+            with plain_torch(), FlopCounterMode(display=False) as counter:
+                network(x)
+            inside = [
+                sum(counts.values())
+                for name, counts in counter.get_flop_counts().items()
+                if name.endswith(".simulator")
+            ]
+            times = []
+            for _ in range(21):
+                started = time.perf_counter()
+                network(x)
+                times.append(time.perf_counter() - started)
+        gates = f"{network.head.n_circuits} x {len(layer.circuit.gates)}" if layer else ""
+        angles = str(layer.weight.numel() * layer.weight.requires_grad) if layer else ""
+        training = np.mean([fold["seconds"] for fold in run.results["folds"]])
+        operations = (counter.get_total_flops() - sum(inside)) // 2
+        rows.append(
+            [
+                run.name,
+                str(run.results["n_parameters"]),
+                angles,
+                str(operations),
+                gates,
+                f"{training:.1f}",
+                f"{1e3 * np.median(times):.2f}",
+            ]
+        )
+    header = [
+        "model",
+        "parameters",
+        "of them angles",
+        "multiply-adds per trial",
+        "circuits x gates per trial",
+        "s per fold",
+        "ms per trial",
+    ]
+    return Table("cost", header, rows) if rows else None

@@ -1,0 +1,223 @@
+"""The page of a run, or of a comparison of runs."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from qeegnet.errors import counted, listing
+from qeegnet.report import model_figures, pipeline_figures, score_figures, tables
+from qeegnet.report.comparison import Comparison, metric_name
+from qeegnet.report.page import Page
+from qeegnet.report.scores import Run
+from qeegnet.report.tables import Table
+
+_PAIRING = {
+    "subjects": "Seeds are averaged within each subject, and tests pair by subject.",
+    "folds": "Seeds are averaged within each fold. The folds overlap, so tests use the corrected resampled t-test.",
+    "cohort": "Each subject's probabilities are averaged over seeds and repeats, and tests compare the AUROC.",
+}
+
+
+def headlines(comparison: Comparison) -> list[str]:
+    """Whether the circuits helped, and how the models compare: with the first, and with guessing if there is
+    but one.
+    """
+    tests, first = comparison["comparisons"], next(iter(comparison["models"]))
+    chosen = [test for test in tests if test["family"] == "models" and test["b"] == first]
+    return [
+        *comparison["verdicts"],
+        *(test["sentence"] for test in chosen or [t for t in tests if t["family"] == "majority"]),
+    ]
+
+
+def write_page(
+    folder: Path, runs: Sequence[Run], comparison: Comparison, full: bool = False, allow_code: bool = False
+) -> Page:
+    """`full` adds what takes long: embeddings, filters and measured costs."""
+    derived = {name for names in comparison["controls"].values() for name in names}
+    named = [run for run in runs if not run.is_baseline and run.name not in derived] or list(runs[:1])
+    page = Page(f"{listing((run.name for run in named), 5)} on {_data_name(runs[0])}", folder)
+    page.say("warning", comparison["warnings"])
+    if len(runs[0].predictions):
+        page.say("verdict", headlines(comparison))
+        page.table(tables.model_table(comparison, comparison.get("published")))
+        _add_scores(page, runs, comparison)
+    else:
+        page.say("verdict", ["There are no labelled test predictions, and so no verdict."])
+        page.table(_validation_table(runs))
+
+    page.heading("Training")
+    page.figure(
+        "learning_curves",
+        "The loss: its mean over folds and seeds, and their range.",
+        score_figures.learning_curves,
+        runs,
+    )
+    page.heading("Errors")
+    page.figure(
+        "confusion",
+        "Each true class's share of predictions, over all test folds.",
+        score_figures.confusion_matrices,
+        named,
+    )
+    page.figure("roc", "ROC curves of the pooled test predictions.", score_figures.roc_curves, named)
+    for run in named:
+        _add_model(page, run, full, allow_code)
+    page.heading("Cost")
+    if full:
+        page.table(page.attempt("The cost table", lambda: model_figures.cost_table(runs, allow_code)))
+    else:
+        page.say("note", ["`qeegnet report` on this folder adds embeddings, learned filters and measured costs."])
+    page.heading("Protocol")
+    page.table(_protocol(named))
+    return page.write()
+
+
+def _data_name(run: Run) -> str:
+    data = run.settings["data"]
+    return (
+        Path(data["path"] or data["manifest"]).name
+        if data["preset"] == "files"
+        else data["name"]
+        if data["preset"] == "moabb"
+        else data["preset"]
+    )
+
+
+def _add_scores(page: Page, runs: Sequence[Run], comparison: Comparison) -> None:
+    metric, chance, design = metric_name(comparison["metric"]), comparison["chance"], comparison["design"]
+    notes = ["Scores are means over the test folds."]
+    if chance:
+        notes.append(
+            f"In a test of {chance['n']} cases, guessing exceeds an accuracy of {chance['accuracy']:.3f} at most 5% "
+            "of the time."
+        )
+    if runs[0].results["data"]["aligned_on_test_trials"]:
+        notes.append("Euclidean alignment was on: it used each test session's trials, without their labels.")
+    page.say("note", [" ".join(notes)])
+
+    unit = "fold" if design == "folds" else "subject"
+    page.heading(f"Scores by {unit}")
+    caption = (
+        f"Each thin line follows one {unit}'s {metric} from model to model."
+        if design != "cohort"
+        else "The AUROC over subjects."
+    )
+    page.figure("paired_scores", caption, score_figures.paired_scores, comparison)
+    page.table(tables.spread_table(comparison))
+    page.table(tables.score_table(comparison) if design != "cohort" else None)
+    page.heading("Tests")
+    correction = {"holm": "Holm's", "bonferroni": "Bonferroni's", "none": "No"}[comparison["settings"]["correction"]]
+    families = "among the models, among each model's controls, and against the majority class"
+    page.say(
+        "note",
+        [
+            f"{_PAIRING[design]} {correction} correction applies within each family: {families}. "
+            "Intervals are not corrected."
+        ],
+    )
+    page.table(tables.test_table(comparison))
+
+
+def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
+    page.heading(f"Inside {run.name}")
+    fold = run.results["folds"][0]["name"] if run.results["folds"] else ""
+    agate = run.settings["model"]["features"].startswith("agate")
+    figures: list[tuple[Any, ...]] = [
+        (
+            "circuit",
+            f"The circuit{', drawn for two channels' * agate}. Blue gates carry the data, orange ones are trained.",
+            model_figures.circuit,
+        ),
+        ("density", "The magnitude of each class's mean density matrix.", pipeline_figures.density_matrices),
+        (
+            "kernels",
+            "The cases under each kernel, by classical multidimensional scaling.",
+            pipeline_figures.kernel_geometry,
+        ),
+        (
+            "eigenvalues",
+            "The blocks' eigenvalues beside those of pure noise, and the statistic by class.",
+            pipeline_figures.eigenvalue_spectrum,
+        ),
+        ("plv", "Each class's mean phase-locking value.", pipeline_figures.phase_locking),
+    ]
+    if full:
+        figures += [
+            ("embeddings", f"What the classifier sees of the test cases of {fold}.", model_figures.embeddings),
+            (
+                "spatial",
+                f"The spatial filters of {fold}. They are weights, not the sources' patterns.",
+                model_figures.spatial_filters,
+                allow_code,
+            ),
+            (
+                "temporal",
+                f"The frequency responses of the temporal filters of {fold}.",
+                model_figures.temporal_filters,
+                allow_code,
+            ),
+        ]
+    for name, caption, draw, *arguments in figures:
+        page.figure(f"{run.name}_{name}", caption, draw, run, *arguments)
+
+
+def _validation_table(runs: Sequence[Run]) -> Table:
+    metrics = ("accuracy", "balanced_accuracy", "auroc")
+    rows = [
+        [run.name, fold["name"], str(fold["seed"]), *(tables.number(fold["val"][metric]) for metric in metrics)]
+        for run in runs
+        for fold in run.results["folds"]
+        if not run.guessing
+    ]
+    return Table(
+        "validation", ["model", "fold", "seed", *(f"validation {metric_name(metric)}" for metric in metrics)], rows, 2
+    )
+
+
+def _span(values: Sequence[int]) -> str:
+    return f"{min(values)}" + f" to {max(values)}" * (min(values) < max(values)) if values else "0"
+
+
+def _stated(values: Mapping[str, Any], names: Sequence[str] | None = None) -> str:
+    return ", ".join(
+        f"{name} {values[name]}" for name in names or values if values[name] not in (None, "none", 0, False)
+    )
+
+
+def _protocol(runs: Sequence[Run]) -> Table:
+    results, settings, data = runs[0].results, runs[0].settings, runs[0].results["data"]
+    sizes = {
+        part: _span([fold[f"n_{part}"] for fold in results["folds"]])
+        for part in ("train", "val", "test", "pretrain", "seen_of_test_subjects")
+    }
+    steps = [
+        step for step in data["preprocessing_order"] if step in settings["data"] and step not in ("channels", "units")
+    ]
+    rows = [
+        (
+            "data",
+            f"{counted(data['n_trials'], 'trial')} of {counted(len(data['subjects']), 'subject')}; "
+            + _stated(data["class_counts"]),
+        ),
+        ("trials", f"{data['n_times']} samples at {data['sfreq']:g} Hz; {listing(data['ch_names'], 64)}"),
+        ("preprocessing", _stated(settings["data"], ["tmin", "tmax", "window", *steps]) or "none"),
+        ("dropped", _stated(data["dropped"]) or "nothing"),
+        (
+            "split",
+            f"{settings['split']['preset']}; a fold has {sizes['train']} training, {sizes['val']} validation and "
+            f"{sizes['test']} test cases",
+        ),
+        ("seen of the test subjects", f"{sizes['seen_of_test_subjects']} labelled cases per fold"),
+        (
+            "pre-training",
+            f"{sizes['pretrain']} cases of other subjects"
+            if settings["transfer"]["pretrain"]
+            else settings["init_from"] or "none",
+        ),
+        ("seeds", listing(settings["seeds"])),
+    ]
+    networks = [run for run in runs if not run.settings["model"]["classifier"]]
+    recipes = {_stated(run.settings["recipe"]): run.name for run in networks}
+    rows += [("recipe" + f" of {name}" * (len(recipes) > 1), recipe) for recipe, name in recipes.items()]
+    return Table("protocol", ["item", "value"], [*rows, ("versions", _stated(results["versions"]))], 2)

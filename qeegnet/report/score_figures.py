@@ -1,0 +1,107 @@
+"""Figures of predictions and learning curves. Each gives None where it has nothing to show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from qeegnet.atomic import read_csv
+from qeegnet.report.canvas import DASHES, MARKERS, colour, label, legend, panels
+from qeegnet.report.comparison import Comparison, metric_name
+from qeegnet.report.scores import Run
+
+
+def paired_scores(comparison: Comparison) -> Figure | None:
+    models = {name: model for name, model in comparison["models"].items() if model["mean"] is not None}
+    if not models:
+        return None
+    figure, (axes,) = panels(1, size=(8, 0.5 + 0.33 * len(models)))
+    rows, scores = np.arange(len(models)), pd.DataFrame({name: model["scores"] for name, model in models.items()})
+    handles, few = [], len(scores) <= 8
+    for i, (_, values) in enumerate(scores.iterrows() if comparison["design"] != "cohort" else ()):
+        style = (
+            {"color": colour(i), "marker": MARKERS[i], "alpha": 0.8}
+            if few
+            else {"color": "#999999", "marker": ".", "alpha": 0.4}
+        )
+        handles += axes.plot(values.to_numpy(float), rows, linewidth=0.6, markersize=4, **style)
+    for row, model in enumerate(models.values()):
+        axes.plot(model["interval"] or [model["mean"]] * 2, [row + 0.25] * 2, color="black", linewidth=1.5)
+        (mean,) = axes.plot(model["mean"], row + 0.25, "|", color="black", markersize=9, markeredgewidth=2)
+    axes.set_yticks(rows, [label(name, 36) for name in models])
+    axes.set(ylim=(len(models) - 0.4, -0.5), xlabel=metric_name(comparison["metric"]))
+    unit = "subject " * (comparison["design"] == "subjects")
+    named = [unit + name for name in scores.index] if few and handles else []
+    legend(figure, [*handles[: len(named)], mean], [*named, "mean, 95% interval"], 6)
+    return figure
+
+
+def learning_curves(runs: Sequence[Run]) -> Figure | None:
+    runs = [
+        run for run in runs if run.results["folds"] and not run.guessing and not run.settings["model"]["classifier"]
+    ]
+    if not runs:
+        return None
+    figure, all_axes = panels(len(runs), size=(2.4, 2) if len(runs) > 2 else (3.6, 2.4), sharey=True)
+    handles = {}
+    for axes, run in zip(all_axes, runs, strict=True):
+        history = pd.DataFrame(
+            [row for fold in run.results["folds"] for row in read_csv(run.fold_file(fold, "metrics.csv"))]
+        )
+        for i, (part, name) in enumerate((("train_loss", "training"), ("val_loss", "validation"))):
+            if part in history:
+                losses = pd.to_numeric(history[part]).groupby(history["epoch"].astype(int)).agg(["mean", "min", "max"])
+                axes.fill_between(losses.index, losses["min"], losses["max"], color=colour(i), alpha=0.15, linewidth=0)
+                (handles[name],) = axes.plot(
+                    losses["mean"], DASHES[i], color=colour(i), marker="." if len(losses) < 4 else ""
+                )
+        axes.set(title=label(run.name), xlabel="epoch")
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    all_axes[0].set_ylabel("loss")
+    legend(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def confusion_matrices(runs: Sequence[Run]) -> Figure | None:
+    runs = [run for run in runs if len(run.predictions) and not run.is_baseline]
+    if not runs or (n := len(runs[0].classes)) > 40:
+        return None
+    side = 1.9 + 0.25 * min(n, 20)
+    figure, all_axes = panels(len(runs), max(1, int(9.7 / side)), (side, side))
+    for axes, run in zip(all_axes, runs, strict=True):
+        counts, names = np.zeros((len(run.classes),) * 2), [label(name, 12) for name in run.classes]
+        np.add.at(counts, (run.predictions["target"].to_numpy(int), run.probabilities().argmax(1)), 1)
+        shares = counts / counts.sum(1, keepdims=True).clip(1)
+        axes.pcolormesh(*[np.arange(len(counts))] * 2, shares, cmap="Blues", vmin=0, vmax=1)
+        for (row, column), share in np.ndenumerate(shares if n <= 8 else []):
+            axes.text(column, row, f"{share:.2f}", ha="center", va="center", color="white" if share > 0.6 else "black")
+        axes.set_xticks(range(len(names)), names, rotation=0 if n == 2 else 90)
+        axes.set_yticks(range(len(names)), names)
+        axes.set(title=label(run.name, 24), xlabel="predicted", ylim=(len(names) - 0.5, -0.5), aspect="equal")
+    all_axes[0].set_ylabel("true")
+    return figure
+
+
+def roc_curves(runs: Sequence[Run]) -> Figure | None:
+    """With more than two classes, the mean curve of each class against the rest."""
+    runs = [run for run in runs if not run.is_baseline and run.predictions["target"].nunique() > 1]
+    if not runs:
+        return None
+    figure, (axes,) = panels(1, size=(5, 3.6))
+    grid, handles = np.linspace(0, 1, 201), []
+    for i, run in enumerate(runs):
+        targets, curves = run.predictions["target"].to_numpy(int), []
+        for target in np.unique(targets) if len(run.classes) > 2 else [1]:
+            scores, positive = run.probabilities()[:, target], targets == target
+            thresholds = np.unique(scores)[::-1]
+            false, true = (
+                1 - np.searchsorted(np.sort(scores[side]), thresholds) / side.sum() for side in (~positive, positive)
+            )
+            curves.append(np.interp(grid, [0, *false], [0, *true]))
+        handles += axes.plot([0, *grid], [0, *np.mean(curves, 0)], DASHES[i % 4], color=colour(i + i // 8))
+    axes.plot([0, 1], [0, 1], color="#bbbbbb", linewidth=0.8)
+    axes.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
+    legend(figure, handles, [run.name for run in runs])
+    return figure

@@ -1,0 +1,131 @@
+"""Tables of text, for the page, the terminal, spreadsheets, Markdown and LaTeX."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qeegnet.atomic import write_csv, write_text
+from qeegnet.report.comparison import Comparison, metric_name
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+}
+_LATEX |= {"|": r"\textbar{}", "[": "{[}", "*": "{*}", "\n": " "} | {mark: "\\" + mark for mark in "&%$#_{}"}
+
+
+class Table(NamedTuple):
+    name: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    n_text: int = 1  # the first columns are text, the others numbers
+
+    def markdown(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return (
+                "| "
+                + " | ".join(re.sub(r"([\\`*_\[\]<>|&$~!])", r"\\\1", cell).replace("\n", " ") for cell in cells)
+                + " |\n"
+            )
+
+        rule = "|" + "---|" * self.n_text + "---:|" * (len(self.header) - self.n_text) + "\n"
+        return line(self.header) + rule + "".join(map(line, self.rows))
+
+    def latex(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return " & ".join("".join(_LATEX.get(mark, mark) for mark in cell) for cell in cells) + " \\\\\n"
+
+        columns = "l" * self.n_text + "r" * (len(self.header) - self.n_text)
+        body = f"\\toprule\n{line(self.header)}\\midrule\n{''.join(map(line, self.rows))}\\bottomrule\n"
+        return f"% \\usepackage{{booktabs}}\n\\begin{{tabular}}{{{columns}}}\n{body}\\end{{tabular}}\n"
+
+    def save(self, folder: Path) -> None:
+        write_csv(folder / f"{self.name}.csv", (dict(zip(self.header, row, strict=True)) for row in self.rows))
+        write_text(folder / f"{self.name}.md", self.markdown())
+        write_text(folder / f"{self.name}.tex", self.latex())
+
+
+def number(value: float | None, form: str = ".3f") -> str:
+    return "" if value is None else format(value, form)
+
+
+def _interval(ends: Sequence[float] | None) -> str:
+    return f"({ends[0]:.3f}, {ends[1]:.3f})" if ends else ""
+
+
+def _without_empty_columns(table: Table) -> Table:
+    kept = [i for i in range(len(table.header)) if i < table.n_text or any(row[i] for row in table.rows)]
+    return table._replace(header=[table.header[i] for i in kept], rows=[[row[i] for i in kept] for row in table.rows])
+
+
+def model_table(comparison: Comparison, published: Mapping[str, Mapping[str, float]] | None = None) -> Table:
+    """Means over the folds. Published figures get columns of their own, and say so."""
+    quoted = list(dict.fromkeys(metric for figures in (published or {}).values() for metric in figures))
+    metrics = list(dict.fromkeys(["accuracy", "balanced_accuracy", "macro_f1", "auroc", comparison["metric"], *quoted]))
+
+    def mean(summary: Any, metric: str) -> str:
+        return number((summary or {}).get(metric, {}).get("mean"))
+
+    header = [
+        "model",
+        *map(metric_name, metrics),
+        "ensemble accuracy",
+        *(f"published {metric_name(m)}" for m in quoted),
+        "parameters",
+        "s per fold",
+    ]
+    rows = [
+        [
+            name + " (unfinished)" * (not model["complete"]),
+            *(mean(model["summary"], metric) for metric in metrics),
+            mean(model["ensemble"], "accuracy"),
+            *(number((published or {}).get(name, {}).get(metric)) for metric in quoted),
+            number(model["n_parameters"], "d"),
+            number(model["seconds"] or None, ".1f"),
+        ]
+        for name, model in comparison["models"].items()
+    ]
+    return _without_empty_columns(Table("models", header, rows))
+
+
+def spread_table(comparison: Comparison) -> Table:
+    rows = [
+        [name, *(number(model[key]) for key in ("mean", "sd", "median", "trimmed_mean")), _interval(model["interval"])]
+        for name, model in comparison["models"].items()
+    ]
+    header = [
+        "model",
+        f"mean {metric_name(comparison['metric'])}",
+        "deviation",
+        "median",
+        "trimmed mean",
+        "95% interval",
+    ]
+    return _without_empty_columns(Table("spread", header, rows))
+
+
+def test_table(comparison: Comparison) -> Table:
+    rows = [
+        [
+            *(test[key] for key in ("a", "b", "verdict", "test")),
+            number(test["difference"]),
+            _interval(test["interval"]),
+            number(test["d"], ".2f"),
+            *(number(test[key], ".3g") for key in ("p", "p_adjusted")),
+        ]
+        for test in comparison["comparisons"]
+    ]
+    return Table(
+        "tests", ["model", "against", "verdict", "test", "difference", "95% interval", "d", "p", "corrected p"], rows, 4
+    )
+
+
+def score_table(comparison: Comparison) -> Table:
+    models = comparison["models"]
+    units = dict.fromkeys(unit for model in models.values() for unit in model["scores"])
+    rows = [[unit, *(number(model["scores"].get(unit)) for model in models.values())] for unit in units]
+    return Table("scores", ["fold" if comparison["design"] == "folds" else "subject", *models], rows)

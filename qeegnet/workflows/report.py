@@ -1,0 +1,127 @@
+"""`qeegnet report`, and the page that every run ends with."""
+
+import json
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qeegnet.atomic import write_json
+from qeegnet.data.sources.files import existing
+from qeegnet.errors import InputError, first_line
+from qeegnet.runs.plan import safe_name
+from qeegnet.runs.tracking import Tracker
+
+if TYPE_CHECKING:
+    from qeegnet.report.page import Page
+
+log = logging.getLogger("qeegnet")
+
+FORMAT = 1  # of comparison.json, study.json and sweep.json
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format"] <= FORMAT:
+            return content
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} cannot be read ({first_line(error)}). Remove it, or choose another folder.") from None
+    raise InputError(
+        f"{path} has the newer format {content['format']}, and this qeegnet reads up to {FORMAT}. Upgrade it."
+    )
+
+
+def report(folder: Path, allow_code: bool = False, full: bool = True) -> "Page":
+    """Write report.html for whatever the folder holds: a run, a comparison, a study or a sweep."""
+    if (existing(folder) / "results.json").exists():
+        return run_page(folder, full, allow_code)
+    if (folder / "comparison.json").exists():
+        return comparison_page(folder, read_json(folder / "comparison.json"), full, allow_code)[0]
+    if (folder / "study.json").exists():
+        return study_page(folder, read_json(folder / "study.json"), full)
+    if (folder / "sweep.json").exists():
+        from qeegnet.report.sweep_page import write_sweep_page
+
+        return write_sweep_page(folder, read_json(folder / "sweep.json"))
+    raise InputError(f"{folder} holds no run, comparison, study or sweep. Name the folder that `out` named.")
+
+
+def run_page(folder: Path, full: bool = False, allow_code: bool = False) -> "Page":
+    from qeegnet.report.comparison import CompareSettings, compare_runs
+    from qeegnet.report.run_page import write_page
+    from qeegnet.report.scores import Run
+
+    run = Run.read(folder)
+    runs = [run] if run.is_baseline else [run, run.majority()]
+    return write_page(folder, runs, compare_runs(runs, {}, CompareSettings()), full, allow_code)
+
+
+def update_comparison(folder: Path, outline: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    """comparison.json, from the run folders as they are now. The outline names the models, controls and settings."""
+    from qeegnet.report.comparison import CompareSettings, compare_runs
+    from qeegnet.report.scores import Run
+
+    runs = [Run.read(folder / safe_name(name), name) for name in outline["models"]]
+    comparison = compare_runs(runs, outline["controls"], CompareSettings.parse(outline["settings"], "compare."))
+    comparison["published"] = outline["published"]
+    write_json(folder / "comparison.json", comparison)
+    return runs, comparison
+
+
+def comparison_page(
+    folder: Path, outline: dict[str, Any], full: bool = False, allow_code: bool = False
+) -> tuple["Page", dict[str, Any]]:
+    from qeegnet.report.run_page import write_page
+
+    runs, comparison = update_comparison(folder, outline)
+    return write_page(folder, runs, comparison, full, allow_code), comparison
+
+
+def study_page(folder: Path, study: dict[str, Any], full: bool = False) -> "Page":
+    from qeegnet.report import score_figures, tables
+    from qeegnet.report.page import Page
+    from qeegnet.report.run_page import headlines
+
+    page = Page(study["title"], folder)
+    page.say("text", [study["about"]])
+    for name, part in study["parts"].items():
+        page.heading(part["title"])
+        if not (folder / name / "comparison.json").exists():
+            page.say("warning", ["This part has not been run."])
+            continue
+        outline = read_json(folder / name / "comparison.json")
+        comparison = (
+            comparison_page(folder / name, outline, full)[1] if full else update_comparison(folder / name, outline)[1]
+        )
+        page.say("warning", comparison["warnings"])
+        page.say("verdict", headlines(comparison))
+        page.table(tables.model_table(comparison, comparison["published"])._replace(name=name))
+        if comparison["published"]:
+            page.say(
+                "note",
+                [
+                    "Published figures are quoted from the source, for "
+                    f"{'other data' if part['other_data'] else 'its own runs'}. All others were measured here."
+                ],
+            )
+        page.figure(name, "Thin lines follow single subjects or folds.", score_figures.paired_scores, comparison)
+        page.link("The full report of this part", f"{name}/report.html")
+    return page.write()
+
+
+def harmless(make: Callable[[], "Page"], tracker: Tracker | None = None) -> None:
+    """Results are safe before their page is drawn, and stay so if drawing fails."""
+    try:
+        page = make()
+        if tracker is not None and tracker.run is not None:
+            tracker.log_report(page.folder, page.images())
+    except Exception as error:
+        log.warning(
+            "The report could not be written (%s). The results are safe; `qeegnet report` tries again.",
+            first_line(error),
+        )
+
+
+def finish_run(folder: Path, tracker: Tracker) -> None:
+    harmless(lambda: run_page(folder), tracker)

@@ -1,0 +1,197 @@
+"""Runs a sweep's trials on one or many workers, and writes what they found."""
+
+import logging
+import time
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.trial import TrialState
+
+from qeegnet.atomic import write_csv, write_json, write_text
+from qeegnet.data.dataset import selected_entries
+from qeegnet.data.ids import among, natural_order, require_ids
+from qeegnet.errors import InputError, RunError, Stopped, counted
+from qeegnet.runs.compose import compose, differences, flatten, to_yaml
+from qeegnet.runs.executors import count_workers, executing
+from qeegnet.runs.folder import RunFolder, new_folder, require_own
+from qeegnet.runs.plan import make_plan
+from qeegnet.runs.results import summarise
+from qeegnet.runs.run import run
+from qeegnet.runs.settings import RunSettings
+from qeegnet.workflows import report
+from qeegnet.workflows.sweep.definition import SweepSettings, as_words, read_sweep
+from qeegnet.workflows.sweep.study import SharedStudy
+from qeegnet.workflows.train import resolved
+
+log = logging.getLogger("qeegnet")
+
+
+def sweep(name: str, words: Sequence[str]) -> tuple[Path, dict[str, Any]]:
+    """Returns the folder, and what sweep.json holds. Other commands may work on the same folder at the same time."""
+    definition, words = read_sweep(name, words)
+    base = _trial_settings(definition, words, {})
+    plan = make_plan(base)  # so that a fault common to all trials is one message, and the cache is warm
+    folder = Path(base.out).expanduser() if base.out else new_folder("sweep", Path(name).stem)
+    require_own(folder, "sweep.json", "study.journal")
+    identity = {
+        "sweep": definition.model_dump(mode="json", exclude={"trials", "settings"}),
+        "settings": base.identity(),
+    }
+    identity["fingerprint"] = plan.describe_data()["fingerprint"]
+    if (folder / "sweep.json").exists():
+        _require_same(folder, report.read_json(folder / "sweep.json"), identity)
+    folder.mkdir(parents=True, exist_ok=True)
+    shared = SharedStudy(folder, definition)
+    summary = partial(_write_summary, shared, identity, words)
+    ended = {trial["number"] for trial in summary()["trials"] if trial["state"] != "running"}
+    log.info(
+        "%s, each of %s; %d have ended", counted(shared.n_trials, "trial"), counted(len(plan.jobs), "fold"), len(ended)
+    )
+
+    def catch_up() -> None:
+        if news := [trial for trial in shared.trials() if trial["state"] != "running" and trial["number"] not in ended]:
+            for trial in news:
+                ended.add(trial["number"])
+                outcome = trial["reason"] or f"validation {definition.objective} {trial['value'] or 0:.3f}"
+                log.info(
+                    "[%d/%d] trial %d %s: %s", len(ended), shared.n_trials, trial["number"], trial["state"], outcome
+                )
+            summary()
+
+    try:
+        _work_until_done(shared, words, base, catch_up)
+    except KeyboardInterrupt:
+        summary()
+        raise Stopped(folder) from None
+    found = summary(importance=shared.importance())
+    if base.report:
+        report.harmless(lambda: report.report(folder))
+    return folder, found
+
+
+def _work_until_done(shared: SharedStudy, words: Sequence[str], base: RunSettings, catch_up: Any) -> None:
+    """A worker is a loop over trials. When one dies, another round picks up the trial that it left."""
+    while n_left := shared.n_trials - sum(trial["state"] != "running" for trial in shared.trials()):
+        if n_left < 0:
+            return
+        n_workers = (
+            min(n_left, base.jobs or 10) if base.executor == "slurm" else count_workers(base, n_left, 15.0 * n_left)
+        )
+        if n_workers == 1 and base.executor == "local":
+            return _work(shared.folder, shared.sweep, words, catch_up)
+        work = partial(_work_elsewhere, shared.folder.absolute(), shared.sweep.model_dump_json(), list(words))
+        outcomes: list[Any] = []
+        before = shared.trials()
+        with executing([work] * n_workers, base, n_workers, shared.folder) as executor:
+            while len(outcomes) < n_workers:
+                outcomes += [outcome for _, outcome in executor.poll()]
+                catch_up()
+                time.sleep(0.3)
+        errors = [outcome for outcome in outcomes if isinstance(outcome, BaseException)]
+        for error in errors:
+            if not isinstance(error, RunError) or (not before and not shared.trials()):
+                raise error
+        if not errors:
+            return
+
+
+def _work_elsewhere(folder: Path, definition: str, words: Sequence[str]) -> None:
+    _work(folder, SweepSettings.model_validate_json(definition), words, lambda: None)
+
+
+def _work(folder: Path, definition: SweepSettings, words: Sequence[str], after_trial: Any) -> None:
+    shared = SharedStudy(folder, definition)
+    while True:
+        with shared.next_trial() as trial:
+            if trial is None:
+                return after_trial()
+            level = log.level
+            log.setLevel(logging.ERROR)  # the sweep reports trials, not their folds
+            try:
+                shared.end(trial, *_run_trial(shared, trial, words))
+            except (InputError, RunError) as error:
+                shared.end(trial, TrialState.FAIL, reason=str(error))
+            finally:
+                log.setLevel(level)
+        after_trial()
+
+
+def _run_trial(shared: SharedStudy, trial: optuna.Trial, words: Sequence[str]) -> tuple[TrialState, float | None]:
+    settings, objective = _trial_settings(shared.sweep, words, trial.params), shared.sweep.objective
+    wandb = settings.wandb.but(group=settings.wandb.group or shared.folder.resolve().name)
+    settings = settings.but(out=str(shared.trial_folder(trial.number)), executor="local", report=False, wandb=wandb)
+
+    def go_on(folder: RunFolder) -> bool:
+        value = summarise(list(folder.finished.values()), "val").get(objective, {}).get("mean")
+        if value is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # a trial that was taken over reports a step twice
+                trial.report(value, len(folder.finished))
+        return not folder.failures and not (value is not None and trial.should_prune())
+
+    (results,) = run([make_plan(settings)], go_on=go_on)
+    for fold in (fold for fold in results["missing"] if fold["reason"]):
+        raise RunError(f"In {fold['name']}, {fold['reason']}")
+    if not results["complete"]:
+        return TrialState.PRUNED, None
+    if (value := summarise(results["folds"], "val")[objective]["mean"]) is None:
+        raise RunError(f"Its validation {objective} is undefined.")
+    return TrialState.COMPLETE, value
+
+
+def _trial_settings(definition: SweepSettings, words: Sequence[str], parameters: dict[str, Any]) -> RunSettings:
+    """No test, no refit on the validation trials, and none of the held-out subjects."""
+    settings = resolved(compose([*words, *as_words(parameters)]))
+    settings = settings.but(test=False, recipe=settings.recipe.but(refit=0))
+    if not definition.held_out:
+        return settings
+    subjects = natural_order(name for entry in selected_entries(settings.data) for name in entry.subjects)
+    subjects = [name for name in subjects if among([name], settings.data.subjects or subjects)[0]]
+    require_ids("subject", definition.held_out, set(subjects), "sweep.held_out")
+    if not (kept := [name for name in subjects if not among([name], definition.held_out)[0]]):
+        raise InputError("sweep.held_out holds out every subject. Leave some for the search.")
+    return settings.but(data=settings.data.but(subjects=kept))
+
+
+def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+    changed = [f"sweep.{name}" for name, value in identity["sweep"].items() if stored["sweep"].get(name) != value]
+    changed += flatten(differences(RunSettings.parse(stored["settings"]).identity(), identity["settings"]))
+    if changed or stored["fingerprint"] != identity["fingerprint"]:
+        raise InputError(
+            f"out: {folder} holds a sweep with other {changed[0] if changed else 'data'}. Choose another folder."
+        )
+
+
+def _write_summary(
+    shared: SharedStudy, identity: dict[str, Any], words: Sequence[str], importance: dict[str, float] | None = None
+) -> dict[str, Any]:
+    with shared.turn:
+        trials = shared.trials()
+        best = max(
+            (trial for trial in trials if trial["state"] == "complete"), key=lambda trial: trial["value"], default=None
+        )
+        summary = {
+            "format": report.FORMAT,
+            **identity,
+            "n_trials": shared.n_trials,
+            "best": best,
+            "importance": importance or {},
+            "trials": trials,
+        }
+        write_json(shared.folder / "sweep.json", summary)
+        if trials:
+            rows = (
+                {name: trial[name] for name in ("number", "state", "value")}
+                | {name: trial["parameters"].get(name) for name in shared.sweep.space}
+                | {name: trial[name] for name in ("seconds", "reason")}
+                for trial in trials
+            )
+            write_csv(shared.folder / "trials.csv", rows)
+        if best:
+            settings = resolved(compose([*words, *as_words(best["parameters"])]))
+            write_text(shared.folder / "best.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))
+    return summary

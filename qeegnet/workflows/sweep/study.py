@@ -1,0 +1,143 @@
+"""The study on disk, which any number of workers share.
+
+Optuna's journal has no heartbeat. Here a worker holds a file lock for as long as it runs a trial.
+A running trial whose lock is free has lost its worker, and the next one to ask takes it over.
+"""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import optuna
+from filelock import FileLock, Timeout
+from optuna.storages.journal import JournalFileBackend, JournalStorage
+from optuna.trial import TrialState
+
+from qeegnet.workflows.sweep.definition import SweepSettings
+
+_MOST_ATTEMPTS = 3  # a trial that keeps killing its worker must not stall the sweep
+
+
+class _JournalLock:
+    """Unlike Optuna's own, it is free the moment its holder dies. It also mends a last line cut off by a full disk."""
+
+    def __init__(self, journal: Path) -> None:
+        self.journal, self.lock = journal, FileLock(journal.with_name(".journal.lock"))
+
+    def acquire(self) -> bool:
+        self.lock.acquire()
+        with self.journal.open("rb+") as file:
+            if file.seek(0, os.SEEK_END) and (file.seek(-1, os.SEEK_END), file.read())[1] != b"\n":
+                file.truncate(self.journal.read_bytes().rfind(b"\n") + 1)
+        return True
+
+    def release(self) -> None:
+        self.lock.release()
+
+
+class SharedStudy:
+    def __init__(self, folder: Path, sweep: SweepSettings) -> None:
+        optuna.logging.set_verbosity(logging.ERROR)
+        self.folder, self.sweep, self.turn = folder, sweep, FileLock(folder / ".turn.lock")
+        self.grid = sweep.grid() if sweep.sampler == "grid" else None
+        self.n_trials = min(sweep.trials, len(self.grid)) if self.grid else sweep.trials
+        journal = folder / "study.journal"
+        storage = JournalStorage(JournalFileBackend(str(journal), _JournalLock(journal)))  # type: ignore[arg-type]
+        pruner = optuna.pruners.MedianPruner() if sweep.prune else optuna.pruners.NopPruner()
+        with self.turn:
+            self.study = optuna.create_study(
+                storage=storage, study_name="sweep", direction="maximize", pruner=pruner, load_if_exists=True
+            )
+
+    def trial_folder(self, number: int) -> Path:
+        return self.folder / "trials" / f"{number:04}"
+
+    @contextmanager
+    def next_trial(self) -> Iterator[optuna.Trial | None]:
+        """An orphaned trial, or a new one, or None when there are enough. It is the caller's until the block ends."""
+        with self.turn:
+            trial, lock = self._adopt() or self._ask() or (None, None)
+        try:
+            yield trial
+        except KeyboardInterrupt:
+            if trial is not None:  # a clean stop is no sign of a deadly trial
+                trial.set_user_attr("attempts", 0)
+            raise
+        finally:
+            if lock is not None:
+                lock.release()
+
+    def _claim(self, number: int) -> FileLock | None:
+        (self.folder / "trials").mkdir(exist_ok=True)
+        lock = FileLock(self.folder / "trials" / f".{number:04}.lock")
+        with suppress(Timeout):
+            lock.acquire(timeout=0)
+        return lock if lock.is_locked else None
+
+    def _adopt(self) -> tuple[optuna.Trial, FileLock | None] | None:
+        for stored in self.study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
+            if (lock := self._claim(stored.number)) is None:
+                continue
+            self.study.sampler = self.sweep.sampler_for(stored.number)
+            trial = optuna.Trial(self.study, stored._trial_id)
+            if trial.user_attrs.get("attempts", 0) < _MOST_ATTEMPTS:
+                return self._start(trial), lock
+            self.end(
+                trial, TrialState.FAIL, reason=f"its worker died {_MOST_ATTEMPTS} times, perhaps for lack of memory."
+            )
+            lock.release()
+        return None
+
+    def _ask(self) -> tuple[optuna.Trial, FileLock | None] | None:
+        started = self.study.get_trials(deepcopy=False)
+        number = sum(trial.state != TrialState.WAITING for trial in started)
+        if number >= self.n_trials:
+            return None
+        if self.grid and number == len(started):
+            self.study.enqueue_trial(self.grid[number])
+        self.study.sampler = self.sweep.sampler_for(number)
+        return self._start(self.study.ask()), self._claim(number)
+
+    def _start(self, trial: optuna.Trial) -> optuna.Trial:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for name, distribution in self.sweep.distributions().items():
+                trial._suggest(name, distribution)  # which keeps a value that the trial already has
+        trial.set_user_attr("attempts", trial.user_attrs.get("attempts", 0) + 1)
+        return trial
+
+    def end(
+        self, trial: optuna.Trial, state: TrialState, value: float | None = None, reason: str | None = None
+    ) -> None:
+        if reason:
+            trial.set_user_attr("reason", reason)
+        self.study.tell(trial, value, state)
+
+    def trials(self) -> list[dict[str, Any]]:
+        states = {TrialState.COMPLETE: "complete", TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
+        return [
+            {
+                "number": trial.number,
+                "state": states.get(trial.state, "running"),
+                "value": trial.value,
+                "parameters": trial.params,
+                "seconds": trial.duration and round(trial.duration.total_seconds(), 1),
+                "reason": trial.user_attrs.get("reason"),
+            }
+            for trial in self.study.get_trials(deepcopy=False)
+        ]
+
+    def importance(self) -> dict[str, float]:
+        """Empty until a few trials have differed."""
+        with warnings.catch_warnings(), suppress(ValueError, RuntimeError, ZeroDivisionError):
+            warnings.simplefilter("ignore")
+            if sum(trial["state"] == "complete" for trial in self.trials()) >= 4:
+                shares = optuna.importance.get_param_importances(
+                    self.study, evaluator=optuna.importance.FanovaImportanceEvaluator(seed=0)
+                )
+                return {name: float(share) for name, share in shares.items() if share == share}
+        return {}

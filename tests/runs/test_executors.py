@@ -1,0 +1,102 @@
+import json
+import os
+import subprocess
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+
+from qeegnet import train
+from qeegnet.cli import main
+from qeegnet.errors import RunError
+from qeegnet.runs import executors
+from qeegnet.runs.compose import compose
+from tests.processes import started, wait_for
+from tests.recordings import TINY
+
+SETTINGS = [*TINY, "split=loso"]
+
+
+def predictions(folder):
+    return Path(folder, "predictions.csv").read_bytes()
+
+
+def test_two_jobs_give_the_numbers_of_one_job_with_two_threads():
+    settings, threads = (
+        ["--models", "qeegnet,eegnet,tangent_lr", *SETTINGS, "data.simulation.n_trials=60"],
+        torch.get_num_threads(),
+    )
+    torch.set_num_threads(2)
+    assert [main(["compare", *settings, f"jobs={jobs}", f"out={jobs}"]) for jobs in (1, 2)] == [0, 0]
+    torch.set_num_threads(threads)
+    assert all(predictions(f"1/{name}") == predictions(f"2/{name}") for name in ("qeegnet", "eegnet", "tangent_lr"))
+
+
+def test_a_worker_that_dies_costs_only_its_own_work():
+    works = [partial(os._exit, 9), partial(os.getenv, "OMP_NUM_THREADS"), partial(int, "x")]
+    outcomes = {}
+    with executors.executing(works, compose([]), 1, Path()) as executor:
+        wait_for(lambda: outcomes.update(executor.poll()) or len(outcomes) == 3)
+    assert (
+        isinstance(outcomes[0], RunError)
+        and outcomes[1] == str(executors.cpu_count())
+        and isinstance(outcomes[2], ValueError)
+    )
+
+
+def test_by_default_workers_follow_the_gpus_or_the_cores_if_there_is_work_for_them(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(executors, "cpu_count", lambda: 8)
+    monkeypatch.setattr(executors, "host_memory", lambda: 2**40)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    cpu, gpu = compose(["device=cpu"]), compose([])
+    assert [
+        executors.count_workers(*case) for case in ((cpu, 99, 1e4), (cpu, 3, 1e4), (cpu, 99, 10), (gpu, 99, 1e4))
+    ] == [8, 3, 1, 2]
+    shares = [(env["CUDA_VISIBLE_DEVICES"], env["OMP_NUM_THREADS"]) for env in executors.worker_environments(gpu, 4)]
+    assert shares == [("3", "2"), ("5", "2")] * 2
+
+
+def test_slurm_work_runs_through_submitits_local_executor(small_run, monkeypatch):
+    monkeypatch.setattr(executors.SlurmExecutor, "cluster", "local")
+    assert train(*SETTINGS, "executor=slurm", "out=run")["complete"] and predictions("run") == predictions(small_run)
+
+
+def test_sbatch_gets_an_array_with_the_settings_and_its_refusal_is_explained(refused, monkeypatch):
+    for name in ("sbatch", "srun"):
+        Path(name).write_text(
+            '#!/bin/sh\ncp "$1" script.sh\necho "sbatch: error: invalid partition specified: gpu" >&2\nexit 1\n'
+        )
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path.cwd()}:{os.environ['PATH']}")
+    slurm = ["slurm.partition=gpu", "slurm.minutes=7", "slurm.memory_gb=3", "slurm.gpus=1", "jobs=5", "device=cuda"]
+    assert "invalid partition" in refused("train", *SETTINGS, "executor=slurm", *slurm, "out=run")
+    lines = set(Path("script.sh").read_text().replace("#SBATCH ", "").splitlines())
+    assert {"--array=0-1%2", "--partition=gpu", "--time=7", "--mem=3GB", "--gpus-per-node=1"} <= lines
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not os.environ.get("QEEGNET_TEST_SLURM"), reason="set QEEGNET_TEST_SLURM=1, as root, with slurm-wlm installed"
+)
+def test_a_real_slurm_runs_a_comparison_and_a_sweep_and_requeues_a_preempted_job(monkeypatch):
+    script, cluster = Path(__file__).parents[1] / "slurm.sh", Path("cluster").absolute()
+    monkeypatch.setenv("SLURM_CONF", str(cluster / "slurm.conf"))
+    settings, slurm = ["--models", "qeegnet", *SETTINGS, "recipe.epochs=500"], ["executor=slurm", "slurm.memory_gb=2"]
+    try:
+        subprocess.run([script, "start", cluster], check=True)
+        with started("compare", *settings, *slurm, "out=c") as process:
+            wait_for(lambda: list(Path("c").glob("qeegnet/folds/subject-1*/last.ckpt")), process)
+            subprocess.run(["scancel", "--signal=USR2", "1_0"], check=True)  # what SLURM sends ahead of a pre-emption
+            assert process.wait(600) == 0, process.stderr.read()
+        with started("sweep", "eegnet", "--trials", 3, *TINY, *slurm, "jobs=2", "out=s") as process:
+            assert process.wait(600) == 0, process.stderr.read()
+    finally:
+        subprocess.run([script, "stop", cluster], check=True)
+    assert any("Requeued job" in path.read_text() for path in Path("c").rglob("*_log.*"))
+    assert [trial["state"] for trial in json.loads(Path("s/sweep.json").read_text())["trials"]] == ["complete"] * 3
+    train(*settings[2:], "out=here")
+    assert predictions("here") == predictions("c/qeegnet")

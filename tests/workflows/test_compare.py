@@ -1,0 +1,237 @@
+import base64
+import json
+import re
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score
+
+from qeegnet import train
+from qeegnet.cli import main
+from qeegnet.report import score_figures
+from qeegnet.report.tables import Table
+from tests.recordings import TINY, files, write_npz
+from tests.wandb_log import read_log
+
+SMALL = [
+    "data.simulation.n_subjects=7",
+    "data.simulation.n_sessions=1",
+    "data.simulation.n_trials=30",
+    "recipe.epochs=2",
+    "jobs=1",
+]
+COMMAND = [
+    "compare",
+    "--models",
+    "qeegnet,tangent_lr",
+    "--controls",
+    *SMALL,
+    "split=loso",
+    "seeds=[0,1]",
+    "report=false",
+]
+
+
+class Parsed(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(Path(path).read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def compared(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compared")
+    assert main([*COMMAND, f"out={folder}"]) == 0
+    return folder
+
+
+def by_subject(folder):
+    table = pd.read_csv(folder / "predictions.csv")
+    return (
+        table.groupby(["subject", "seed"])
+        .apply(lambda rows: balanced_accuracy_score(rows.label, rows.prediction))
+        .groupby("subject")
+        .mean()
+    )
+
+
+def test_models_controls_and_the_majority_share_their_folds_and_pair_by_subject(compared):
+    found = json.loads((compared / "comparison.json").read_text())
+    controls = [f"qeegnet-{name}" for name in ("no_entanglement", "frozen", "classical", "no_circuit")]
+    assert list(found["models"]) == ["qeegnet", *controls, "tangent_lr", "majority"] and found["design"] == "subjects"
+    cases = [
+        pd.read_csv(compared / name / "predictions.csv")[["fold", "seed", "file", "trial"]] for name in found["models"]
+    ]
+    assert all(table.equals(cases[0]) for table in cases)
+
+    test = found["comparisons"][0]
+    expected = stats.ttest_rel(by_subject(compared / "tangent_lr"), by_subject(compared / "qeegnet"))
+    assert (test["a"], test["b"], test["n"], test["verdict"], test["too_few"]) == (
+        "tangent_lr",
+        "qeegnet",
+        7,
+        "better",
+        False,
+    )
+    assert [test["p"], *test["interval"]] == pytest.approx([expected.pvalue, *expected.confidence_interval()])
+    assert re.fullmatch(
+        r"tangent_lr is better than qeegnet: balanced accuracy \+0.\d+ over 7 subjects \(95% interval .*\)\.",
+        test["sentence"],
+    )
+    assert found["verdicts"][0].startswith("There is no evidence that the circuit of qeegnet helped")
+
+
+def test_finished_runs_are_reused_and_a_model_can_be_added(cli, compared):
+    shutil.copytree(compared, "again")
+    before = {path: path.stat().st_mtime_ns for path in Path("again").rglob("*.ckpt")}
+    status, out, _ = cli(*COMMAND, "--models", "qeegnet,csp_lda", "out=again")
+    assert (
+        status == 0 and "csp_lda is " in out and all(path.stat().st_mtime_ns == time for path, time in before.items())
+    )
+
+
+def test_the_full_report_holds_its_figures_and_tables_and_fetches_nothing(cli, compared, monkeypatch):
+    monkeypatch.setattr("qeegnet.report.model_figures.find_spec", lambda name: None)  # UMAP compiles for half a minute
+    shutil.copytree(compared, "c")
+    assert cli("report", "c").status == 0
+    page = Parsed("c/report.html")
+    assert page.text.index("no evidence") < page.text.index("macro F1") < page.text.index("Protocol")
+    assert "could not be made" not in page.text and all(source.startswith("data:") for source in page.sources)
+    saved = {path.stem: path.read_bytes() for path in Path("c/figures").iterdir()}
+    assert set(saved) == {
+        "paired_scores",
+        "learning_curves",
+        "confusion",
+        "roc",
+        "qeegnet_circuit",
+        "qeegnet_spatial",
+        "qeegnet_temporal",
+    }
+    assert {base64.b64decode(source.partition(",")[2]) for source in page.sources[1:]} == set(saved.values())
+    assert {path.name for path in Path("c/tables").glob("models.*")} == {"models.csv", "models.md", "models.tex"}
+    cost = pd.read_csv("c/tables/cost.csv", index_col="model")["multiply-adds per trial"]
+    assert cost["qeegnet"] == cost["qeegnet-no_circuit"] == 16 * (10 * 312 + 64 * 313 + 32 * 79 + 9 * 4) + 64 * 2
+
+
+@pytest.mark.parametrize("umap", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_embeddings_are_drawn_by_the_report_command_only(cli, monkeypatch, umap):
+    monkeypatch.setattr("qeegnet.report.model_figures.find_spec", lambda name: umap)
+    train(*TINY, "report=true", "out=run")
+    assert Path("run/report.html").exists() and not Path("run/figures/qeegnet_embeddings.svg").exists()
+    cli("report", "run")
+    assert ("UMAP" in Path("run/figures/qeegnet_embeddings.svg").read_text()) == umap
+
+
+def test_overlapping_folds_get_the_corrected_test_and_few_subjects_a_caveat(cli):
+    assert "corrected resampled t-test" in cli("compare", "--models", "csp_lda,tangent_lr", *TINY, "split=kfold").out
+    out = cli("compare", "--models", "csp_lda,tangent_lr", *TINY, "split=loso").out
+    assert "not distinguishable" in out and "There are too few subjects to tell." in out
+
+
+def test_a_cohort_gets_delongs_test_and_pipelines_bring_their_figures(cli):
+    models = "density_qsvm,les_svm,plv_agate_fidelity"
+    cli(
+        "compare",
+        "--models",
+        models,
+        "--controls",
+        "data=simulated_cohort",
+        "data.simulation.n_trials=5",
+        "jobs=1",
+        "out=c",
+    )
+    found, table = json.loads(Path("c/comparison.json").read_text()), pd.read_csv("c/les_svm/predictions.csv")
+    assert {test["test"] for test in found["comparisons"]} == {"DeLong's test", "label-permutation test"}
+    assert found["models"]["les_svm"]["mean"] == pytest.approx(roc_auc_score(table.label == "coupled", table.p_coupled))
+    assert list(map(len, found["controls"].values())) == [3, 1]
+    figures = {
+        "density_qsvm_density",
+        "density_qsvm_kernels",
+        "les_svm_eigenvalues",
+        "plv_agate_fidelity_plv",
+        "plv_agate_fidelity_circuit",
+    }
+    assert (
+        figures <= {path.stem for path in Path("c/figures").iterdir()}
+        and "could not" not in Parsed("c/report.html").text
+    )
+
+
+def test_a_model_that_predicts_one_class_is_called_out():
+    write_npz(n_trials=200, y=(pd.RangeIndex(200) % 7 == 0).astype(int))
+    train(*files("trials.npz", "model.features=plv", "model.classifier=lda", "report=true", "out=run"))
+    assert 'predicts nearly one class: "0"' in Parsed("run/report.html").text
+
+
+def test_users_names_stay_text_everywhere():
+    classes, subjects = ["<script>alert(1)</script>", r"$\bad{$ & _x"], ["=1+1", "<img src=x>|#"]
+    write_npz("<b>.npz", y=classes * 20, subject=sorted(subjects * 20))
+    train(*files("<b>.npz", "model=density_svm", "model.bands={<i>: [4, 9]}", "split=loso", "report=true", "out=run"))
+    page = Parsed("run/report.html")
+    assert not page.tags & {"script", "b", "i"} and all(source.startswith("data:") for source in page.sources)
+    assert all(name in page.text for name in [*classes, *subjects, "<b>.npz"]) and "could not" not in page.text
+    assert "\n'=1+1," in Path("run/tables/scores.csv").read_text()
+    assert r"\$\textbackslash{}bad\{\$ \& \_x" in Path("run/tables/protocol.tex").read_text()
+    assert Table("t", ["a"], [[subjects[1]]]).markdown().splitlines()[2] == r"| \<img src=x\>\|# |"
+
+
+def test_an_unfinished_run_is_reported_with_its_missing_folds(cli, monkeypatch):
+    from qeegnet.runs import job
+
+    fit = job.fit_network_fold
+    monkeypatch.setattr(
+        job,
+        "fit_network_fold",
+        lambda plan, job, *rest: 1 / 0 if job.fold.name == "subject-1" else fit(plan, job, *rest),
+    )
+    assert cli("compare", "--models", "eegnet", *TINY, "split=loso", "report=true", "out=c").status == 1
+    for page in ("c/report.html", "c/eegnet/report.html"):
+        assert (
+            "eegnet is unfinished. Missing folds: subject-1 (seed 0). In subject-1, ZeroDivisionError"
+            in Parsed(page).text
+        )
+    assert len(json.loads(Path("c/eegnet/results.json").read_text())["folds"]) == 1
+
+
+def test_a_failing_figure_or_page_costs_no_result(cli, monkeypatch):
+    monkeypatch.setattr(score_figures, "roc_curves", lambda runs: 1 / 0)
+    assert cli("train", *TINY, "report=true", "out=a").status == 0
+    assert "roc could not be made" in Parsed("a/report.html").text and Path("a/figures/confusion.svg").exists()
+    monkeypatch.setattr("qeegnet.report.page.Page.write", lambda page: 1 / 0)
+    assert "The results are safe" in cli("train", *TINY, "report=true", "out=b").err
+    assert json.loads(Path("b/results.json").read_text())["complete"]
+
+
+def test_figures_and_tables_reach_wandb():
+    train(*TINY, "report=true", "wandb.mode=offline", "out=run")
+    logged = {
+        name.split(".")[0] for row in read_log(next(Path("run").rglob("offline-run-*/*.wandb"))).history for name in row
+    }
+    assert {"figures/roc", "tables/models", "report"} <= logged
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--models", "eegnet,qegnet"], 'Did you mean "qeegnet"'),
+        (["--models", "eegnet,eegnet"], "twice"),
+        (["--models", "eegnet", "model=qeegnet"], "from --models"),
+        (["--models", "eegnet", "split=all"], "needs test trials"),
+        (["--models", "eegnet,qeegnet_authors_9q"], "19 channels"),
+        (["--models", "eegnet", "compare.metric=auc"], 'Did you mean "auroc"'),
+    ],
+)
+def test_a_faulty_comparison_is_refused_before_any_model_trains(refused, words, message):
+    assert message in refused("compare", *words, *TINY) and not list(Path().iterdir())
