@@ -142,6 +142,8 @@ def cost_table(runs: Sequence[Run], allow_code: bool) -> Table | None:
             continue
         network, layer = found[1].network, found[1].quantum_layer
         x = torch.zeros(1, *network.input_shape)
+        angles = str(layer.weight.numel() * layer.weight.requires_grad) if layer else ""
+        network.requires_grad_(False)
         with torch.no_grad():
             with plain_torch(), FlopCounterMode(display=False) as counter:
                 network(x)
@@ -156,7 +158,6 @@ def cost_table(runs: Sequence[Run], allow_code: bool) -> Table | None:
                 network(x)
                 times.append(time.perf_counter() - started)
         gates = f"{network.head.n_circuits} x {len(layer.circuit.gates)}" if layer else ""
-        angles = str(layer.weight.numel() * layer.weight.requires_grad) if layer else ""
         training = np.mean([fold["seconds"] for fold in run.results["folds"]])
         operations = (counter.get_total_flops() - sum(inside)) // 2
         rows.append(

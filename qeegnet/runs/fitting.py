@@ -82,8 +82,6 @@ def fit_network_fold(plan: Plan, job: Job, folder: Path, device: torch.device, o
     blank = Checkpoint(settings.model, settings.data, plan.trials.layout, scalers[-1], plan.classes)
 
     network, fit = transfer.build_network(blank.shape, settings, plan.start, plan.classes), Fit()
-    if plan.start is None:
-        settings.recipe.initialise(network)
     with suppress(InputError):  # a missing or damaged one only means starting afresh
         if (earlier := Checkpoint.read(folder / "last.ckpt")).training:
             network.load_state_dict(earlier.weights)

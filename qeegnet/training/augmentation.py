@@ -1,4 +1,4 @@
-"""New trials from old ones, on the batch's own device. Each takes and gives (batch, chans, times)."""
+"""New trials from old ones, on the batch's own device."""
 
 import torch
 from torch import Tensor
@@ -15,23 +15,3 @@ def recombine(trials: Tensor, targets: Tensor, share: float, n_segments: int) ->
         part.index_select(0, rows) for part, rows in zip(trials.tensor_split(n_segments, 2), donors, strict=True)
     ]
     return torch.cat([torch.cat(segments, 2), trials[n_new:]]) if n_times >= n_segments else trials
-
-
-def add_noise(trials: Tensor, strength: float) -> Tensor:
-    return trials + strength * torch.randn_like(trials)
-
-
-def drop_channels(trials: Tensor, strength: float) -> Tensor:
-    return trials * (torch.rand_like(trials[:, :, :1]) > strength)
-
-
-def shift(trials: Tensor, strength: float) -> Tensor:
-    most = int(strength * trials.shape[2])
-    return trials.roll(int(torch.randint(-most, most + 1, ())), 2)
-
-
-def flip_sign(trials: Tensor, strength: float) -> Tensor:
-    return trials * (1 - 2 * (torch.rand_like(trials[:, :1, :1]) < strength))
-
-
-AUGMENTATIONS = {"noise": add_noise, "drop_channels": drop_channels, "shift": shift, "flip_sign": flip_sign}

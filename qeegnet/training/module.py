@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from qeegnet.models.network import Network
-from qeegnet.training.augmentation import AUGMENTATIONS, recombine
+from qeegnet.training.augmentation import recombine
 from qeegnet.training.datamodule import Batch
 from qeegnet.training.metrics import accuracies, confusion
 from qeegnet.training.optimiser import LeanAdamW
@@ -47,11 +47,9 @@ class Classifier(LightningModule):
             self.first_epoch + trainer.current_epoch + (batch_idx + 0.5) / trainer.num_training_batches, recipe
         )
         for group in trainer.optimizers[0].param_groups:
-            group["lr"] = rate * group["factor"]
+            group["lr"] = rate
         if recipe.recombine:
             trials = recombine(trials, targets, recipe.recombine, recipe.segments)
-        for name, strength in recipe.augment.items():
-            trials = AUGMENTATIONS[name](trials, strength)
         logits = self.run_network(trials)
         self.outputs["train"].append((logits.detach(), targets))
         return self.loss(logits, targets)
@@ -87,13 +85,5 @@ class Classifier(LightningModule):
         return metrics
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        layer = self.network.quantum_layer
-        angles = (
-            [layer.weight] if layer is not None and layer.weight.requires_grad and self.recipe.circuit_lr != 1 else []
-        )
-        others = [p for p in self.parameters() if p.requires_grad and not any(p is angle for angle in angles)]
-        groups = [
-            {"params": others, "factor": 1},
-            *[{"params": angles, "factor": self.recipe.circuit_lr}] * bool(angles),
-        ]
-        return LeanAdamW(groups, self.stage.lr, self.recipe.weight_decay)
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        return LeanAdamW(parameters, self.stage.lr, self.recipe.weight_decay)

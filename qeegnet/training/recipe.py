@@ -2,7 +2,6 @@
 
 from typing import Any, Literal, Self
 
-import torch
 from pydantic import Field, model_validator
 
 from qeegnet.schema import Settings
@@ -28,15 +27,10 @@ class RecipeSettings(Settings):
         0, ge=0, le=1, description="share of each batch rebuilt from segments of its class's trials"
     )
     segments: int = Field(8, ge=2, description="segments of a recombined trial")
-    augment: dict[str, float] = Field({}, description="X")
     refit: float = Field(
         0, ge=0, lt=1, description="share of the epochs, at the end, that learn from the validation trials too"
     )
     norm_momentum: float | None = Field(None, gt=0, le=1, description="of the batch norms; default: the network's own")
-    circuit_lr: float = Field(1, gt=0, description="X")
-    circuit_init: float = Field(1, ge=0, description="factor on the circuit's random first angles")
-    input_gain: float = Field(1, gt=0, description="X")
-    average: float = Field(0, ge=0, lt=1, description="X")
     precision: Literal["32-true", "bf16-mixed", "16-mixed"] = Field(
         "32-true", description="`32-true`, or `bf16-mixed` or `16-mixed` for a GPU; the circuit stays in float32"
     )
@@ -57,13 +51,6 @@ class RecipeSettings(Settings):
         if self.refit and self.select != "last":
             raise ValueError("recipe.refit keeps the last epoch. Add recipe.select=last.")
         return self
-
-    @torch.no_grad()
-    def initialise(self, network: Any) -> None:
-        if (layer := network.quantum_layer) is not None:
-            layer.weight *= self.circuit_init if layer.weight.requires_grad else 1
-            for parameter in network.head.projection.parameters():
-                parameter *= self.input_gain
 
 
 class TransferSettings(Settings):

@@ -114,7 +114,7 @@ def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(n_kills):
                     path.stat().st_mtime_ns > before for path in Path("run").rglob(mark) if path.name[0] != "."
                 ),
                 process,
-            )  # noqa: B023
+            )
             time.sleep(rng.uniform(0, 1.2))
             children = workers(process)
             assert process.poll() is None
