@@ -43,17 +43,25 @@ def prepare_command(options: Namespace, words: list[str]) -> None:
 
 
 def predict_command(options: Namespace, words: list[str]) -> None:
-    from qeegnet.runs.compose import split_words
     from qeegnet.workflows.predict import predict
 
+    (paths, pairs), output = _paths_and_settings(words), Path(options.output).expanduser()
+    show.tally(predict(paths, output, pairs, options.allow_code), output)
+
+
+def calibrate_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.workflows.predict import calibrate
+
+    paths, pairs = _paths_and_settings(words)
+    calibrate(paths, Path(options.output).expanduser(), pairs, options.allow_code)
+    print(f"Wrote {options.output}, which keeps these trials' reference.")
+
+
+def _paths_and_settings(words: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
+    from qeegnet.runs.compose import split_words
+
     settings = [word for word in words if re.match(r"--|[\w.]+=", word) and not os.path.exists(word)]
-    paths = [word for word in words if word not in settings]
-    if len(paths) < 2:
-        raise InputError(
-            "Name a checkpoint and at least one recording: qeegnet predict CHECKPOINT FILE... --output CSV"
-        )
-    output = Path(options.output).expanduser()
-    show.tally(predict(paths[0], paths[1:], output, split_words(settings)[1], options.allow_code), output)
+    return [word for word in words if word not in settings], split_words(settings)[1]
 
 
 def compare_command(options: Namespace, words: list[str]) -> None:

@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
             subparser.add_argument("--print-config", action="store_true", help="print the settings and stop")
         if name in ("train", "predict", "compare", "sweep", "reproduce"):
             subparser.add_argument("--yes", action="store_true", help="agree to the use of a remote quantum device")
-        if name in ("predict", "export", "report"):
+        if name in ("predict", "calibrate", "export", "report"):
             subparser.add_argument("--allow-code", action="store_true", help="import the code of a custom head")
         return subparser
 
@@ -59,9 +59,15 @@ def build_parser() -> argparse.ArgumentParser:
         takes_settings=True,
     )
     predict = command(
-        "predict", "CHECKPOINT FILE... --output CSV [data.SETTING ...]", "predict recordings with a checkpoint"
+        "predict",
+        "CHECKPOINT... FILE... --output CSV [data.SETTING ...]",
+        "predict recordings with a checkpoint or an ensemble",
     )
     predict.add_argument("--output", "-o", required=True, metavar="CSV", help="the table to write, a row per trial")
+    calibrate = command(
+        "calibrate", "CHECKPOINT FILE... --output CHECKPOINT", "give an aligned model a user's reference"
+    )
+    calibrate.add_argument("--output", "-o", required=True, metavar="CHECKPOINT", help="the checkpoint to write")
     compare = command(
         "compare",
         "--models A,B,... [--controls] [SETTING ...]",
@@ -83,9 +89,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     circuit.add_argument("--output", "-o", metavar="FILE", help="also draw it to a .svg, .png or .pdf file")
     circuit.add_argument("--analyse", action="store_true", help="expressibility, entanglement and gradient variance")
-    export = command("export", "CHECKPOINT --format qasm --output FILE", "write a model in another format")
+    export = command("export", "CHECKPOINT --format onnx|qasm --output FILE", "write a model in another format")
     export.add_argument("checkpoint", metavar="CHECKPOINT")
-    export.add_argument("--format", required=True, choices=["qasm"])
+    export.add_argument("--format", required=True, choices=["onnx", "qasm"])
     export.add_argument("--output", "-o", required=True, metavar="FILE")
     command("list", "", "show the presets")
     return parser

@@ -54,6 +54,7 @@ def save_trials(path: Path, trials: Trials, sources: dict[str, list[int] | None]
         "dropped": trials.dropped,
         "notes": trials.notes,
         "amplitudes": trials.amplitudes,
+        "whiteners": {key: matrix.tolist() for key, matrix in trials.whiteners.items()},
         "seen": {name: sorted(values) for name, values in trials.seen.items()},
     }
     text, checksum = json.dumps(description).encode(), 0
@@ -91,6 +92,7 @@ def open_trials(path: Path, verify: bool = True) -> Trials | None:
             stored["notes"],
             stored["amplitudes"],
             {name: set(values) for name, values in stored["seen"].items()},
+            {key: np.array(matrix, np.float32) for key, matrix in stored["whiteners"].items()},
         )
     except (OSError, ValueError, KeyError, TypeError, OverflowError):
         return None

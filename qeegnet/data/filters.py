@@ -12,6 +12,22 @@ from qeegnet.errors import InputError
 
 def filter_signal(signal: np.ndarray, sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> np.ndarray:
     """Notch, band-pass and resample. Filters run forwards and backwards, so they shift nothing."""
+    for sections in _filters(sfreq, new_sfreq, settings, where):
+        signal = _both_ways(sections, signal)
+    return resample(signal, sfreq, new_sfreq)
+
+
+def settling_samples(sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> int:
+    """How far a cut in the signal reaches through the filters, to a part in 10^8."""
+    poles = [
+        np.abs(np.roots(section[3:])).max()
+        for sections in _filters(sfreq, new_sfreq, settings, where)
+        for section in sections
+    ]
+    return int(np.log(1e-8) / np.log(max(poles, default=1e-9)) + 11 * max(1, sfreq / new_sfreq))
+
+
+def _filters(sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> list[np.ndarray]:
     low, high = settings.band or (None, None)
     for setting, edge in (("data.band", high or low), ("data.notch", settings.notch)):
         if edge and edge >= sfreq / 2:
@@ -21,11 +37,8 @@ def filter_signal(signal: np.ndarray, sfreq: float, new_sfreq: float, settings: 
             )
     if low and low >= new_sfreq / 2:
         raise InputError(f"data.resample={new_sfreq:g} would remove all of data.band, which starts at {low:g} Hz.")
-    if settings.notch:
-        signal = _both_ways(_notch_sections(settings.notch, sfreq), signal)
-    if low or high:
-        signal = _both_ways(_band_sections(low, high, sfreq), signal)
-    return resample(signal, sfreq, new_sfreq)
+    notch = [_notch_sections(settings.notch, sfreq)] if settings.notch else []
+    return notch + ([_band_sections(low, high, sfreq)] if low or high else [])
 
 
 def _band_sections(low: float | None, high: float | None, sfreq: float) -> np.ndarray:

@@ -6,26 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 
-def mean_covariance(chunks: Iterable[np.ndarray]) -> np.ndarray:
-    """The mean over trials of X X' / times, each trial less its channels' means."""
-    total, count = np.zeros(()), 0
-    for chunk in chunks:
-        centred = chunk - chunk.mean(-1, keepdims=True, dtype=np.float64)
-        total = total + (centred @ centred.swapaxes(1, 2)).sum(0)
-        count += len(chunk) * chunk.shape[-1]
-    return total / count
-
-
-def whitener(covariance: np.ndarray) -> np.ndarray:
-    """The inverse square root, for Euclidean alignment (He and Wu 2020).
-
-    Directions with no signal, as after an average reference or on a flat channel, stay at zero.
-    """
-    values, vectors = np.linalg.eigh(covariance)
-    kept = values > 1e-10 * values[-1]
-    return (vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T).astype(np.float32)
-
-
 def to_unit_range(trials: np.ndarray) -> None:
     """Map each trial, over all its channels, onto [-1, 1], in place."""
     low, high = trials.min((1, 2), keepdims=True), trials.max((1, 2), keepdims=True)

@@ -1,22 +1,22 @@
 """The one path from recordings to trials, which training and prediction both take."""
 
-import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from qeegnet.data import conform
+from qeegnet.data.alignment import mean_covariances, whiten, whitener
 from qeegnet.data.channels import find_channels, standard_name
+from qeegnet.data.cleaning import Cleaner
 from qeegnet.data.cutting import Cuts, plan_cuts, require_events
-from qeegnet.data.filters import filter_signal
-from qeegnet.data.ids import among, id_key, require_ids
-from qeegnet.data.normalise import mean_covariance, to_unit_range, whitener
+from qeegnet.data.ids import among, require_ids
+from qeegnet.data.normalise import to_unit_range
 from qeegnet.data.recording import SOLE, Entry, Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.data.trials import Layout, Stack, Table, Trials, group_ids
+from qeegnet.data.trials import Layout, Stack, Table, Trials
 from qeegnet.data.units import amplitudes, typical
 from qeegnet.errors import InputError
 from qeegnet.memory import require_memory
@@ -25,6 +25,7 @@ STEPS = ("channels", "units", "reference", "notch", "band", "resample", "cut", "
 """The order of preprocessing. Checkpoints and results record it."""
 
 SELECTIONS = {"subject": "subjects", "session": "sessions", "run": "runs"}
+_BLOCK_VALUES = 2**21
 
 
 @dataclass
@@ -40,26 +41,35 @@ class Pipeline:
 
     def __call__(self, entries: Iterable[Entry]) -> Trials | None:
         """The trials of entries that hold whole sessions; None if the selections leave no recording."""
-        self.seen, self.paths = {}, []
-        recordings = (recording for entry in entries for recording in self.read(entry))
-        parts = [self._cut(recording) for recording in recordings if self._select(recording)]
+        parts, whiteners = list(self.cut(entries)), {}
         if not parts:
             return None
-        trials = Trials.join(parts)
-        if self.settings.align == "euclidean" and len(trials):
-            _align(trials)
-        trials.X, trials.seen = Stack([self.finish(part) for part in trials.X.parts]), self.seen
-        return trials
+        if self.settings.align == "euclidean":
+            whiteners = {key: whitener(covariance) for key, (covariance, _) in mean_covariances(parts).items()}
+        return replace(
+            Trials.join([self.finish(part, whiteners) for part in parts]), seen=self.seen, whiteners=whiteners
+        )
+
+    def cut(self, entries: Iterable[Entry]) -> Iterator[Trials]:
+        """The steps up to rejection, a recording at a time. In prediction, a long one comes in blocks."""
+        self.seen, self.paths = {}, []
+        for entry in entries:
+            for recording in filter(self._select, self.read(entry)):
+                yield from self._cut(recording)
 
     def read(self, entry: Entry) -> Iterable[Recording]:
         return entry.recordings(conform.wanted_channels(self.settings, self.layout))
 
-    def finish(self, X: np.ndarray) -> np.ndarray:
-        """The steps after alignment."""
-        assert self.layout is not None
+    def finish(self, part: Trials, whiteners: Mapping[str, np.ndarray]) -> Trials:
+        """The steps from alignment on, in place."""
+        if self.settings.align == "euclidean":
+            whiten(part, whiteners)
+        (X,) = part.X.parts
         if self.settings.scale == "trial" and len(X):
             to_unit_range(X)
-        return X.take(kept_rows(self.settings, self.layout), 1) if self.settings.keep else X
+        return (
+            replace(part, X=Stack([X.take(kept_rows(self.settings, part.layout), 1)])) if self.settings.keep else part
+        )
 
     def _select(self, recording: Recording) -> bool:
         self.paths += recording.paths
@@ -77,7 +87,7 @@ class Pipeline:
                 kept &= among(np.ravel(recording.tags.get(column, SOLE)), wanted)
         return kept
 
-    def _cut(self, stored: Recording) -> Trials:
+    def _cut(self, stored: Recording) -> Iterator[Trials]:
         settings, trained = self.settings, self.layout if self.predicting else None
         if 0 in stored.signal.shape:
             raise InputError(f"{stored.name} holds no samples.")
@@ -85,41 +95,32 @@ class Pipeline:
         names = self.layout.ch_names if self.layout else self.ch_names or conform.choose_channels(recording, settings)
         rows = conform.channel_rows(recording, names, settings, self.predicting)
         rates = self.rates(recording)
-        signal, amplitude = self._load(recording, rows, len(names), rates)
+        cleaner = Cleaner(recording, rows, len(names), rates, settings, self.layout)
+        in_blocks = self.predicting and not recording.epoched
+        signal = None if in_blocks else cleaner.whole()
 
-        cuts = plan_cuts(recording, rates, signal.shape[-1], settings, trained)
+        cuts = plan_cuts(recording, rates, cleaner.n_samples, settings, trained)
         if self.layout is None:
             named = stored.ch_names is not None or settings.ch_names is not None
-            self.layout = _first_layout(recording, names, named, rates, cuts.n_times, amplitude, settings)
+            self.layout = _first_layout(recording, names, named, rates, cuts.n_times, cleaner.amplitude, settings)
         if cuts.n_times != self.layout.n_times:
             raise InputError(
                 f"{recording.name} gives trials of {cuts.n_times} samples, where {self.layout.n_times} are expected. "
                 "Cut all to one length with data.tmin and data.tmax."
             )
-        return self._collect(recording, signal, cuts, rates)
-
-    def _load(
-        self, recording: Recording, rows: list[int], n_chans: int, rates: tuple[float, float]
-    ) -> tuple[np.ndarray, float]:
-        """The cleaned signal, and its amplitude as stored. Trials pass a few at a time, as filters work in float64."""
-        shape = recording.signal.shape
-        n_values = math.prod(shape) / shape[-2] * len(rows) * max(1, rates[1] / rates[0])
-        fix = "Choose fewer data.channels, or lower data.resample."
-        require_memory((4 if recording.epoched else 32) * n_values, recording.name, fix)
-        step = max(16, 2**20 // math.prod(shape[1:])) if recording.epoched else recording.length
-        for start in range(0, recording.length, step):
-            piece = recording.stretch(start, start + step)[..., rows, :]
-            conform.require_finite(piece, recording, rows, rates[0], start)
-            if start == 0:
-                scales = conform.microvolt_scales(piece, recording, rows, self.settings, self.layout)
-                amplitude = 0.0 if self.layout else typical(amplitudes(piece) * scales)
-            piece = self.clean(piece, scales, n_chans, rates, recording.name)
-            if step >= recording.length:
-                return piece, amplitude
-            if start == 0:
-                signal = np.empty((recording.length, *piece.shape[1:]), np.float32)
-            signal[start : start + step] = piece
-        return signal, amplitude
+        kept = self._selected(recording)[cuts.cues if recording.epoched else np.zeros_like(cuts.cues)]
+        inside = (cuts.starts >= 0) & (cuts.starts + cuts.n_times <= cleaner.n_samples)
+        dropped = Counter({"reaching beyond the recording": int((kept & ~inside).sum())})
+        if settings.window and cleaner.n_samples < cuts.n_times:
+            recording.notes.append(f"{recording.name} is shorter than data.window, and gives no trial.")
+        chosen = np.flatnonzero(kept & inside)
+        for block in _blocks(cuts, chosen, len(rows) * max(1, rates[0] / rates[1])) if in_blocks else [chosen]:
+            first, last = (cuts.starts[block].min(), cuts.starts[block].max()) if in_blocks and len(block) else (0, 0)
+            source = cleaner.stretch(int(first), int(last) + cuts.n_times) if signal is None else signal
+            size = 4.0 * len(block) * len(names) * cuts.n_times
+            require_memory(size, f"The trials of {recording.name}", "Shorten them, or lengthen data.stride.")
+            yield self._collect(recording, _take(source, cuts, block, first), cuts, block, rates, dropped)
+            dropped = Counter()
 
     def rates(self, recording: Recording) -> tuple[float, float]:
         """The recording's rate, and that of its trials."""
@@ -133,29 +134,18 @@ class Pipeline:
             )
         return sfreq, self.layout.sfreq
 
-    def clean(
-        self, signal: np.ndarray, scales: np.ndarray, n_chans: int, rates: tuple[float, float], where: str
-    ) -> np.ndarray:
-        """Units, reference, notch, band and rate. Rows beyond `n_chans` are the reference channels."""
-        signal = signal * scales[:, None] if (scales != 1).any() else signal
-        if self.settings.reference:
-            reference = signal[..., n_chans:, :] if len(scales) > n_chans else signal
-            signal = signal[..., :n_chans, :] - reference.mean(-2, keepdims=True)
-        return filter_signal(signal, *rates, self.settings, where).astype(np.float32, copy=False)
-
-    def _collect(self, recording: Recording, signal: np.ndarray, cuts: Cuts, rates: tuple[float, float]) -> Trials:
+    def _collect(
+        self,
+        recording: Recording,
+        X: np.ndarray,
+        cuts: Cuts,
+        rows: np.ndarray,
+        rates: tuple[float, float],
+        dropped: Counter[str],
+    ) -> Trials:
         assert self.layout is not None
-        dropped: Counter[str] = Counter()
-        kept = self._selected(recording)[cuts.cues if recording.epoched else np.zeros_like(cuts.cues)]
-        inside = (cuts.starts >= 0) & (cuts.starts + cuts.n_times <= signal.shape[-1])
-        dropped["reaching beyond the recording"] = int((kept & ~inside).sum())
-        rows = np.flatnonzero(kept & inside)
-
-        size = 4.0 * len(rows) * signal.shape[-2] * cuts.n_times
-        require_memory(size, f"The trials of {recording.name}", "Shorten them, or lengthen data.stride.")
-        X = _take(signal, cuts, rows)
         table = _table(recording, cuts, rows, rates[1])
-        faults = {"marked as bad": _marked_bad(recording, cuts, rates[1] / rates[0])[rows]}
+        faults = {"marked as bad": _marked_bad(recording, cuts.starts[rows], cuts.n_times, rates[1] / rates[0])}
         if self.settings.reject:
             faults[f"above data.reject={self.settings.reject:g}"] = np.ptp(X, axis=-1).max(-1) > self.settings.reject
         for reason, faulty in faults.items():
@@ -165,8 +155,6 @@ class Pipeline:
         if not self.predicting and table["rejected"].any():
             X, table = X[~table["rejected"]], {name: column[~table["rejected"]] for name, column in table.items()}
         sizes = [typical(amplitudes(X))] if len(X) and not self.predicting else []
-        if not len(X) and self.settings.window and not dropped.total() and signal.shape[-1] < cuts.n_times:
-            recording.notes.append(f"{recording.name} is shorter than data.window, and gives no trial.")
         return Trials(Stack([X]), table, self.layout, +dropped, recording.notes, sizes)
 
 
@@ -210,11 +198,18 @@ def _first_layout(
     )
 
 
-def _take(signal: np.ndarray, cuts: Cuts, rows: np.ndarray) -> np.ndarray:
+def _blocks(cuts: Cuts, rows: np.ndarray, values_per_sample: float) -> Iterator[np.ndarray]:
+    """Runs of trials that, like the stretch that they lie in, fill a few megabytes. There is always one."""
+    span = max(4 * cuts.n_times, _BLOCK_VALUES / values_per_sample)
+    for nearby in np.split(rows, np.flatnonzero(np.diff(cuts.starts[rows] // span)) + 1):
+        yield from np.array_split(nearby, int(len(nearby) * cuts.n_times / (4 * span)) + 1)
+
+
+def _take(signal: np.ndarray, cuts: Cuts, rows: np.ndarray, offset: int) -> np.ndarray:
     if signal.ndim == 3 and signal.shape[::2] == (len(rows), cuts.n_times):
         return np.ascontiguousarray(signal)
     X = np.empty((len(rows), signal.shape[-2], cuts.n_times), np.float32)
-    for trial, cue, start in zip(X, cuts.cues[rows], cuts.starts[rows], strict=True):
+    for trial, cue, start in zip(X, cuts.cues[rows], cuts.starts[rows] - offset, strict=True):
         trial[:] = (signal[cue] if signal.ndim == 3 else signal)[:, start : start + cuts.n_times]
     return X
 
@@ -235,25 +230,12 @@ def _table(recording: Recording, cuts: Cuts, rows: np.ndarray, sfreq: float) -> 
     }
 
 
-def _marked_bad(recording: Recording, cuts: Cuts, ratio: float) -> np.ndarray:
+def _marked_bad(recording: Recording, starts: np.ndarray, n_times: int, ratio: float) -> np.ndarray:
     """Whether each trial overlaps an annotation that MNE calls bad, or a seam of the recording."""
-    bad = np.zeros(len(cuts.starts), bool)
+    bad = np.zeros(len(starts), bool)
     for start, name, length in recording.markers:
         if name == "boundary":  # EEGLAB's; its length is that of what was cut out
             length = 0
         if name == "boundary" or name.lower().startswith(("bad_", "bad ")) or name == "BAD":
-            bad |= (cuts.starts < (start + length) * ratio) & (cuts.starts + cuts.n_times > start * ratio)
+            bad |= (starts < (start + length) * ratio) & (starts + n_times > start * ratio)
     return bad
-
-
-def _align(trials: Trials) -> None:
-    """Whiten each session of each subject by its own trials, in place."""
-    ids = {name: np.array(list(map(id_key, trials.table[name]))) for name in ("subject", "session")}
-    sessions = group_ids(ids, *ids)
-    views = [trial for part in trials.X.parts for trial in part]
-    for session in range(sessions.max() + 1):
-        rows = np.flatnonzero(sessions == session)
-        clean = rows[~trials.table["rejected"][rows]]
-        matrix = whitener(mean_covariance(trials.X.chunks(clean if len(clean) else rows)))
-        for row in rows:
-            views[row][:] = matrix @ views[row]

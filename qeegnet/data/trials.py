@@ -67,6 +67,7 @@ class Trials:
     notes: list[str] = field(default_factory=list)
     amplitudes: list[float] = field(default_factory=list)  # microvolts after filtering, per recording
     seen: dict[str, set[str]] = field(default_factory=dict)  # the ids, markers and labels that were met, chosen or not
+    whiteners: dict[str, np.ndarray] = field(default_factory=dict)  # that aligned each session
 
     def __len__(self) -> int:
         return len(self.X)
@@ -90,6 +91,7 @@ class Trials:
             sum((part.dropped for part in parts), Counter()),
             list(dict.fromkeys(note for part in parts for note in part.notes)),
             [amplitude for part in parts for amplitude in part.amplitudes],
+            whiteners={key: matrix for part in parts[::-1] for key, matrix in part.whiteners.items()},
         )
 
 

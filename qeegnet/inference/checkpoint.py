@@ -4,7 +4,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +38,23 @@ class Checkpoint:
     classes: Sequence[str]
     weights: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] | None = None  # in an unfinished fold's last.ckpt: what is needed to go on
+    reference: np.ndarray | None = None  # an aligned model's whitener for one person
+    calibrated: bool = False  # whether it always applies, or only to trials too few to align themselves
 
     @property
     def shape(self) -> Shape:
         return model_shape(self.data, self.layout, len(self.classes))
+
+    def ideal(self) -> "Checkpoint":
+        """With its circuit exact, on our own engine."""
+        return replace(self, model=self.model.but(head=self.model.head.ideal()))
+
+    def prepares_like(self, other: "Checkpoint") -> bool:
+        """Whether the two make the same trials of any recording, up to their fitted scaling."""
+        same_reference = self.calibrated == other.calibrated and np.array_equal(
+            np.asarray(self.reference), np.asarray(other.reference)
+        )
+        return (self.data, self.layout) == (other.data, other.layout) and same_reference
 
     def save(self, path: Path) -> None:
         layout = asdict(self.layout)
@@ -59,6 +72,8 @@ class Checkpoint:
                 "settings": self.data.model_dump(mode="json", include=REPLAYED),
                 "layout": layout,
                 "mean": torch.from_numpy(self.scaler.mean),
+                "reference": None if self.reference is None else torch.from_numpy(self.reference),
+                "calibrated": self.calibrated,
                 "std": torch.from_numpy(self.scaler.std),
             },
         }
@@ -79,6 +94,8 @@ class Checkpoint:
                 content["classes"],
                 content["weights"],
                 content["training"],
+                None if preprocessing["reference"] is None else np.asarray(preprocessing["reference"]),
+                preprocessing["calibrated"],
             )
         except (KeyError, TypeError, InputError) as error:
             raise damaged(path, error) from error

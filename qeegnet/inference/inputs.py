@@ -47,7 +47,11 @@ def adjusted(checkpoint: Checkpoint, changes: Mapping[str, Any]) -> DataSettings
 
 def entries_of(data: Any, settings: DataSettings, checkpoint: Checkpoint) -> list[Entry]:
     items = data if isinstance(data, list | tuple) and data and all(map(_is_recording, data)) else [data]
-    return [_entry(item, settings, checkpoint) for item in items]
+    entries = [_entry(item, settings, checkpoint) for item in items]
+    for i, entry in enumerate(entries if settings.unit == "subject" else ()):
+        if "subject" not in entry.tags and not entry.inner_subjects:  # in a cohort, each counts as a subject
+            entries[i] = replace(entry, tags=entry.tags | {"subject": entry.name if entry.paths else str(i + 1)})
+    return entries
 
 
 def _is_recording(item: Any) -> bool:

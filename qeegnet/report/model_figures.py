@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -42,10 +41,7 @@ def _runner(run: Run, allow_code: bool) -> tuple[Checkpoint, NetworkRunner] | No
     checkpoint = Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt"))
     if checkpoint.model.head.code and not allow_code:
         return None
-    checkpoint = replace(
-        checkpoint, model=checkpoint.model.but(head=checkpoint.model.head.ideal())
-    )  # no report calls a device
-    return checkpoint, NetworkRunner(checkpoint, torch.device("cpu"))
+    return checkpoint, NetworkRunner(checkpoint.ideal(), torch.device("cpu"))  # no report calls a device
 
 
 def _backbone(run: Run, allow_code: bool) -> tuple[Checkpoint, EEGNetBackbone] | None:

@@ -2,8 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,10 +12,13 @@ import numpy as np
 import torch
 
 from qeegnet.atomic import write_csv
+from qeegnet.data.alignment import session_key
+from qeegnet.data.ids import natural_order
 from qeegnet.data.normalise import Scaler
 from qeegnet.data.splits import Fold
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
+from qeegnet.kernels.threads import kernels_alone_use_threads
 from qeegnet.runs import transfer
 from qeegnet.runs.plan import Job, Plan
 
@@ -38,7 +41,34 @@ def write_history(folder: Path, history: list[dict[str, float]]) -> None:
     write_csv(folder / "metrics.csv", (columns | row for row in history))
 
 
-def fit_pipeline_fold(plan: Plan, job: Job, folder: Path, device: torch.device, on_epoch: OnEpoch) -> Fitted:
+@contextmanager
+def seeded(plan: Plan, job: Job, device: torch.device) -> Iterator[None]:
+    """The job's own random numbers, and sums that do not depend on the number of threads."""
+    fused = plan.settings.model.backbone == "eegnet"
+    with torch.random.fork_rng([device] if device.type == "cuda" else []), kernels_alone_use_threads(fused):
+        torch.manual_seed(job.seed)
+        yield
+
+
+def fit_fold(plan: Plan, job: Job, folder: Path | None, device: torch.device, on_epoch: OnEpoch) -> Fitted:
+    """With a `folder`, a network saves its progress there."""
+    if plan.settings.model.classifier:
+        return _fit_pipeline(plan, job, on_epoch)
+    return _fit_network(plan, job, folder, device, on_epoch)
+
+
+def _blank(plan: Plan, job: Job, scaler: Scaler) -> Checkpoint:
+    """An aligned model of one person keeps the reference of their last training session."""
+    table, reference = plan.cases.table, None
+    if len(set(table["subject"][job.fold.train])) == 1:
+        session = natural_order(table["session"][job.fold.train])[-1]
+        reference = plan.trials.whiteners.get(session_key(table["subject"][job.fold.train[0]], session))
+    return Checkpoint(
+        plan.settings.model, plan.settings.data, plan.trials.layout, scaler, plan.classes, reference=reference
+    )
+
+
+def _fit_pipeline(plan: Plan, job: Job, on_epoch: OnEpoch) -> Fitted:
     """A pipeline that has no use for the validation cases is scored on them, and then learns from them too."""
     from threadpoolctl import threadpool_limits
 
@@ -46,7 +76,7 @@ def fit_pipeline_fold(plan: Plan, job: Job, folder: Path, device: torch.device, 
 
     X, y, model, (_, train, val, _) = plan.features, plan.targets, plan.settings.model, job.fold
     assert X is not None
-    blank = Checkpoint(model, plan.settings.data, plan.trials.layout, Scaler.identity(plan.shape.n_chans), plan.classes)
+    blank = _blank(plan, job, Scaler.identity(plan.shape.n_chans))
     with warnings.catch_warnings(), threadpool_limits(1, "blas"):  # threads would change the last digits
         warnings.simplefilter("ignore")  # about constant features and convergence
         validated = best = fit_pipeline(model, plan.shape, X[train], y[train], job.seed, (X[val], y[val]))
@@ -62,7 +92,7 @@ def fit_pipeline_fold(plan: Plan, job: Job, folder: Path, device: torch.device, 
     )
 
 
-def fit_network_fold(plan: Plan, job: Job, folder: Path, device: torch.device, on_epoch: OnEpoch) -> Fitted:
+def _fit_network(plan: Plan, job: Job, folder: Path | None, device: torch.device, on_epoch: OnEpoch) -> Fitted:
     """Goes on from the folder's last.ckpt, if an earlier start left one."""
     from qeegnet.training.fit import Fit, copy_weights, fit_network  # imports Lightning, which takes seconds
     from qeegnet.training.stages import plan_stages
@@ -79,11 +109,11 @@ def fit_network_fold(plan: Plan, job: Job, folder: Path, device: torch.device, o
         scalers.append(
             Scaler.fit(X.chunks(stage.fold.train)) if fitting else (scalers or [Scaler.identity(X.shape[1])])[-1]
         )
-    blank = Checkpoint(settings.model, settings.data, plan.trials.layout, scalers[-1], plan.classes)
+    blank = _blank(plan, job, scalers[-1])
 
     network, fit = transfer.build_network(blank.shape, settings, plan.start, plan.classes), Fit()
     with suppress(InputError):  # a missing or damaged one only means starting afresh
-        if (earlier := Checkpoint.read(folder / "last.ckpt")).training:
+        if folder and (earlier := Checkpoint.read(folder / "last.ckpt")).training:
             network.load_state_dict(earlier.weights)
             fit = Fit(**earlier.training)
     for row in fit.history:
@@ -92,7 +122,7 @@ def fit_network_fold(plan: Plan, job: Job, folder: Path, device: torch.device, o
 
     def after_epoch(fit: Fit) -> None:
         nonlocal due
-        if (started := time.monotonic()) > due:
+        if folder and (started := time.monotonic()) > due:
             replace(blank, weights=copy_weights(network), training=vars(fit)).save(folder / "last.ckpt")
             write_history(folder, fit.history)
             due = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, (time.monotonic() - started) / _SHARE_FOR_SAVING)

@@ -12,10 +12,10 @@ import torch
 from filelock import FileLock
 
 from qeegnet.atomic import remove_scratch, replacing, write_bytes, write_csv, write_json
-from qeegnet.inference.decoder import Decoder, load, prediction_rows
+from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.device import choose_device
-from qeegnet.kernels.threads import kernels_alone_use_threads
-from qeegnet.runs.fitting import Fitted, OnEpoch, fit_network_fold, fit_pipeline_fold, write_history
+from qeegnet.inference.loading import load
+from qeegnet.runs.fitting import Fitted, OnEpoch, fit_fold, seeded, write_history
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.transfer import other_subjects
 
@@ -42,14 +42,9 @@ def run_job(plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch = lambda metri
 def _fit_and_score(plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch) -> dict[str, Any]:
     from qeegnet.training.metrics import score  # torchmetrics takes seconds to import, which is not the fold's time
 
-    started, fold, model = time.perf_counter(), job.fold, plan.settings.model
-    device = choose_device(plan.settings.device)
-    with (
-        torch.random.fork_rng([device] if device.type == "cuda" else []),
-        kernels_alone_use_threads(model.backbone == "eegnet"),
-    ):
-        torch.manual_seed(job.seed)
-        fitted = (fit_pipeline_fold if model.classifier else fit_network_fold)(plan, job, folder, device, on_epoch)
+    started, fold, device = time.perf_counter(), job.fold, choose_device(plan.settings.device)
+    with seeded(plan, job, device):
+        fitted = fit_fold(plan, job, folder, device, on_epoch)
         fitted.best.save(folder / "best.ckpt")
         write_history(folder, fitted.history)
         torch.manual_seed(job.seed)  # for shots, alike whether or not the fit was resumed

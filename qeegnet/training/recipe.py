@@ -8,7 +8,7 @@ from qeegnet.schema import Settings
 
 
 class RecipeSettings(Settings):
-    preset: str = Field("paper", description="the preset that the other values start from")
+    preset: str = Field("tuned", description="the preset that the other values start from")
     epochs: int = Field(100, ge=1, le=1_000_000, description="passes over the training trials")
     batch_size: int = Field(32, ge=1, description="trials per step")
     lr: float = Field(1e-3, gt=0, description="AdamW's learning rate")

@@ -1,5 +1,7 @@
 """`qeegnet predict`"""
 
+import json
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
@@ -9,10 +11,14 @@ from typing import Any
 
 from qeegnet.atomic import write_csv
 from qeegnet.errors import InputError
-from qeegnet.inference.decoder import load
+from qeegnet.inference.decoder import Decoder
+from qeegnet.inference.loading import load
 from qeegnet.kernels import plain_torch
 from qeegnet.runs.compose import nest
 
+Pairs = Iterable[tuple[str, str]]
+
+_COLUMNS = ("subject", "session", "file", "n_windows", "trial", "onset", "rejected", "label", "prediction")
 _QUICK_IN_PLAIN_TORCH = 50e6  # bytes of recordings that take less time than loading the compiled kernels does
 
 
@@ -31,24 +37,64 @@ class Tally:
             yield row
 
 
-def predict(
-    checkpoint: str, files: Sequence[str], output: Path, pairs: Iterable[tuple[str, str]], allow_code: bool
-) -> Tally:
-    """Write the prediction table of `files`."""
-    changes = nest(pairs)
-    if others := set(changes) - {"data", "device", "model"} or {
-        f"model.{name}" for name in changes.get("model", {})
-    } - {"model.head"}:
+def split_inputs(paths: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The checkpoints and run folders that come first, and the recordings after them."""
+    n_models = next(
+        (
+            i
+            for i, path in enumerate(paths)
+            if i and not (path.endswith(".ckpt") or Path(path, "results.json").exists())
+        ),
+        len(paths),
+    )
+    if not paths[n_models:]:
+        raise InputError("Name a checkpoint, and then at least one recording.")
+    return list(paths[:n_models]), list(paths[n_models:])
+
+
+def _open(
+    paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool
+) -> tuple[Decoder, list[str], dict[str, Any]]:
+    (models, files), changes = split_inputs(paths), nest(pairs)
+    others = set(changes) - {"data", "device", "model"} | {
+        f"model.{name}" for name in changes.get("model", {}) if name != "head"
+    }
+    if others:
         raise InputError(
             f"{min(others)} is no setting of prediction, which takes `device` and some under `data` and `model.head`."
         )
-    require_new(output, [checkpoint, *files])
-    decoder = load(checkpoint, changes.get("device", "cpu"), allow_code, **changes.get("model", {}).get("head", {}))
+    require_new(output, paths)
+    return (
+        load(models, changes.get("device", "cpu"), allow_code, **changes.get("model", {}).get("head", {})),
+        files,
+        changes.get("data", {}),
+    )
+
+
+def predict(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) -> Tally:
+    """Write the prediction table. Rows wait on disk, as a later file may bring a column that the first lacks."""
+    decoder, files, settings = _open(paths, output, pairs, allow_code)
     size, tally = sum(Path(name).stat().st_size for name in files if Path(name).is_file()), Tally()
-    quick = size < _QUICK_IN_PLAIN_TORCH and decoder.model.head.n_qubits <= 8
-    with plain_torch() if quick else nullcontext():
-        write_csv(output, tally.count(decoder.predict_rows(list(files), **changes.get("data", {}))))
+    quick = size * len(getattr(decoder, "members", [1])) < _QUICK_IN_PLAIN_TORCH and decoder.model.head.n_qubits <= 8
+    columns = set[str]()
+    with (
+        tempfile.TemporaryFile("w+") as waiting,
+        plain_torch() if quick and "stride" not in settings else nullcontext(),
+    ):
+        for row in tally.count(decoder.predict_rows(files, **settings)):
+            columns.update(row)
+            print(json.dumps(row), file=waiting)
+        waiting.seek(0)
+        header = dict.fromkeys(
+            name for name in (*_COLUMNS, *(f"p_{name}" for name in decoder.classes)) if name in columns
+        )
+        write_csv(output, (header | json.loads(line) for line in waiting))
     return tally
+
+
+def calibrate(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) -> None:
+    decoder, files, settings = _open(paths, output, pairs, allow_code)
+    decoder.calibrate(files, **settings).save(output)
 
 
 def require_new(output: Path, inputs: Iterable[str]) -> None:

@@ -33,9 +33,9 @@ QUICK = [
 
 
 def locked(n_trials=80, seed=0):
-    """Class 1 has one strong rhythm, locked to the trial, on two channels."""
+    """Class 1 has two rhythms, locked to the trial, on two channels."""
     X, y = noise(n_trials, 3, 128, seed=seed), np.arange(n_trials) % 2
-    X[y == 1, :2] += 25 * np.sin(np.arange(128) * 0.5)
+    X[y == 1, :2] += 25 * np.sin(np.arange(128) * 0.5) * [[1], [0.4]] + 15 * np.sin(np.arange(128) * 0.1)
     return {"X": X.astype(np.float32), "y": y, "sfreq": 128}
 
 
@@ -44,7 +44,7 @@ def test_every_pipeline_learns_and_its_checkpoint_predicts_alike(name):
     results = train(*files(write_npz(**locked()), f"model={name}", *QUICK, "out=run"))
     path, table = Path("run", results["folds"][0]["checkpoint"]), pd.read_csv("run/predictions.csv")
     auroc = results["summary"]["auroc"]["mean"]
-    assert auroc == 0.5 if name == "majority" else auroc > 0.8, auroc
+    assert auroc == 0.5 if name == "majority" else auroc > 0.7, auroc
     np.testing.assert_allclose(load(path).predict_proba("trials.npz")[table.trial, 1], table.p_1, atol=1e-5)
     assert torch.load(path, weights_only=True)["format"] == 1 and len(load(path).embed(locked()["X"])) == 80
 

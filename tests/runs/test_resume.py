@@ -22,6 +22,10 @@ from tests.recordings import TINY
 LONG = [*TINY, "split=loso", "recipe.epochs=250"]
 
 
+def latest(pattern):
+    return max((path.stat().st_mtime_ns for path in Path("run").rglob(pattern) if path.name[0] != "."), default=0)
+
+
 def assert_same(first, second):
     for name in (
         "predictions.csv",
@@ -102,19 +106,10 @@ def test_a_signal_stops_cleanly_and_the_printed_command_goes_on(cli, refused, nu
 def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(n_kills):
     rng, settings = random.Random(0), [*LONG, f"seeds={list(range(n_kills // 3 + 1))}", "report=true"]
     for kill in range(n_kills):
-        before = (
-            max((path.stat().st_mtime_ns for path in Path("run").rglob("*.*")), default=0)
-            if Path("run").exists()
-            else 0
-        )
+        before = latest("*.*")
         with started("train", *settings, "out=run", f"jobs={2 if kill % 4 == 0 else 1}") as process:
             mark = "*.ckpt" if kill % 5 < 4 else "*.*"  # now and then before any training
-            wait_for(
-                lambda: any(
-                    path.stat().st_mtime_ns > before for path in Path("run").rglob(mark) if path.name[0] != "."
-                ),
-                process,
-            )
+            wait_for(lambda mark=mark, before=before: latest(mark) > before, process)
             time.sleep(rng.uniform(0, 1.2))
             children = workers(process)
             assert process.poll() is None

@@ -12,7 +12,9 @@ from qeegnet.data.normalise import Scaler
 from qeegnet.data.trials import Stack
 from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
+from qeegnet.training.augmentation import recombine
 from qeegnet.training.datamodule import Batches
+from qeegnet.training.stages import Stage
 from tests.recordings import files, noise, planted, write_npz
 
 FOLD = Path("run/folds/holdout_seed-0")
@@ -84,3 +86,34 @@ def test_trials_live_on_a_fake_gpu_when_they_fit(free_bytes, device):
         batches.move_to(torch.device("cuda"), free_bytes)
         served = list(batches) if device == "cuda" else None
     assert {tensor.device.type for batch in served or batches for tensor in batch} == {device}
+
+
+def test_recombined_trials_take_each_segment_from_its_own_place_and_class():
+    targets = torch.arange(32) % 3
+    trials = (1000 * torch.arange(32.0)[:, None, None] + torch.arange(50.0)).expand(-1, 2, -1)
+    mixed = recombine(trials, targets, 0.5, 8)
+    donors = (mixed // 1000).long()
+    assert torch.equal(mixed % 1000, trials % 1000) and torch.equal(mixed[16:], trials[16:])
+    assert (targets[donors] == targets[:, None, None]).all() and torch.equal(donors[:, 0], donors[:, 1])
+    assert all(3 <= len(row.unique_consecutive()) <= 8 for row in donors[:16, 0])
+
+
+def test_the_rate_warms_up_and_then_follows_torchs_cosine():
+    stage, recipe = Stage("train", None, range(10, 110), range(10, 110), 0.2), compose(["recipe.warmup=0.1"]).recipe
+    optimiser = torch.optim.SGD([torch.zeros(1)], 0.2)
+    optimiser.step()
+    cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 90)
+    expected = [(cosine.get_last_lr()[0], cosine.step())[0] for _ in range(90)]
+    assert [stage.rate(epoch, recipe) for epoch in (10, 15, *range(20, 110))] == pytest.approx([0, 0.1, *expected])
+
+
+def test_a_refit_learns_from_the_validation_trials_only_after_they_are_scored():
+    fold, history = fit("recipe=tuned", "recipe.epochs=10", X=noise(40, 3, 64))
+    assert history.stage.tolist() == ["train"] * 7 + ["refit"] * 3 and history.val_loss.notna().sum() == 7
+    assert (
+        fold["refitted"] and fold["epoch"] == 10 and fold["val"]["accuracy"] == pytest.approx(history.val_accuracy[7])
+    )
+    assert (
+        compose(["recipe=tuned", "recipe.patience=3"]).recipe.plain().items()
+        >= {"refit": 0, "select": "val_loss"}.items()
+    )

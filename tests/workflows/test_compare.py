@@ -190,10 +190,10 @@ def test_users_names_stay_text_everywhere():
 def test_an_unfinished_run_is_reported_with_its_missing_folds(cli, monkeypatch):
     from qeegnet.runs import job
 
-    fit = job.fit_network_fold
+    fit = job.fit_fold
     monkeypatch.setattr(
         job,
-        "fit_network_fold",
+        "fit_fold",
         lambda plan, job, *rest: 1 / 0 if job.fold.name == "subject-1" else fit(plan, job, *rest),
     )
     assert cli("compare", "--models", "eegnet", *TINY, "split=loso", "report=true", "out=c").status == 1

@@ -1,0 +1,40 @@
+"""The throughput of a LOSO study with `jobs=2`, beside `jobs=1` on one core.
+
+Whole commands are timed, start-up included.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.timing import start
+
+STUDY = ["data.simulation.n_subjects=8", "split=loso"]
+
+
+def main() -> None:
+    start(__doc__, lambda parser: parser.set_defaults(threads=2))
+    cores = sorted(os.sched_getaffinity(0))
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["QEEGNET_CACHE"] = folder
+
+        def seconds(jobs: int, *settings: str) -> float:
+            os.sched_setaffinity(0, cores[:jobs])
+            command = [sys.executable, "-m", "qeegnet", "train", *STUDY, f"jobs={jobs}", *settings]
+            started = time.perf_counter()
+            subprocess.run(command, check=True, capture_output=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+            return time.perf_counter() - started
+
+        seconds(1, "recipe.epochs=1", f"out={folder}/warm")
+        one, two = (seconds(jobs, f"out={folder}/{jobs}") for jobs in (1, 2))
+        same = len({Path(folder, name, "predictions.csv").read_bytes() for name in "12"}) == 1
+    print(
+        f"8 folds: jobs=1 {one:.1f} s, jobs=2 {two:.1f} s: {one / two:.2f}x (target 1.7x); the same predictions: {same}"
+    )
+
+
+if __name__ == "__main__":
+    main()

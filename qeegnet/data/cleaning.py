@@ -1,0 +1,68 @@
+"""One recording's channels in microvolts, referenced, filtered and resampled: all of it, or any stretch."""
+
+import math
+
+import numpy as np
+
+from qeegnet.data import conform
+from qeegnet.data.filters import filter_signal, rate_ratio, settling_samples
+from qeegnet.data.recording import Recording
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.trials import Layout
+from qeegnet.data.units import amplitudes, typical
+from qeegnet.memory import require_memory
+
+
+class Cleaner:
+    """`rows` are the signal's rows for the run's `n_chans` channels, and then for its reference channels."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        rows: list[int],
+        n_chans: int,
+        rates: tuple[float, float],
+        settings: DataSettings,
+        layout: Layout | None,
+    ) -> None:
+        self.recording, self.rows, self.n_chans, self.rates = recording, rows, n_chans, rates
+        self.settings, self.layout, self.ratio = settings, layout, rate_ratio(*rates)
+        self.n_samples = math.ceil(
+            recording.signal.shape[-1] * self.ratio
+        )  # of a trial or the recording, once resampled
+        self.scales: np.ndarray | None = None  # judged by the first piece that is read
+        self.amplitude = 0.0
+
+    def whole(self) -> np.ndarray:
+        """Stored trials pass a few at a time, as filters work in float64."""
+        recording, shape = self.recording, self.recording.signal.shape
+        n_values = math.prod(shape) / shape[-2] * len(self.rows) * max(1, float(self.ratio))
+        fix = "Choose fewer data.channels, or lower data.resample."
+        require_memory((4 if recording.epoched else 32) * n_values, recording.name, fix)
+        step = max(16, 2**20 // math.prod(shape[1:])) if recording.epoched else recording.length
+        if step >= recording.length:
+            return self._clean(0, step)
+        signal = np.empty((recording.length, self.n_chans, self.n_samples), np.float32)
+        for start in range(0, recording.length, step):
+            signal[start : start + step] = self._clean(start, start + step)
+        return signal
+
+    def stretch(self, start: int, stop: int) -> np.ndarray:
+        """Resampled samples of a continuous recording, read with margins in which the filters settle."""
+        margin, period = settling_samples(*self.rates, self.settings, self.recording.name), self.ratio.denominator
+        first = max(0, (int(start / self.ratio) - margin) // period * period)  # where both rates have a sample
+        offset = int(first * self.ratio)
+        return self._clean(first, math.ceil(stop / self.ratio) + margin)[:, start - offset : stop - offset]
+
+    def _clean(self, start: int, stop: int) -> np.ndarray:
+        recording, settings, n_chans = self.recording, self.settings, self.n_chans
+        signal = recording.stretch(start, stop)[..., self.rows, :]
+        conform.require_finite(signal, recording, self.rows, self.rates[0], start)
+        if self.scales is None:
+            self.scales = conform.microvolt_scales(signal, recording, self.rows, settings, self.layout)
+            self.amplitude = 0.0 if self.layout else typical(amplitudes(signal) * self.scales)
+        signal = signal * self.scales[:, None] if (self.scales != 1).any() else signal
+        if settings.reference:
+            reference = signal[..., n_chans:, :] if len(self.rows) > n_chans else signal
+            signal = signal[..., :n_chans, :] - reference.mean(-2, keepdims=True)
+        return filter_signal(signal, *self.rates, settings, recording.name).astype(np.float32, copy=False)

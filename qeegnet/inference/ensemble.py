@@ -1,0 +1,72 @@
+"""Several checkpoints as one decoder."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from qeegnet.data.trials import Table
+from qeegnet.errors import InputError, listing
+from qeegnet.inference.decoder import Decoder
+
+
+class Ensemble(Decoder):
+    """Averages its members' probabilities, and sets their embeddings side by side.
+
+    Its attributes are the first one's.
+    """
+
+    def __init__(self, members: Sequence[Decoder]) -> None:
+        vars(self).update(vars(members[0]))
+        self.members = list(members)
+        for member in members:
+            if set(member.classes) != set(self.classes):
+                raise InputError(
+                    f"An ensemble's models need the same classes, and these have {listing(self.classes)} and "
+                    f"{listing(member.classes)}. Leave one out."
+                )
+
+    def classify(self, X: np.ndarray) -> np.ndarray:
+        return self._combine([member.classify(X) for member in self.members], False)
+
+    def calibrate(self, data: Any, **settings: Any) -> "Ensemble":
+        return Ensemble([member.calibrate(data, **settings) for member in self.members])
+
+    def save(self, path: Any) -> None:
+        raise InputError("A checkpoint holds one model, and this is an ensemble. Save each of its `members`.")
+
+    def _stream(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
+        """Members that preprocess as the first does share its trials. The others read the data themselves."""
+        others = {
+            id(m): m._gather(data, changes, embedding)
+            for m in self.members
+            if not m._checkpoint.prepares_like(self._checkpoint)
+        }
+        done, mismatch = (
+            0,
+            InputError(
+                "The ensemble's models find different trials in these data. Combine models with the same events."
+            ),
+        )
+        for trials, cases in self._cases(data, changes):
+            chosen = np.arange(len(cases))
+            if any(len(values) < done + len(cases) for values in others.values()):
+                raise mismatch
+            outputs = [
+                others[id(m)][done + chosen] if id(m) in others else m._evaluate(trials, cases, chosen, embedding)
+                for m in self.members
+            ]
+            done += len(cases)
+            yield cases.table, self._combine(outputs, embedding)
+        if any(len(values) != done for values in others.values()):
+            raise mismatch
+
+    def _combine(self, outputs: list[np.ndarray], embedding: bool) -> np.ndarray:
+        if embedding:
+            return np.hstack(outputs)
+        return np.mean(
+            [out[:, list(map(m.classes.index, self.classes))] for m, out in zip(self.members, outputs, strict=True)], 0
+        )
+
+    def __repr__(self) -> str:
+        return f"Ensemble({len(self.members)} models, classes={self.classes}, ch_names={self.ch_names})"

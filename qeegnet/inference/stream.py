@@ -1,0 +1,94 @@
+"""New data as a checkpoint's trials, a block at a time, so that memory does not grow with a recording's length."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qeegnet.data.alignment import ENOUGH_TRIALS, mean_covariances, whitener
+from qeegnet.data.pipeline import Pipeline, require_selections
+from qeegnet.data.recording import Entry
+from qeegnet.data.trials import Trials
+from qeegnet.errors import InputError, counted
+from qeegnet.inference.checkpoint import Checkpoint
+from qeegnet.inference.inputs import adjusted, entries_of
+
+log = logging.getLogger("qeegnet")
+
+
+def stream_trials(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> Iterator[Trials]:
+    """An aligned model with no calibration reads the data twice: first for each session's covariance."""
+    pipeline, entries = _prepare(checkpoint, data, changes)
+    whiteners: Mapping[str, Any] = {}
+    if checkpoint.calibrated:
+        whiteners = defaultdict(lambda: checkpoint.reference)
+    elif pipeline.settings.align == "euclidean":
+        whiteners = _own_whiteners(checkpoint, pipeline, entries)
+    for part in _checked(pipeline, entries, "events" in changes):
+        yield pipeline.finish(part, whiteners)
+
+
+def calibration_reference(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
+    """The whitener of all these trials together."""
+    if checkpoint.data.align != "euclidean":
+        raise InputError(
+            "This model was trained with no alignment, so it has no reference. To adapt it, use init_from."
+        )
+    sessions = mean_covariances(_checked(*_prepare(checkpoint, data, changes), "events" in changes)).values()
+    if (n_trials := sum(count for _, count in sessions)) < ENOUGH_TRIALS:
+        raise InputError(
+            f"A calibration needs {ENOUGH_TRIALS} trials, and there are {n_trials}. Give a longer recording."
+        )
+    return whitener(np.sum([covariance * count for covariance, count in sessions], 0) / n_trials)
+
+
+def _prepare(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> tuple[Pipeline, list[Entry]]:
+    settings = adjusted(checkpoint, changes)
+    return Pipeline(settings, checkpoint.layout, predicting=True), entries_of(data, settings, checkpoint)
+
+
+def _checked(pipeline: Pipeline, entries: Sequence[Entry], events_given: bool) -> Iterable[Trials]:
+    """The blocks that hold trials, with each note said once."""
+    said, dropped, n_trials = set[str](), Counter[str](), 0
+    for part in pipeline.cut(entries):
+        for note in (note for note in part.notes if note not in said):
+            log.warning(note)
+            said.add(note)
+        dropped += part.dropped
+        n_trials += len(part)
+        if len(part):
+            yield part
+    settings, layout = pipeline.settings, pipeline.layout
+    require_selections(settings if events_given else settings.but(events=None), pipeline.seen, every_class=False)
+    if not n_trials and layout:
+        raise InputError(
+            f"{entries[0].name} holds no whole trial of {layout.n_times / layout.sfreq:.3g} s. Give a longer recording."
+        )
+    for reason, n in dropped.items():
+        log.warning("Dropped %s %s.", counted(n, "trial"), reason)
+
+
+def _own_whiteners(checkpoint: Checkpoint, pipeline: Pipeline, entries: Sequence[Entry]) -> dict[str, np.ndarray]:
+    sessions = mean_covariances(pipeline.cut(entries))
+    if len(sessions) == 1 and (n_untagged := sum(not entry.tags for entry in entries)) > 1:
+        log.warning(
+            "The %d recordings are aligned together, as one session of one subject. If they are not, predict them "
+            "one by one or give data.pattern.",
+            n_untagged,
+        )
+    whiteners = {}
+    for key, (covariance, count) in sessions.items():
+        whiteners[key], fix = (
+            whitener(covariance),
+            "Give a whole session, or keep a reference with `qeegnet calibrate`.",
+        )
+        if count < ENOUGH_TRIALS and checkpoint.reference is not None:
+            whiteners[key] = checkpoint.reference
+            log.warning("Too few trials to align themselves: the reference of the last training session is used.")
+        elif count == 1:
+            raise InputError(f"This model aligns its input, and one trial cannot align itself. {fix}")
+        elif count < ENOUGH_TRIALS:
+            log.warning("Alignment rests on only %d trials. %s", count, fix)
+    return whiteners
