@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test test-slow lint constraints
+.PHONY: train test test-slow lint docs constraints
 
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	$(BIN)/python -m tests.test_docs
 
 # Pins what is installed in .venv.
 constraints:

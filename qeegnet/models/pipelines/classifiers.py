@@ -40,26 +40,34 @@ class MarginSVM(Probabilistic):
 
 
 class AGateTemplates(Probabilistic):
-    """Fidelity to each class's template: the A-Gate's state for the class's mean a, circular mean b and mean c."""
+    """Fidelity to each class's template, Tr(rho sigma) / sqrt(Tr sigma^2) (Wang et al. 2008).
+
+    A template holds each channel's mean state. It is a mixed one, as averaging the angles instead
+    would keep a phase that is mostly noise.
+    """
 
     def fit(self, X: np.ndarray, y: np.ndarray) -> Self:
-        self.classes_ = np.unique(y)
-        self.templates_ = np.stack([X[y == label].mean(0) for label in self.classes_])
-        self.templates_[:, 1::3] = [np.angle(np.exp(1j * X[y == label, 1::3]).mean(0)) for label in self.classes_]
+        self.classes_, amplitudes = np.unique(y), _channel_states(X)
+        sums = np.stack(
+            [np.einsum("nci,ncj->cij", own, own.conj()) for own in (amplitudes[y == label] for label in self.classes_)]
+        )
+        self.templates_ = sums / np.linalg.norm(sums, axis=(2, 3), keepdims=True)
         return self
 
     def log_fidelities(self, X: np.ndarray) -> np.ndarray:
-        """The coupling between channels is the same unitary on both sides, so a fidelity is the product of
-        the channels' own.
+        """The coupling between channels is one unitary on both sides, so a fidelity is the product of the
+        channels' own.
         """
-        circuit = Circuit(2, tuple(channel_gates(0)), None)
-        samples, templates = (
-            states(circuit, torch.tensor(rows.reshape(-1, 3)), torch.empty(0, dtype=torch.float64))
-            .numpy()
-            .reshape(len(rows), -1, 4)
-            for rows in (np.asarray(X, np.float64), self.templates_)
-        )
-        return np.log(np.abs(np.einsum("nci,kci->nkc", samples.conj(), templates)) ** 2 + 1e-300).sum(2)
+        amplitudes = _channel_states(X)
+        return np.log(
+            np.einsum("nci,kcij,ncj->nkc", amplitudes.conj(), self.templates_, amplitudes).real.clip(1e-300)
+        ).sum(2)
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
         return softmax(self.log_fidelities(X), 1)
+
+
+def _channel_states(X: np.ndarray) -> np.ndarray:
+    """(trials, 3 chans) -> (trials, chans, 4)"""
+    inputs = torch.tensor(X, dtype=torch.float64).reshape(-1, 3)
+    return states(Circuit(2, tuple(channel_gates(0)), None), inputs, inputs.new_empty(0)).numpy().reshape(len(X), -1, 4)
