@@ -4,6 +4,7 @@
 the stock stack only trains. Imports and the kernels' compilation are not timed.
 """
 
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -51,8 +52,6 @@ def main() -> None:
         ours(epochs=1)
         times = medians({"before": ours, "stock": stock, "after": ours}, options.rounds, options.device, warm_ups=0)
     finally:
-        import shutil
-
         shutil.rmtree(folder)
     report(
         "fit, 20 epochs of 2,000 trials",

@@ -20,10 +20,9 @@ def python(*words, **environment):
 
 
 def test_folders_import_only_from_those_below(monkeypatch):
-    from importlinter.cli import lint_imports
-
-    monkeypatch.chdir(ROOT)
-    assert lint_imports(no_cache=True) == 0
+    monkeypatch.chdir(ROOT)  # in a process of its own, as the linter switches off all other loggers
+    printed = python("-c", "from importlinter.cli import lint_imports; lint_imports(no_cache=True)").stdout
+    assert "4 kept, 0 broken" in printed, printed
 
 
 def imported_by(*words):

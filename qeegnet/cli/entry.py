@@ -2,7 +2,6 @@
 
 import argparse
 import atexit
-import errno
 import gc
 import io
 import logging
@@ -12,7 +11,7 @@ from collections.abc import Sequence
 
 from qeegnet import __version__
 from qeegnet.environment import environment
-from qeegnet.errors import InputError, RunError, Stopped
+from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped
 
 _SETTINGS_HELP = """\
 settings:
@@ -136,7 +135,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         if error.strerror is None:
             raise
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             print(
                 f"Error: {error.filename or 'a file'} cannot be written: {error.strerror}. What was there is intact. "
                 "Free some space, and run the same command with the same `out` to go on.",

@@ -27,9 +27,7 @@ class Cleaner:
     ) -> None:
         self.recording, self.rows, self.n_chans, self.rates = recording, rows, n_chans, rates
         self.settings, self.layout, self.ratio = settings, layout, rate_ratio(*rates)
-        self.n_samples = math.ceil(
-            recording.signal.shape[-1] * self.ratio
-        )  # of a trial or the recording, once resampled
+        self.n_samples = math.ceil(recording.signal.shape[-1] * self.ratio)  # once resampled
         self.scales: np.ndarray | None = None  # judged by the first piece that is read
         self.amplitude = 0.0
 

@@ -1,11 +1,11 @@
 """Cases: what one label and one prediction are about. A case is a trial or, in a cohort, a subject."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from qeegnet.data.trials import Table, group_ids
+from qeegnet.data.trials import Table, Trials, group_ids
 from qeegnet.errors import InputError, listing
 
 
@@ -53,3 +53,12 @@ def cases_of(table: Table, unit: str) -> Cases:
     blank = {"session": "", "run": "", "trial": 0, "cue": np.arange(len(first)), "onset": np.nan, "rejected": False}
     subjects |= {name: np.full(len(first), value) for name, value in blank.items()}
     return Cases(subjects | {"trial": np.arange(len(first)), "n_windows": np.bincount(of_trial)}, of_trial)
+
+
+def stretches(trials: Trials, rows: np.ndarray) -> Iterator[np.ndarray]:
+    """`rows` in runs of windows that follow each other with no gap, each of a few megabytes at most."""
+    (_, n_chans, n_times), files = trials.X.shape, trials.table["file"][rows]
+    steps = np.diff(trials.table["onset"][rows]) * trials.layout.sfreq
+    follows, most = (files[1:] == files[:-1]) & (np.abs(steps - n_times) < 0.5), max(1, 2**21 // (n_chans * n_times))
+    for run in np.split(rows, np.flatnonzero(~follows) + 1):
+        yield from np.array_split(run, -(-len(run) // most))

@@ -106,8 +106,7 @@ def fixed_subjects(table: Table, settings: "SplitSettings") -> Parts:
     if test.all() or not test.any():
         raise InputError(
             f"split.test_subjects ({listing(settings.test_subjects)}) must hold some of the subjects "
-            f"({listing(present)}), "
-            "and not all."
+            f"({listing(present)}), and not all."
         )
     groups = [among(table["subject"], group) for group in settings.val_subjects or []]
     if any((val & test).any() for val in groups):

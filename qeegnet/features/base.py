@@ -17,6 +17,10 @@ TINY = 1e-30  # keeps a flat channel's ratios at zero
 class TrialFeatures(TransformerMixin, BaseEstimator):
     """`transform` is `finish(moments(X))`. For a subject, moments are averaged over windows in between."""
 
+    # Its moments are means over time of filtered bands. A slow band would ring through a short window,
+    # so a subject's adjoining windows are given to it as one.
+    joins_windows = False
+
     def moments(self, X: np.ndarray) -> np.ndarray:
         """(trials, chans, times) -> (trials, ...)"""
         return X

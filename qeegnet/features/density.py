@@ -29,6 +29,8 @@ class DensityMatrix(TrialFeatures):
     the mean over bands of Tr(rho rho').
     """
 
+    joins_windows = True
+
     def __init__(self, sfreq: float, bands: Bands | None = None, hilbert_schmidt: bool = False) -> None:
         self.sfreq, self.bands, self.hilbert_schmidt = sfreq, bands, hilbert_schmidt
 
@@ -46,8 +48,10 @@ class DensitySummary(TrialFeatures):
     """Per band: rho's von Neumann entropy, purity and participation ratio, and QEPP for each pair of channels.
 
     QEPP is the mean, deviation and largest magnitude of 2 cos(phase_i - phase_j). Over several
-    windows, the largest magnitude is the mean of theirs.
+    stretches of a subject, the largest magnitude is the mean of theirs.
     """
+
+    joins_windows = True
 
     def __init__(self, sfreq: float, bands: Bands | None = None) -> None:
         self.sfreq, self.bands = sfreq, bands

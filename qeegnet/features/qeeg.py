@@ -17,6 +17,8 @@ class QuantitativeEEG(TrialFeatures):
     opening the eyes removes. That needs a subject's windows of both kinds, and is otherwise zero.
     """
 
+    joins_windows = True
+
     def __init__(self, sfreq: float, bands: Bands | None = None, ch_names: Sequence[str] | None = None) -> None:
         self.sfreq, self.bands, self.ch_names = sfreq, bands, ch_names
 

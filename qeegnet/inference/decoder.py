@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qeegnet.data.cohort import Cases, cases_of
+from qeegnet.data.cohort import Cases, cases_of, stretches
 from qeegnet.data.normalise import Scaler
 from qeegnet.data.trials import Table, Trials
 from qeegnet.inference.checkpoint import Checkpoint
@@ -115,10 +115,18 @@ def describe_cases(
 ) -> np.ndarray:
     rows = cases.trials_of(chosen)
     runner.approve(len(rows))
-    batches = (rows[start : start + runner.batch_size] for start in range(0, len(rows), runner.batch_size))
-    return cases.pool(
-        (runner.describe(scaler(trials.X[batch]), trials.table["session"][batch], embedding) for batch in batches), rows
-    )
+    sessions = trials.table["session"]
+
+    def apart(batch: np.ndarray) -> np.ndarray:
+        return runner.describe(scaler(trials.X[batch]), sessions[batch], embedding)
+
+    def joined(stretch: np.ndarray) -> np.ndarray:
+        whole = runner.describe(np.hstack(list(scaler(trials.X[stretch])))[None], sessions[stretch[:1]], embedding)
+        return whole.repeat(len(stretch), 0)
+
+    if cases.of_trial is not None and isinstance(runner, FixedFeatures) and runner.transformer.joins_windows:
+        return cases.pool(map(joined, stretches(trials, rows)), rows)
+    return cases.pool(map(apart, np.split(rows, range(runner.batch_size, len(rows), runner.batch_size))), rows)
 
 
 def prediction_rows(table: Table, probabilities: np.ndarray, classes: Sequence[str]) -> Iterator[dict[str, Any]]:

@@ -42,12 +42,8 @@ class Ensemble(Decoder):
             for m in self.members
             if not m._checkpoint.prepares_like(self._checkpoint)
         }
-        done, mismatch = (
-            0,
-            InputError(
-                "The ensemble's models find different trials in these data. Combine models with the same events."
-            ),
-        )
+        done = 0
+        mismatch = InputError("The ensemble's models find different trials here. Combine models with the same events.")
         for trials, cases in self._cases(data, changes):
             chosen = np.arange(len(cases))
             if any(len(values) < done + len(cases) for values in others.values()):

@@ -78,12 +78,9 @@ def _own_whiteners(checkpoint: Checkpoint, pipeline: Pipeline, entries: Sequence
             "one by one or give data.pattern.",
             n_untagged,
         )
-    whiteners = {}
+    whiteners, fix = {}, "Give a whole session, or keep a reference with `qeegnet calibrate`."
     for key, (covariance, count) in sessions.items():
-        whiteners[key], fix = (
-            whitener(covariance),
-            "Give a whole session, or keep a reference with `qeegnet calibrate`.",
-        )
+        whiteners[key] = whitener(covariance)
         if count < ENOUGH_TRIALS and checkpoint.reference is not None:
             whiteners[key] = checkpoint.reference
             log.warning("Too few trials to align themselves: the reference of the last training session is used.")

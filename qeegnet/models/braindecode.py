@@ -35,8 +35,7 @@ class BraindecodeBackbone(nn.Module):
             except Exception as error:
                 raise InputError(
                     f"model.backbone={kind.__name__} cannot classify {shape.n_chans} channels of {shape.n_times} "
-                    "samples "
-                    f"({first_line(error)}). Change the trials, or model.backbone_options."
+                    f"samples ({first_line(error)}). Change the trials, or model.backbone_options."
                 ) from error
         self.classifies = settings.head.kind == "linear"
         # Angles wrap round, so a head needs features of about unit size, which not every model gives.

@@ -38,13 +38,8 @@ class Network(nn.Module):
 
     def classifier_weights(self) -> list[str]:
         """The entries of the state that depend on the classes."""
-        prefix = (
-            "backbone.model.final_layer."
-            if self.headless
-            else "head.classifier."
-            if hasattr(self.head, "classifier")
-            else "head."
-        )
+        own = "head.classifier." if hasattr(self.head, "classifier") else "head."
+        prefix = "backbone.model.final_layer." if self.headless else own
         return [name for name in self.state_dict() if name.startswith(prefix)]
 
     def freeze_backbone(self) -> None:

@@ -70,9 +70,7 @@ def sampled(probabilities: Tensor, shots: int) -> Tensor:
 
 def expectations(probabilities: Tensor, observed: tuple[tuple[int, ...], ...]) -> Tensor:
     """Products of Z, (batch, observed)."""
-    n, states = (
-        probabilities.shape[1].bit_length() - 1,
-        torch.arange(probabilities.shape[1], device=probabilities.device),
-    )
+    n = probabilities.shape[1].bit_length() - 1
+    states = torch.arange(probabilities.shape[1], device=probabilities.device)
     parities = [torch.stack([states >> (n - 1 - wire) for wire in wires]).sum(0) % 2 for wires in observed]
     return probabilities @ (1 - 2 * torch.stack(parities, 1)).to(probabilities.dtype)

@@ -117,8 +117,7 @@ def _judge(found: Mapping[str, Any], metric: str, unit: str) -> dict[str, Any]:
         )
     sentence = (
         f"{a} is {verdict} {'from' if verdict.startswith('not') else 'than'} {b}: {metric_name(metric)} "
-        f"{difference:+.3f} "
-        f"over {counted(n, unit)}" + f" ({'; '.join(details)})" * bool(details) + "."
+        f"{difference:+.3f} over {counted(n, unit)}" + f" ({'; '.join(details)})" * bool(details) + "."
     )
     if too_few := (n < ENOUGH and unit == "subject") or n < 3:
         caveat = (
@@ -152,9 +151,7 @@ def _describe(run: Run, metric: str) -> dict[str, Any]:
     if len(scores) and run.design != "cohort":
         spread = statistics.describe(scores.to_numpy())
     elif len(scores) and run.positive().nunique() == 2:
-        values = (
-            np.zeros(len(scores)) if run.is_baseline else scores.to_numpy()
-        )  # shares that vary by fold are no ranking
+        values = scores.to_numpy() * (not run.is_baseline)  # class shares that vary by fold are no ranking
         outcome = statistics.delong_test(values, np.zeros(len(scores)), run.positive()[scores.index].to_numpy())
         spread = {
             "mean": 0.5 + outcome.difference,

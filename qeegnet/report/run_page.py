@@ -19,9 +19,7 @@ _PAIRING = {
 
 
 def headlines(comparison: Comparison) -> list[str]:
-    """Whether the circuits helped, and how the models compare: with the first, and with guessing if there is
-    but one.
-    """
+    """Whether the circuits helped, and how each model compares with the first or, if it is alone, with guessing."""
     tests, first = comparison["comparisons"], next(iter(comparison["models"]))
     chosen = [test for test in tests if test["family"] == "models" and test["b"] == first]
     return [
@@ -75,13 +73,9 @@ def write_page(
 
 def _data_name(run: Run) -> str:
     data = run.settings["data"]
-    return (
-        Path(data["path"] or data["manifest"]).name
-        if data["preset"] == "files"
-        else data["name"]
-        if data["preset"] == "moabb"
-        else data["preset"]
-    )
+    if data["preset"] == "files":
+        return Path(data["path"] or data["manifest"]).name
+    return data["name"] if data["preset"] == "moabb" else data["preset"]
 
 
 def _add_scores(page: Page, runs: Sequence[Run], comparison: Comparison) -> None:

@@ -19,9 +19,7 @@ class Outcome(NamedTuple):
 
 
 def describe(scores: np.ndarray) -> dict[str, float | list[float] | None]:
-    """The deviation is the sample's, the trimmed mean drops a tenth at each end, and the interval is a
-    percentile bootstrap.
-    """
+    """With the sample's deviation, a tenth trimmed at each end, and a percentile bootstrap interval."""
     means = np.random.default_rng(0).choice(scores, (10_000, len(scores))).mean(1)
     return {
         "mean": float(scores.mean()),
@@ -74,9 +72,8 @@ def paired_test(differences: np.ndarray, test: str = "auto") -> Outcome:
 def corrected_t_test(differences: np.ndarray, test_to_train: float) -> Outcome:
     """For folds whose training sets overlap (Nadeau and Bengio 2003). `test_to_train` is the ratio of their sizes."""
     outcome = _t_test(differences, "corrected resampled t-test", 1 / len(differences) + test_to_train)
-    return (
-        outcome if outcome.interval or outcome.p == 1 else outcome._replace(p=None)
-    )  # folds have no independent signs
+    # Folds have no independent signs, so a sign test says nothing.
+    return outcome if outcome.interval or outcome.p == 1 else outcome._replace(p=None)
 
 
 def _placements(scores: np.ndarray, positive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,10 +83,6 @@ def _placements(scores: np.ndarray, positive: np.ndarray) -> tuple[np.ndarray, n
         (ranks[positive] - stats.rankdata(scores[positive])) / (~positive).sum(),
         1 - (ranks[~positive] - stats.rankdata(scores[~positive])) / positive.sum(),
     )
-
-
-def auroc(scores: np.ndarray, positive: np.ndarray) -> float:
-    return float(_placements(scores, positive)[0].mean())
 
 
 def delong_test(first: np.ndarray, second: np.ndarray, positive: np.ndarray) -> Outcome:

@@ -1,6 +1,5 @@
 """Runs every fold and seed of some plans into their folders."""
 
-import errno
 import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qeegnet.atomic import read_csv
-from qeegnet.errors import InputError, RunError, Stopped, counted, first_line
+from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line
 from qeegnet.runs.executors import count_workers, executing
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.job import run_job
@@ -52,11 +51,7 @@ class _Task:
 
         Any other fails only this one.
         """
-        if isinstance(outcome, InputError) or getattr(outcome, "errno", None) in (
-            errno.ENOSPC,
-            errno.EDQUOT,
-            errno.EFBIG,
-        ):
+        if isinstance(outcome, InputError) or getattr(outcome, "errno", None) in DISK_FULL:
             raise outcome
         if isinstance(outcome, BaseException):
             reason = (

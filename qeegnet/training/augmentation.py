@@ -5,9 +5,7 @@ from torch import Tensor
 
 
 def recombine(trials: Tensor, targets: Tensor, share: float, n_segments: int) -> Tensor:
-    """Rebuild a share of the batch from segments of its trials of the same class, each in its own place
-    (Lotte 2015).
-    """
+    """Rebuild a share of the batch from segments of same-class trials, each kept in its place (Lotte 2015)."""
     n_new, (n_trials, _, n_times) = int(share * len(trials)), trials.shape
     same_class = targets[:n_new, None] == targets
     donors = (torch.rand(n_segments, n_new, n_trials, device=trials.device) * same_class).argmax(2)

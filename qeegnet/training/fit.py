@@ -29,9 +29,7 @@ Metrics = dict[str, Any]
 
 @dataclass
 class Fit:
-    """All that a fit needs, beside the network's weights, to go on as if it had not stopped: plain values and
-    tensors.
-    """
+    """All that a fit needs, beside the network's weights, to go on as if it had not stopped."""
 
     history: list[Metrics] = field(default_factory=list)  # a row per epoch
     best_epoch: int = 0  # counted from 1, among those that the validation trials have not trained

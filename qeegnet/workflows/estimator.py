@@ -25,6 +25,8 @@ from qeegnet.runs.plan import make_plan
 from qeegnet.workflows.train import resolved
 
 _NOMINAL_RATE = 128.0  # for arrays with no `sfreq`, when nothing depends on it
+_TIMED_SETTINGS = {"band", "notch", "resample", "tmin", "tmax"}
+_TIMED_FEATURES = {"density", "qeeg", "hilbert_schmidt", "density_summary"}
 
 
 class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
@@ -60,12 +62,7 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         settings = resolved(compose(self._words()))
-        timed = settings.data.changed() & {"band", "notch", "resample", "tmin", "tmax"} or settings.model.features in (
-            "density",
-            "qeeg",
-            "hilbert_schmidt",
-            "density_summary",
-        )
+        timed = settings.data.changed() & _TIMED_SETTINGS or settings.model.features in _TIMED_FEATURES
         if timed and not (self.sfreq or isinstance(X, mne.BaseEpochs)):
             raise InputError("These settings depend on the sampling rate, which an array does not say. Give sfreq.")
         if settings.data.changed() & {"window", "reject", "unit", "events"}:
@@ -79,9 +76,7 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
                 f"X has {recording.length} trials, and y has {len(codes)} labels. Give one label per trial."
             )
         recording.tags["label"] = np.array([str(name) for name in self.classes_])[codes]
-        data = settings.data.but(
-            units=None if isinstance(X, mne.BaseEpochs) else "uV"
-        )  # a pipeline may have scaled an array
+        data = settings.data.but(units=None if isinstance(X, mne.BaseEpochs) else "uV")  # an array may be scaled
         plan = make_plan(settings, Pipeline(data)([Entry("X", lambda wanted: [recording])]))
         device = choose_device(settings.device)
         with seeded(plan, plan.jobs[0], device):

@@ -75,9 +75,8 @@ def reproduce(name: str, words: Sequence[str], only: Sequence[str] = ()) -> tupl
 
     prepared: dict[str, Prepared] = {}
     for key, part in study.parts.items():
-        repeated = other_data and any(
-            study.parts[done].models == part.models for done in prepared
-        )  # it differed only in its data
+        # On the user's data, parts that differed only in their data are one.
+        repeated = other_data and any(study.parts[done].models == part.models for done in prepared)
         if (only and key not in only) or repeated:
             continue
         shared = _overruled([*study.settings, *part.settings, *([] if other_data else part.data)], words + own[key])

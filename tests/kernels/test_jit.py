@@ -29,6 +29,7 @@ def check(*dtypes, **environment):
     return [process.communicate()[0].strip() for process in running]
 
 
+@pytest.mark.slow
 def test_two_processes_compile_at_once_and_both_results_are_cached():
     cache = os.path.abspath("cache")
     assert check("float32", "float64", NUMBA_CACHE_DIR=cache) == ["True 0"] * 2

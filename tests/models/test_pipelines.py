@@ -197,6 +197,18 @@ def test_a_cohort_gets_one_prediction_per_subject_from_recordings_of_any_length(
         assert load(path).classify(windows)[:, 0].mean() == pytest.approx(first.p_a[0], abs=1e-4)
 
 
+def test_a_subjects_adjoining_windows_are_filtered_as_one_stretch_and_never_across_a_gap():
+    signals = [noise(3, 128 * 9, seed=subject) for subject in range(8)]
+    for subject, signal in enumerate(signals):
+        write_edf(f"d/{'ab'[subject % 2]}/{subject}.edf", signal, markers=[(3.5, "BAD_blink")])
+    settings = ["data.pattern={label}/{subject}.edf", "data.window=1", "data.unit=subject", "model=density_svm"]
+    plan = make_plan(compose(files("d", *settings)))
+    for subject, features in zip(plan.cases.table["subject"], plan.features, strict=True):
+        before, _, after = np.split(signals[int(subject)][None], [3 * 128, 4 * 128], 2)
+        expected = (3 * DensityMatrix(128).transform(before) + 5 * DensityMatrix(128).transform(after)) / 8
+        np.testing.assert_allclose(features, expected[0], atol=1e-3)
+
+
 def test_a_subject_with_two_labels_is_no_cohort():
     with pytest.raises(InputError, match="subject 1 has: move, rest"):
         make_plan(compose(files(write_npz(), "data.unit=subject")))
@@ -239,4 +251,4 @@ def test_density_matrices_tell_real_children_with_adhd_apart(real_data):
             "out=run",
         )
     )
-    assert json.loads(Path("run/results.json").read_text())["summary"]["auroc"]["mean"] > 0.6
+    assert json.loads(Path("run/results.json").read_text())["summary"]["auroc"]["mean"] > 0.66

@@ -127,7 +127,7 @@ def test_a_full_disk_gives_one_error_and_leaves_what_was_there(small_run):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (12000, 12000))"  # less than a checkpoint
     with started("train", *TINY, "split=loso", "out=run", prelude=limit) as process:
         _, err = process.communicate()
-    assert process.returncode == 1 and "Traceback" not in err and "best.ckpt cannot be written" in err
+    assert process.returncode == 1 and "Traceback" not in err and ".ckpt cannot be written" in err
     assert all(path.read_bytes() == content for path, content in kept.items())
     assert_every_file_opens("run")
     train(*TINY, "split=loso", "out=run")

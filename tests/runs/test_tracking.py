@@ -18,8 +18,10 @@ def test_an_offline_run_holds_settings_curves_summary_and_checkpoints():
     log = read_log(path)
     assert log.run.project == "trial" and log.config["recipe"]["epochs"] == 2
     for key in ("subject-1_seed-0", "subject-2_seed-0"):
-        logged = [row[f"{key}/val_loss"] for row in log.history if f"{key}/val_loss" in row]
-        assert logged == pytest.approx(pd.read_csv(f"run/folds/{key}/metrics.csv").val_loss.tolist())
+        for name in ("train_loss", "val_loss"):  # the epochs of the refit have no validation
+            logged = [row[f"{key}/{name}"] for row in log.history if f"{key}/{name}" in row]
+            stored = pd.read_csv(f"run/folds/{key}/metrics.csv")[name].dropna()
+            assert logged and logged == pytest.approx(stored.tolist())
     assert log.summary["test/accuracy"] == results["summary"]["accuracy"]["mean"]
     assert log.artifact_files == [fold["checkpoint"] for fold in results["folds"]]
     assert log.exit_code == 0 and "WANDB_MODE" not in os.environ

@@ -101,8 +101,8 @@ def test_recombined_trials_take_each_segment_from_its_own_place_and_class():
 def test_the_rate_warms_up_and_then_follows_torchs_cosine():
     stage, recipe = Stage("train", None, range(10, 110), range(10, 110), 0.2), compose(["recipe.warmup=0.1"]).recipe
     optimiser = torch.optim.SGD([torch.zeros(1)], 0.2)
-    optimiser.step()
     cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 90)
+    optimiser.step()
     expected = [(cosine.get_last_lr()[0], cosine.step())[0] for _ in range(90)]
     assert [stage.rate(epoch, recipe) for epoch in (10, 15, *range(20, 110))] == pytest.approx([0, 0.1, *expected])
 

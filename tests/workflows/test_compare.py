@@ -13,6 +13,7 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 from qeegnet import train
 from qeegnet.cli import main
 from qeegnet.report import score_figures
+from qeegnet.report.comparison import _circuit_verdict
 from qeegnet.report.tables import Table
 from tests.recordings import TINY, files, write_npz
 from tests.wandb_log import read_log
@@ -32,6 +33,7 @@ COMMAND = [
     *SMALL,
     "split=loso",
     "seeds=[0,1]",
+    "recipe=paper",
     "report=false",
 ]
 
@@ -91,6 +93,19 @@ def test_models_controls_and_the_majority_share_their_folds_and_pair_by_subject(
         test["sentence"],
     )
     assert found["verdicts"][0].startswith("There is no evidence that the circuit of qeegnet helped")
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "expected"),
+    [
+        (("better", "better"), "The circuit of q helped"),
+        (("better", "worse"), "The circuit of q did not help: the model is worse than c1."),
+        (("better", "not distinguishable"), "There is no evidence that the circuit of q helped"),
+    ],
+)
+def test_a_circuit_helped_only_if_its_model_beats_every_control(verdicts, expected):
+    tests = [{"family": "controls of q", "b": f"c{i}", "verdict": v, "too_few": False} for i, v in enumerate(verdicts)]
+    assert _circuit_verdict("q", tests).startswith(expected)
 
 
 def test_finished_runs_are_reused_and_a_model_can_be_added(cli, compared):

@@ -86,6 +86,7 @@ def test_poor_trials_are_pruned_between_folds_and_held_out_subjects_are_never_lo
     assert compose(["--config", "s/best.yaml"]).data.subjects is None
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_only_its_trials_unfinished_work():
     file = sweep_file(space={"recipe.lr": {"low": 1e-3, "high": 0.1}}, trials=4, prune=False)
     with started("sweep", file, *QUICK, "split=loso", "recipe.epochs=100", "jobs=2") as process:

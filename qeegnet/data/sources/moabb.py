@@ -145,9 +145,7 @@ def _contained(settings: DataSettings, used: list[Path]) -> Iterator[None]:
         stack.enter_context(patch.dict(os.environ, {"_MNE_FAKE_HOME_DIR": home, "MNE_DATA": str(root)}))
         for key in [key for key in os.environ if settings.path and key.startswith("MNE_DATASETS_")]:
             del os.environ[key]
-        os.environ.setdefault(
-            "MOABB_DOWNLOAD_PROVIDER", "upstream"
-        )  # the default goes online even when the files exist
+        os.environ.setdefault("MOABB_DOWNLOAD_PROVIDER", "upstream")  # the default goes online even if the files exist
         with suppress(OSError):
             root.mkdir(parents=True, exist_ok=True)
 
