@@ -19,7 +19,7 @@ settings:
   a.b=value         data.path=FOLDER  'data.band=[4,38]'  model.head.n_qubits=6  recipe.epochs=50
   --config FILE     a YAML file of settings, such as a run's config.yaml
 Presets apply first, then files, then single values. `qeegnet list` shows the presets, and
---print-config every setting."""
+`qeegnet train --print-config` every setting."""
 
 
 def build_parser() -> argparse.ArgumentParser:

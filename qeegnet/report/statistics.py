@@ -34,9 +34,8 @@ def _t_test(differences: np.ndarray, name: str, variance_factor: float) -> Outco
     mean, n = float(differences.mean()), len(differences)
     deviation = float(differences.std(ddof=1)) if n > 1 else 0.0
     if deviation < 1e-12:  # no spread to judge by: all that is known is the chance of n equal signs
-        return Outcome(
-            "sign test", mean, None, None if n < 2 else 1.0 if abs(mean) < 1e-12 else min(1.0, 2.0 ** (1 - n))
-        )
+        p = 1.0 if abs(mean) < 1e-12 else 2.0 ** (1 - n)
+        return Outcome("sign test", mean, None, p) if n > 1 else Outcome("none", mean, None, None)
     error = deviation * variance_factor**0.5
     reach = float(stats.t.ppf(1 - ALPHA / 2, n - 1)) * error
     return Outcome(
