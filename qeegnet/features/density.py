@@ -69,5 +69,6 @@ class DensitySummary(TrialFeatures):
     def finish(self, moments: np.ndarray) -> np.ndarray:
         spectrum = np.linalg.eigvalsh(moments[:, :, 0]).clip(0)
         mean, square, peak = (upper(moments[:, :, i].real) for i in (1, 2, 3))
+        peak = peak.round(4)  # over a long stretch it reaches 2, and standardising would magnify its last digits
         purity = np.square(spectrum).sum(-1)
         return side_by_side(entr(spectrum).sum(-1), purity, 1 / purity, mean, np.sqrt((square - mean**2).clip(0)), peak)

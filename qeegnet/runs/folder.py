@@ -1,9 +1,11 @@
 """The run folder: who may write to it, and what it holds."""
 
 import io
+import logging
 import platform
 import re
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -19,12 +21,14 @@ from filelock import FileLock, Timeout
 
 from qeegnet import __version__
 from qeegnet.atomic import read_csv, remove_scratch, write_bytes, write_csv, write_json, write_text
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, first_line
 from qeegnet.runs.compose import differences, flatten, to_yaml
 from qeegnet.runs.job import finished_result
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.results import FORMAT, Results, read_results, summarise
 from qeegnet.runs.settings import RunSettings
+
+log = logging.getLogger("qeegnet")
 
 
 def require_own(folder: Path, *marks: str) -> None:
@@ -196,7 +200,13 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         if self.plan.described is not None and self.plan.settings.report:
             from qeegnet.runs.illustrations import illustrations
 
-            if arrays := illustrations(self.plan):
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # about constant features
+                    arrays = illustrations(self.plan)
+            except Exception as error:
+                return log.warning("The report will lack the pipeline's own figures (%s).", first_line(error))
+            if arrays:
                 buffer = io.BytesIO()
                 np.savez_compressed(buffer, **arrays)
                 write_bytes(self.path / "illustrations.npz", buffer.getvalue())

@@ -224,6 +224,9 @@ def test_a_failing_figure_or_page_costs_no_result(cli, monkeypatch):
     monkeypatch.setattr(score_figures, "roc_curves", lambda runs: 1 / 0)
     assert cli("train", *TINY, "report=true", "out=a").status == 0
     assert "roc could not be made" in Parsed("a/report.html").text and Path("a/figures/confusion.svg").exists()
+    monkeypatch.setattr("qeegnet.runs.illustrations.illustrations", lambda plan: 1 / 0)
+    outcome = cli("train", *TINY, "model=plv_lr", "report=true", "out=pipeline")
+    assert outcome.status == 0 and "will lack the pipeline's own figures" in outcome.err
     monkeypatch.setattr("qeegnet.report.page.Page.write", lambda page: 1 / 0)
     assert "The results are safe" in cli("train", *TINY, "report=true", "out=b").err
     assert json.loads(Path("b/results.json").read_text())["complete"]
