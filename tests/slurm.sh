@@ -6,6 +6,12 @@ folder=$2
 export SLURM_CONF=$folder/slurm.conf
 
 if [ "$1" = stop ]; then
+  # A job that is still completing would outlive the daemons.
+  scancel --partition main || true
+  for _ in $(seq 60); do
+    if [ -z "$(squeue --noheader)" ]; then break; fi
+    sleep 0.5
+  done
   for daemon in slurmd slurmctld munged; do
     if [ -f "$folder/$daemon.pid" ]; then kill "$(cat "$folder/$daemon.pid")" || true; fi
   done

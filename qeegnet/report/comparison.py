@@ -93,8 +93,7 @@ def _test(a: Run, b: Run, metric: str, test: str) -> tuple[int, Outcome]:
             return len(first), statistics.label_permutation_test(first.to_numpy(), positive)
         return len(first), statistics.delong_test(first.to_numpy(), second.to_numpy(), positive)
     if a.design == "folds":
-        ratio = np.mean([fold["n_test"] / max(fold["n_train"] + fold["n_val"], 1) for fold in a.results["folds"]])
-        return len(first), statistics.corrected_t_test((first - second).to_numpy(), float(ratio))
+        return len(first), statistics.corrected_t_test((first - second).to_numpy(), a.test_to_train)
     return len(first), statistics.paired_test((first - second).to_numpy(), test)
 
 
@@ -150,6 +149,8 @@ def _describe(run: Run, metric: str) -> dict[str, Any]:
     spread: dict[str, Any] = {}
     if len(scores) and run.design != "cohort":
         spread = statistics.describe(scores.to_numpy())
+        if run.design == "folds":  # a bootstrap would take them for independent
+            spread["interval"] = statistics.corrected_t_test(scores.to_numpy(), run.test_to_train).interval
     elif len(scores) and run.positive().nunique() == 2:
         values = scores.to_numpy() * (not run.is_baseline)  # class shares that vary by fold are no ranking
         outcome = statistics.delong_test(values, np.zeros(len(scores)), run.positive()[scores.index].to_numpy())

@@ -16,6 +16,11 @@ _PAIRING = {
     "folds": "Seeds are averaged within each fold. The folds overlap, so tests use the corrected resampled t-test.",
     "cohort": "Each subject's probabilities are averaged over seeds and repeats, and tests compare the AUROC.",
 }
+_CAPTIONS = {
+    "subjects": "Each thin line follows one subject's {} from model to model.",
+    "folds": "Each thin line follows one fold's {} from model to model. The intervals allow for the folds' overlap.",
+    "cohort": "The {} over all subjects at once, which the tests use. The table above gives its mean over the folds.",
+}
 
 
 def headlines(comparison: Comparison) -> list[str]:
@@ -78,8 +83,13 @@ def _data_name(run: Run) -> str:
     return data["name"] if data["preset"] == "moabb" else data["preset"]
 
 
+def add_paired_scores(page: Page, name: str, comparison: Comparison) -> None:
+    caption = _CAPTIONS[comparison["design"]].format(metric_name(comparison["metric"]))
+    page.figure(name, caption, score_figures.paired_scores, comparison)
+
+
 def _add_scores(page: Page, runs: Sequence[Run], comparison: Comparison) -> None:
-    metric, chance, design = metric_name(comparison["metric"]), comparison["chance"], comparison["design"]
+    chance, design = comparison["chance"], comparison["design"]
     notes = ["Scores are means over the test folds."]
     if chance:
         notes.append(
@@ -90,14 +100,8 @@ def _add_scores(page: Page, runs: Sequence[Run], comparison: Comparison) -> None
         notes.append("Euclidean alignment was on: it used each test session's trials, without their labels.")
     page.say("note", [" ".join(notes)])
 
-    unit = "fold" if design == "folds" else "subject"
-    page.heading(f"Scores by {unit}")
-    caption = (
-        f"Each thin line follows one {unit}'s {metric} from model to model."
-        if design != "cohort"
-        else "The AUROC over subjects."
-    )
-    page.figure("paired_scores", caption, score_figures.paired_scores, comparison)
+    page.heading("Scores by fold" if design == "folds" else "Scores by subject")
+    add_paired_scores(page, "paired_scores", comparison)
     page.table(tables.spread_table(comparison))
     page.table(tables.score_table(comparison) if design != "cohort" else None)
     page.heading("Tests")

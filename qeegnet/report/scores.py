@@ -51,6 +51,12 @@ class Run:
     def summary(self) -> dict[str, dict[str, float | None]]:
         return summarise(self.results["folds"], "test")
 
+    @property
+    def test_to_train(self) -> float:
+        """The mean ratio of the folds' sizes."""
+        folds = self.results["folds"]
+        return float(np.mean([fold["n_test"] / max(fold["n_train"] + fold["n_val"], 1) for fold in folds]))
+
     def fold_file(self, fold: dict[str, Any], name: str) -> Path:
         return (self.folder / fold["checkpoint"]).with_name(name)
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
     d: float | None = None  # Cohen's, for paired scores: the mean difference over its deviation
 
 
-def describe(scores: np.ndarray) -> dict[str, float | list[float] | None]:
+def describe(scores: np.ndarray) -> dict[str, Any]:
     """With the sample's deviation, a tenth trimmed at each end, and a percentile bootstrap interval."""
     means = np.random.default_rng(0).choice(scores, (10_000, len(scores))).mean(1)
     return {

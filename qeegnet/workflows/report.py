@@ -79,9 +79,9 @@ def comparison_page(
 
 
 def study_page(folder: Path, study: dict[str, Any], full: bool = False) -> "Page":
-    from qeegnet.report import score_figures, tables
+    from qeegnet.report import tables
     from qeegnet.report.page import Page
-    from qeegnet.report.run_page import headlines
+    from qeegnet.report.run_page import add_paired_scores, headlines
 
     page = Page(study["title"], folder)
     page.say("text", [study["about"]])
@@ -105,7 +105,7 @@ def study_page(folder: Path, study: dict[str, Any], full: bool = False) -> "Page
                     f"{'other data' if part['other_data'] else 'its own runs'}. All others were measured here."
                 ],
             )
-        page.figure(name, "Thin lines follow single subjects or folds.", score_figures.paired_scores, comparison)
+        add_paired_scores(page, name, comparison)
         page.link("The full report of this part", f"{name}/report.html")
     return page.write()
 

@@ -150,7 +150,11 @@ def test_embeddings_are_drawn_by_the_report_command_only(cli, monkeypatch, umap)
 
 
 def test_overlapping_folds_get_the_corrected_test_and_few_subjects_a_caveat(cli):
-    assert "corrected resampled t-test" in cli("compare", "--models", "csp_lda,tangent_lr", *TINY, "split=kfold").out
+    out = cli("compare", "--models", "csp_lda,tangent_lr", *TINY, "split=kfold", "split.n_folds=4", "out=c").out
+    assert "corrected resampled t-test" in out
+    model = json.loads(Path("c/comparison.json").read_text())["models"]["csp_lda"]
+    expected = stats.t.interval(0.95, 3, model["mean"], model["sd"] * (1 / 4 + 1 / 3) ** 0.5)
+    assert model["interval"] == pytest.approx(expected)
     out = cli("compare", "--models", "csp_lda,tangent_lr", *TINY, "split=loso").out
     assert "not distinguishable" in out and "There are too few subjects to tell." in out
 

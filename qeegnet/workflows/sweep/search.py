@@ -57,6 +57,7 @@ def sweep(name: str, words: Sequence[str]) -> tuple[Path, dict[str, Any]]:
             for trial in news:
                 ended.add(trial["number"])
                 outcome = trial["reason"] or f"validation {definition.objective} {trial['value'] or 0:.3f}"
+                outcome += " in its first folds" * (trial["state"] == "pruned")
                 log.info(
                     "[%d/%d] trial %d %s: %s", len(ended), shared.n_trials, trial["number"], trial["state"], outcome
                 )
