@@ -45,7 +45,9 @@ def main() -> None:
         trial = np.load(folder / "trials.npz")["X"][:1]
         calls = {name: partial(getattr(decoder, name), trial) for name in ("classify", "predict_proba")}
         for name, milliseconds in medians(calls, options.rounds, options.device).items():
-            print(f"Decoder.{name}, one trial of 22 x 438: {milliseconds:.2f} ms (target 1)")
+            print(
+                f"Decoder.{name}, one trial of 22 x 438: {milliseconds:.2f} ms" + " (target 1)" * (name == "classify")
+            )
 
 
 if __name__ == "__main__":
