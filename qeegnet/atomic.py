@@ -1,18 +1,12 @@
 """Files that appear whole or not at all."""
 
-import csv
-import io
 import json
 import os
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
-
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_NUMBER = re.compile(r"[+-]?\d+\.?\d*")
 
 
 @contextmanager
@@ -50,31 +44,3 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
-
-
-def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write rows, as they come, under the first one's keys. Text never becomes a formula."""
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        header: list[str] = []
-        for row in rows:
-            if not header:
-                header = list(row)
-                writer.writerow(map(_cell, header))
-            writer.writerow(_cell(row.get(name)) for name in header)
-
-
-def read_csv(path: Path) -> list[dict[str, str]]:
-    """The rows of a file from `write_csv`, with its protecting apostrophes taken off."""
-    rows = csv.DictReader(io.StringIO(path.read_bytes().decode(), newline=""))
-    return [{_text(name): _text(cell) for name, cell in row.items()} for row in rows]
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
-        return "'" + value
-    return None if value != value else value  # NaN is an empty cell
-
-
-def _text(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

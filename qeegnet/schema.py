@@ -51,7 +51,7 @@ class Settings(BaseModel):
         """The values as dictionaries, lists, text and numbers."""
         return self.model_dump(mode="json")
 
-    def but(self, **changes: Any) -> Self:
+    def with_changes(self, **changes: Any) -> Self:
         """A copy with some values changed, unchecked."""
         return self.model_copy(update=changes)
 

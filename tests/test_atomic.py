@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qeegnet.atomic import read_csv, replacing, write_csv
+from qeegnet.atomic import replacing
+from qeegnet.csv_files import read_csv, write_csv
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_scratch():

@@ -37,7 +37,9 @@ def commands(block):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_a_pages_commands_and_snippets_run_in_order(page, cli, monkeypatch):
-    monkeypatch.setattr("qeegnet.report.model_figures.find_spec", lambda name: None)  # UMAP compiles for half a minute
+    monkeypatch.setattr(
+        "qeegnet.reporting.model_figures.find_spec", lambda name: None
+    )  # UMAP compiles for half a minute
     write_edf("recordings/1/a.edf", noise(3, 1280), markers=[(1, "T1"), (4, "T2")])
     for language, block in blocks(page):
         if language == "python" and block.startswith("# "):

@@ -12,7 +12,7 @@ import pytest
 
 from qeegnet import load, train
 from qeegnet.cli.entry import build_parser
-from qeegnet.report.comparison import CompareSettings
+from qeegnet.reporting.comparison import CompareSettings
 from qeegnet.runs.compose import GROUPS, preset_names
 from qeegnet.runs.settings import RunSettings
 from qeegnet.workflows.sweep.definition import SweepSettings

@@ -33,13 +33,14 @@ def train_command(options: Namespace, words: list[str]) -> None:
 
 
 def prepare_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.cli.inventory import show_inventory
+    from qeegnet.data.inventory import take_inventory
     from qeegnet.runs.compose import compose, to_yaml
-    from qeegnet.workflows.prepare import prepare
 
     settings = compose(words)
     if options.print_config:
         return print(to_yaml(settings.plain()), end="")
-    show.inventory(prepare(settings.data))
+    show_inventory(take_inventory(settings.data))
 
 
 def predict_command(options: Namespace, words: list[str]) -> None:
@@ -89,7 +90,7 @@ def reproduce_command(options: Namespace, words: list[str]) -> None:
 
 
 def sweep_command(options: Namespace, words: list[str]) -> None:
-    from qeegnet.report.sweep_page import sweep_notes
+    from qeegnet.reporting.sweep_page import sweep_notes
     from qeegnet.workflows.sweep.search import sweep
 
     name = _first(words, "a sweep file; `qeegnet list` shows ours")

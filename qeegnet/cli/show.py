@@ -9,12 +9,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qeegnet.data.ids import natural_order
 from qeegnet.errors import counted, listing
 
 if TYPE_CHECKING:
     from qeegnet.workflows.predict import Tally
-    from qeegnet.workflows.prepare import Inventory
 
 _COLUMNS = {"accuracy": "accuracy", "balanced_accuracy": "balanced", "auroc": "AUROC", "kappa": "kappa"}
 
@@ -73,8 +71,8 @@ def results(results: Mapping[str, Any]) -> None:
 
 
 def comparison(found: dict[str, Any]) -> None:
-    from qeegnet.report.run_page import headlines
-    from qeegnet.report.tables import model_table
+    from qeegnet.reporting.run_page import headlines
+    from qeegnet.reporting.tables import model_table
 
     models = model_table(found, found["published"])
     table(models.header, models.rows)
@@ -85,37 +83,6 @@ def report_path(folder: Path) -> None:
     print(
         f"The report is {folder / 'report.html'}." if (folder / "report.html").exists() else f"Results are in {folder}."
     )
-
-
-def inventory(found: "Inventory") -> None:
-    classes = natural_order(name for counts in found.counts.values() for name in counts)
-    rows = [
-        [
-            subject,
-            listing(natural_order(found.sessions[subject]), 6),
-            *(f"{found.counts[subject][name]:,}" for name in classes),
-        ]
-        for subject in natural_order(found.counts)
-    ]
-    total = ["all", "", *(f"{sum(counts[name] for counts in found.counts.values()):,}" for name in classes)]
-    table(["subject", "sessions", *(name or "no label" for name in classes)], rows, [total] * (len(rows) > 1), left=2)
-    layout, sizes = found.layout, sorted(found.amplitudes)
-    print(f"Channels:  {len(layout.ch_names)} ({listing(layout.ch_names, 256)})")
-    stored = f", from {layout.file_sfreq:g} Hz" * (layout.file_sfreq != layout.sfreq)
-    print(
-        f"Rate:      {layout.sfreq:g} Hz{stored}; trials of {layout.n_times} samples, "
-        f"{layout.n_times / layout.sfreq:.4g} s"
-    )
-    spread = f" (recordings range from {sizes[0]:.3g} to {sizes[-1]:.3g})" * (len(sizes) > 1)
-    print(f"Amplitude: {sizes[len(sizes) // 2]:.3g} microvolts{spread}")
-    print(
-        "Dropped:   "
-        f"{'; '.join(counted(n, 'trial') + ' ' + reason for reason, n in found.dropped.items()) or 'nothing'}"
-    )
-    for note in found.notes:
-        print(f"Note:      {note}")
-    if found.cache:
-        print(f"Cache:     {found.cache}")
 
 
 def analysis(found: Mapping[str, Any]) -> None:

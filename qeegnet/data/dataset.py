@@ -8,7 +8,7 @@ import numpy as np
 
 from qeegnet.data.cache import cache_folder, cache_path, open_trials, save_trials, stamps
 from qeegnet.data.ids import among, id_key, natural_order, require_ids
-from qeegnet.data.pipeline import SELECTIONS, Pipeline, require_selections
+from qeegnet.data.preprocessing.preprocessor import SELECTIONS, Preprocessor, require_selections
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import list_entries
@@ -29,12 +29,12 @@ def load_trials(settings: DataSettings, ch_names: list[str] | None = None) -> Tr
 
 def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None) -> Iterator[Trials]:
     """Each subject's trials in turn. Subjects that share a file come together."""
-    pipeline = Pipeline(settings, ch_names=ch_names)
+    preprocessor = Preprocessor(settings, ch_names=ch_names)
     n_trials, reasons = 0, []
     seen: dict[str, set[str]] = {}
     for entries in _by_subject(selected_entries(settings)):
-        trials = _cached(entries, pipeline)
-        for column, names in (pipeline if trials is None else trials).seen.items():
+        trials = _cached(entries, preprocessor)
+        for column, names in (preprocessor if trials is None else trials).seen.items():
             seen.setdefault(column, set()).update(names)
         if trials is not None:
             n_trials += len(trials)
@@ -49,8 +49,8 @@ def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None)
         )
 
 
-def _cached(entries: Sequence[Entry], pipeline: Pipeline) -> Trials | None:
-    settings, layout = pipeline.settings, pipeline.layout
+def _cached(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | None:
+    settings, layout = preprocessor.settings, preprocessor.layout
     unrelated = {"preset", "positive", "cache", "unit"} | (
         {"subjects"} if all("subject" in entry.tags for entry in entries) else set()
     )
@@ -58,23 +58,23 @@ def _cached(entries: Sequence[Entry], pipeline: Pipeline) -> Trials | None:
         [
             settings.model_dump(exclude=unrelated),
             [(entry.name, entry.tags, entry.paths, entry.origin) for entry in entries],
-            (layout.ch_names, layout.sfreq, layout.n_times, layout.named) if layout else pipeline.ch_names,
+            (layout.ch_names, layout.sfreq, layout.n_times, layout.named) if layout else preprocessor.ch_names,
         ]
     )
     if settings.cache and (trials := open_trials(path)) is not None:
-        pipeline.layout = trials.layout = layout or trials.layout
+        preprocessor.layout = trials.layout = layout or trials.layout
         return trials
 
     # Stamped before reading, so that a file which changes meanwhile is read again next time.
     before = {name: stamp for name, stamp in stamps(file for entry in entries for file in entry.paths).items() if stamp}
-    trials = pipeline(entries)
+    trials = preprocessor(entries)
     if trials is not None and settings.balance:
         trials = _balanced(trials)
     if trials is None or not settings.cache:
         return trials
     try:
         save_trials(
-            path, trials, stamps([*(file for entry in entries for file in entry.paths), *pipeline.paths]) | before
+            path, trials, stamps([*(file for entry in entries for file in entry.paths), *preprocessor.paths]) | before
         )
     except OSError as error:
         trials.notes.append(f"The cache in {cache_folder()} cannot be written ({error.strerror}). Set QEEGNET_CACHE.")

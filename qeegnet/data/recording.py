@@ -1,4 +1,4 @@
-"""What sources and readers hand to the pipeline."""
+"""What sources and readers hand to the preprocessor."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace

@@ -4,9 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
-from qeegnet.data.sources import SOURCES
 from qeegnet.data.units import spell_unit
-from qeegnet.schema import Settings, one_of
+from qeegnet.schema import Settings
 
 Names = Annotated[list[str], Field(min_length=1)]
 Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
@@ -45,9 +44,7 @@ class MatlabSettings(Settings):
 
 class DataSettings(Settings):
     preset: str = Field("simulated", description="the preset that the other values start from")
-    source: Annotated[str, one_of(SOURCES)] = Field(
-        "files", description="where recordings come from; set by the preset"
-    )
+    source: str = Field("files", description="where recordings come from; set by the preset")
     path: str | None = Field(None, description="a file or a folder")
     pattern: str | None = Field(
         None, description="files below the folder, with `{subject}`, `{session}`, `{run}`, `{label}`, `*` and `**`"

@@ -13,8 +13,8 @@ import torch
 
 from qeegnet import __version__
 from qeegnet.atomic import write_bytes
-from qeegnet.data.normalise import Scaler
-from qeegnet.data.pipeline import STEPS, kept_rows
+from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.preprocessing.preprocessor import STEPS, kept_rows
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources.files import existing
 from qeegnet.data.trials import Layout
@@ -34,7 +34,7 @@ class Checkpoint:
     model: ModelSettings
     data: DataSettings
     layout: Layout
-    scaler: Scaler
+    scaler: ChannelScaler
     classes: Sequence[str]
     weights: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] | None = None  # in an unfinished fold's last.ckpt: what is needed to go on
@@ -47,7 +47,7 @@ class Checkpoint:
 
     def ideal(self) -> "Checkpoint":
         """With its circuit exact, on our own engine."""
-        return replace(self, model=self.model.but(head=self.model.head.ideal()))
+        return replace(self, model=self.model.with_changes(head=self.model.head.ideal()))
 
     def prepares_like(self, other: "Checkpoint") -> bool:
         """Whether the two make the same trials of any recording, up to their fitted scaling."""
@@ -90,7 +90,7 @@ class Checkpoint:
                 ModelSettings.parse(content["model"], "model."),
                 DataSettings.parse(preprocessing["settings"], "data."),
                 Layout(ch_names=content["ch_names"], sfreq=content["sfreq"], **preprocessing["layout"]),
-                Scaler(np.asarray(preprocessing["mean"]), np.asarray(preprocessing["std"])),
+                ChannelScaler(np.asarray(preprocessing["mean"]), np.asarray(preprocessing["std"])),
                 content["classes"],
                 content["weights"],
                 content["training"],

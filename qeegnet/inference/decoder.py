@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qeegnet.data.cohort import Cases, cases_of, stretches
-from qeegnet.data.normalise import Scaler
+from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.splitting.cases import Cases, cases_of, stretches
 from qeegnet.data.trials import Table, Trials
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.device import choose_device
@@ -110,7 +110,7 @@ def describe_cases(
     trials: Trials,
     cases: Cases,
     chosen: np.ndarray,
-    scaler: Scaler,
+    scaler: ChannelScaler,
     embedding: bool = False,
 ) -> np.ndarray:
     rows = cases.trials_of(chosen)

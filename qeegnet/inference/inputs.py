@@ -37,11 +37,11 @@ def adjusted(checkpoint: Checkpoint, changes: Mapping[str, Any]) -> DataSettings
                 f"data.{name} is fixed by the checkpoint. Prediction can change: {listing(ADJUSTABLE, 30)}."
             )
     if "tmin" in changes and "tmax" not in changes and trained.tmax is not None:
-        settings = settings.but(tmax=trained.tmax - (trained.tmin or 0) + (settings.tmin or 0))
+        settings = settings.with_changes(tmax=trained.tmax - (trained.tmin or 0) + (settings.tmin or 0))
     windows_asked = not trained.window and (settings.window or settings.stride) and "events" not in changes
     if windows_asked or (trained.events and not settings.events):
         window = settings.window or checkpoint.layout.n_times / checkpoint.layout.sfreq
-        return settings.but(events=None, tmin=None, tmax=None, window=window)
+        return settings.with_changes(events=None, tmin=None, tmax=None, window=window)
     return settings
 
 

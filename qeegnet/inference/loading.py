@@ -60,4 +60,4 @@ def read_adapted(path: Path, allow_code: bool, changes: Mapping[str, Any]) -> Ch
             )
     if changes and not checkpoint.model.has_circuit and not trained.code:
         raise InputError(f"model.head.{min(changes)} has no effect: {path} holds no circuit.")
-    return replace(checkpoint, model=checkpoint.model.but(head=head))
+    return replace(checkpoint, model=checkpoint.model.with_changes(head=head))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qeegnet import __version__
-from qeegnet.data.pipeline import STEPS
+from qeegnet.data.preprocessing.preprocessor import STEPS
 from qeegnet.errors import InputError, first_line
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.runners import NetworkRunner

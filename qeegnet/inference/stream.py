@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qeegnet.data.alignment import ENOUGH_TRIALS, mean_covariances, whitener
-from qeegnet.data.pipeline import Pipeline, require_selections
+from qeegnet.data.preprocessing.alignment import ENOUGH_TRIALS, mean_covariances, whitener
+from qeegnet.data.preprocessing.preprocessor import Preprocessor, require_selections
 from qeegnet.data.recording import Entry
 from qeegnet.data.trials import Trials
 from qeegnet.errors import InputError, counted
@@ -20,14 +20,14 @@ log = logging.getLogger("qeegnet")
 
 def stream_trials(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> Iterator[Trials]:
     """An aligned model with no calibration reads the data twice: first for each session's covariance."""
-    pipeline, entries = _prepare(checkpoint, data, changes)
+    preprocessor, entries = _prepare(checkpoint, data, changes)
     whiteners: Mapping[str, Any] = {}
     if checkpoint.calibrated:
         whiteners = defaultdict(lambda: checkpoint.reference)
-    elif pipeline.settings.align == "euclidean":
-        whiteners = _own_whiteners(checkpoint, pipeline, entries)
-    for part in _checked(pipeline, entries, "events" in changes):
-        yield pipeline.finish(part, whiteners)
+    elif preprocessor.settings.align == "euclidean":
+        whiteners = _own_whiteners(checkpoint, preprocessor, entries)
+    for part in _checked(preprocessor, entries, "events" in changes):
+        yield preprocessor.finish(part, whiteners)
 
 
 def calibration_reference(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
@@ -44,15 +44,15 @@ def calibration_reference(checkpoint: Checkpoint, data: Any, changes: Mapping[st
     return whitener(np.sum([covariance * count for covariance, count in sessions], 0) / n_trials)
 
 
-def _prepare(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> tuple[Pipeline, list[Entry]]:
+def _prepare(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> tuple[Preprocessor, list[Entry]]:
     settings = adjusted(checkpoint, changes)
-    return Pipeline(settings, checkpoint.layout, predicting=True), entries_of(data, settings, checkpoint)
+    return Preprocessor(settings, checkpoint.layout, predicting=True), entries_of(data, settings, checkpoint)
 
 
-def _checked(pipeline: Pipeline, entries: Sequence[Entry], events_given: bool) -> Iterable[Trials]:
+def _checked(preprocessor: Preprocessor, entries: Sequence[Entry], events_given: bool) -> Iterable[Trials]:
     """The blocks that hold trials, with each note said once."""
     said, dropped, n_trials = set[str](), Counter[str](), 0
-    for part in pipeline.cut(entries):
+    for part in preprocessor.cut(entries):
         for note in (note for note in part.notes if note not in said):
             log.warning(note)
             said.add(note)
@@ -60,8 +60,10 @@ def _checked(pipeline: Pipeline, entries: Sequence[Entry], events_given: bool) -
         n_trials += len(part)
         if len(part):
             yield part
-    settings, layout = pipeline.settings, pipeline.layout
-    require_selections(settings if events_given else settings.but(events=None), pipeline.seen, every_class=False)
+    settings, layout = preprocessor.settings, preprocessor.layout
+    require_selections(
+        settings if events_given else settings.with_changes(events=None), preprocessor.seen, every_class=False
+    )
     if not n_trials and layout:
         raise InputError(
             f"{entries[0].name} holds no whole trial of {layout.n_times / layout.sfreq:.3g} s. Give a longer recording."
@@ -70,8 +72,10 @@ def _checked(pipeline: Pipeline, entries: Sequence[Entry], events_given: bool) -
         log.warning("Dropped %s %s.", counted(n, "trial"), reason)
 
 
-def _own_whiteners(checkpoint: Checkpoint, pipeline: Pipeline, entries: Sequence[Entry]) -> dict[str, np.ndarray]:
-    sessions = mean_covariances(pipeline.cut(entries))
+def _own_whiteners(
+    checkpoint: Checkpoint, preprocessor: Preprocessor, entries: Sequence[Entry]
+) -> dict[str, np.ndarray]:
+    sessions = mean_covariances(preprocessor.cut(entries))
     if len(sessions) == 1 and (n_untagged := sum(not entry.tags for entry in entries)) > 1:
         log.warning(
             "The %d recordings are aligned together, as one session of one subject. If they are not, predict them "

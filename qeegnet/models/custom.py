@@ -56,8 +56,10 @@ class FunctionLayer(nn.Module):
                 "Noise settings apply to the built-in circuits. Put channels in your function, on default.mixed."
             )
         self.function = getattr(function, "func", function)  # a QNode's own device gives way to the back end
-        self.settings = settings.but(backend="default.qubit") if settings.backend in remote.OWN_ENGINES else settings
-        self.exact = settings.ideal().but(
+        self.settings = (
+            settings.with_changes(backend="default.qubit") if settings.backend in remote.OWN_ENGINES else settings
+        )
+        self.exact = settings.ideal().with_changes(
             backend="default.mixed" if settings.backend == "default.mixed" else "default.qubit"
         )
         require_device(self.settings)

@@ -143,7 +143,7 @@ class HeadSettings(CircuitSettings):
 
     def circuit_settings(self) -> CircuitSettings:
         circuit = CircuitSettings(**self.model_dump(include=set(CircuitSettings.model_fields)))
-        return circuit.but(entanglement="none") if self.control == "no_entanglement" else circuit
+        return circuit.with_changes(entanglement="none") if self.control == "no_entanglement" else circuit
 
     @model_validator(mode="before")
     @classmethod

@@ -159,7 +159,9 @@ class CircuitSettings(Settings):
 
     def ideal(self) -> Self:
         """Exact, on our own engine."""
-        return self.but(backend="auto", gradient="auto", shots=None, depolarising=0, damping=0, readout_error=0)
+        return self.with_changes(
+            backend="auto", gradient="auto", shots=None, depolarising=0, damping=0, readout_error=0
+        )
 
 
 EXECUTION = ("backend", "gradient", "shots", "depolarising", "damping", "readout_error")

@@ -34,7 +34,7 @@ def compose(words: Sequence[str]) -> RunSettings:
     paths = {name: getattr(settings.data, name) for name in ("path", "manifest")}
     absolute = {name: os.path.abspath(os.path.expanduser(path)) for name, path in paths.items() if path}
     start = settings.init_from and os.path.abspath(os.path.expanduser(settings.init_from))
-    return settings.but(data=settings.data.but(**absolute), init_from=start)
+    return settings.with_changes(data=settings.data.with_changes(**absolute), init_from=start)
 
 
 def split_words(words: Iterable[str]) -> tuple[list[str], list[tuple[str, str]]]:

@@ -28,7 +28,7 @@ def load_datasets(settings: RunSettings) -> Trials:
         )
     own = settings.data
     shared = {name: getattr(own, name) for name in SHARED}
-    datasets = [own, *(_settings_of(item).but(**shared) for item in settings.split.train_on)]
+    datasets = [own, *(_settings_of(item).with_changes(**shared) for item in settings.split.train_on)]
     if len(
         {
             data.model_dump_json(include={"source", "path", "pattern", "manifest", "name", "subjects", "simulation"})
@@ -59,7 +59,7 @@ def load_datasets(settings: RunSettings) -> Trials:
         events = {
             marker: name for marker, name in (data.events or {name: name for name in common}).items() if name in common
         }
-        trials = load_trials(data.but(channels=channels, events=events, resample=rate), channels)
+        trials = load_trials(data.with_changes(channels=channels, events=events, resample=rate), channels)
         if parts and trials.X.shape[1:] != parts[0].X.shape[1:]:
             raise InputError("The datasets' trials differ in length. Cut all to one with data.tmin and data.tmax.")
         table = trials.table | {"foreign": np.full(len(trials), index > 0)}

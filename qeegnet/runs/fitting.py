@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qeegnet.atomic import write_csv
-from qeegnet.data.alignment import session_key
+from qeegnet.csv_files import write_csv
 from qeegnet.data.ids import natural_order
-from qeegnet.data.normalise import Scaler
-from qeegnet.data.splits import Fold
+from qeegnet.data.preprocessing.alignment import session_key
+from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.splitting.splits import Fold
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.kernels.threads import kernels_alone_use_threads
@@ -57,7 +57,7 @@ def fit_fold(plan: Plan, job: Job, folder: Path | None, device: torch.device, on
     return _fit_network(plan, job, folder, device, on_epoch)
 
 
-def _blank(plan: Plan, job: Job, scaler: Scaler) -> Checkpoint:
+def _blank(plan: Plan, job: Job, scaler: ChannelScaler) -> Checkpoint:
     """An aligned model of one person keeps the reference of their last training session."""
     table, reference = plan.cases.table, None
     if len(set(table["subject"][job.fold.train])) == 1:
@@ -76,7 +76,7 @@ def _fit_pipeline(plan: Plan, job: Job, on_epoch: OnEpoch) -> Fitted:
 
     X, y, model, (_, train, val, _) = plan.features, plan.targets, plan.settings.model, job.fold
     assert X is not None
-    blank = _blank(plan, job, Scaler.identity(plan.shape.n_chans))
+    blank = _blank(plan, job, ChannelScaler.identity(plan.shape.n_chans))
     with warnings.catch_warnings(), threadpool_limits(1, "blas"):  # threads would change the last digits
         warnings.simplefilter("ignore")  # about constant features and convergence
         validated = best = fit_pipeline(model, plan.shape, X[train], y[train], job.seed, (X[val], y[val]))
@@ -103,11 +103,13 @@ def _fit_network(plan: Plan, job: Job, folder: Path | None, device: torch.device
     targets = plan.targets if cases.of_trial is None else plan.targets[cases.of_trial]
     stages = plan_stages(fold, others, settings.recipe, settings.transfer, plan.start is not None)
 
-    scalers: list[Scaler] = []
+    scalers: list[ChannelScaler] = []
     for stage in stages:
         fitting = settings.data.scale == "channel" and stage.name != "refit"
         scalers.append(
-            Scaler.fit(X.chunks(stage.fold.train)) if fitting else (scalers or [Scaler.identity(X.shape[1])])[-1]
+            ChannelScaler.fit(X.chunks(stage.fold.train))
+            if fitting
+            else (scalers or [ChannelScaler.identity(X.shape[1])])[-1]
         )
     blank = _blank(plan, job, scalers[-1])
 

@@ -20,7 +20,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from qeegnet import __version__
-from qeegnet.atomic import read_csv, remove_scratch, write_bytes, write_csv, write_json, write_text
+from qeegnet.atomic import remove_scratch, write_bytes, write_json, write_text
+from qeegnet.csv_files import read_csv, write_csv
 from qeegnet.errors import InputError, first_line
 from qeegnet.runs.compose import differences, flatten, to_yaml
 from qeegnet.runs.job import finished_result
@@ -177,7 +178,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         results = {
             "format": FORMAT,
             "complete": len(folds) == len(jobs),
-            "settings": self.plan.settings.but(out=str(self.path)).plain(),
+            "settings": self.plan.settings.with_changes(out=str(self.path)).plain(),
             "versions": versions(),
             "classes": self.plan.classes,
             "data": self.data,

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from filelock import FileLock
 
-from qeegnet.atomic import remove_scratch, replacing, write_bytes, write_csv, write_json
+from qeegnet.atomic import remove_scratch, replacing, write_bytes, write_json
+from qeegnet.csv_files import write_csv
 from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.loading import load

@@ -8,12 +8,12 @@ from urllib.parse import quote
 import numpy as np
 import torch
 
-from qeegnet.data.cohort import Cases, cases_of
 from qeegnet.data.dataset import class_names, load_trials
 from qeegnet.data.ids import natural_order
-from qeegnet.data.normalise import Scaler
-from qeegnet.data.pipeline import STEPS
-from qeegnet.data.splits import Fold, make_folds
+from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.preprocessing.preprocessor import STEPS
+from qeegnet.data.splitting.cases import Cases, cases_of
+from qeegnet.data.splitting.splits import Fold, make_folds
 from qeegnet.data.trials import Trials
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint, model_shape
@@ -108,7 +108,9 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
 
     if settings.model.classifier:
         fixed = FixedFeatures(settings.model, plan.shape)
-        described = describe_cases(fixed, trials, cases, np.arange(len(cases)), Scaler.identity(plan.shape.n_chans))
+        described = describe_cases(
+            fixed, trials, cases, np.arange(len(cases)), ChannelScaler.identity(plan.shape.n_chans)
+        )
         plan = replace(plan, described=described, features=fixed.finish(described))
         if settings.model.classifier == "vqc":
             _check_vqc(plan)

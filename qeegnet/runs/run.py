@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from qeegnet.atomic import read_csv
+from qeegnet.csv_files import read_csv
 from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line
 from qeegnet.runs.executors import count_workers, executing
 from qeegnet.runs.folder import RunFolder
@@ -145,7 +145,7 @@ def _run_elsewhere(tasks: Sequence[_Task], settings: RunSettings, n_workers: int
 @lru_cache(maxsize=1)
 def _plan_in_worker(settings: str, fingerprint: str) -> Plan:
     """The trials come from the cache, whose memory map all workers share."""
-    plan = make_plan(RunSettings.model_validate_json(settings).but(executor="local"))
+    plan = make_plan(RunSettings.model_validate_json(settings).with_changes(executor="local"))
     if plan.describe_data()["fingerprint"] != fingerprint:
         raise InputError("The data have changed since this run began. Start it again in another folder.")
     return plan

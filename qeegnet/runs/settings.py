@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from qeegnet.data.settings import DataSettings
-from qeegnet.data.splits import SplitSettings
+from qeegnet.data.splitting.splits import SplitSettings
 from qeegnet.models.settings import ModelSettings
 from qeegnet.schema import Settings
 from qeegnet.training.recipe import RecipeSettings, TransferSettings

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from qeegnet.atomic import read_csv
+from qeegnet.csv_files import read_csv
 from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line
 from qeegnet.runs.results import Results, summarise
@@ -69,7 +69,7 @@ def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
     options = settings.wandb
     if sweep := os.environ.get("WANDB_SWEEP_ID"):  # started by `wandb agent`, which has made the run's id and project
         mode = "offline" if os.environ.get("WANDB_MODE") in ("offline", "dryrun") else "online"
-        options = options.but(mode=mode if options.mode == "disabled" else options.mode)
+        options = options.with_changes(mode=mode if options.mode == "disabled" else options.mode)
     if options.mode == "disabled":
         yield Tracker()
         return

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qeegnet.data.splits import Fold
+from qeegnet.data.splitting.splits import Fold
 from qeegnet.data.trials import Table
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint, damaged
@@ -48,8 +48,10 @@ def inherit(settings: RunSettings) -> RunSettings:
         raise InputError(
             f"init_from: its head would run {stored.head.code}. If you trust that code, name it as model.head.code."
         )
-    head = stored.head.but(**{name: getattr(given.head, name) for name in given.head.changed() & {*EXECUTION, "code"}})
-    model, default = stored.but(head=head), compose([]).model
+    head = stored.head.with_changes(
+        **{name: getattr(given.head, name) for name in given.head.changed() & {*EXECUTION, "code"}}
+    )
+    model, default = stored.with_changes(head=head), compose([]).model
     asked, found = (
         flatten(differences(default.plain(), given.plain(), ModelSettings), ModelSettings),
         flatten(model.plain(), ModelSettings),
@@ -60,7 +62,9 @@ def inherit(settings: RunSettings) -> RunSettings:
     if start.layout.file_seconds is not None:  # its events renamed stored labels, which the new files may not share
         unsaid.pop("events", None)
     channels = start.layout.ch_names if start.layout.named else settings.data.channels
-    return settings.but(model=model, data=settings.data.but(**unsaid, channels=channels, resample=start.layout.sfreq))
+    return settings.with_changes(
+        model=model, data=settings.data.with_changes(**unsaid, channels=channels, resample=start.layout.sfreq)
+    )
 
 
 def build_network(shape: Shape, settings: RunSettings, start: Checkpoint | None, classes: list[str]) -> Network:

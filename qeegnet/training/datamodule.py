@@ -7,8 +7,8 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from qeegnet.data.normalise import Scaler
-from qeegnet.data.splits import Fold
+from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.splitting.splits import Fold
 from qeegnet.data.trials import Stack
 
 Batch = tuple[Tensor, Tensor]
@@ -22,7 +22,7 @@ class Batches:
     """
 
     def __init__(
-        self, X: Stack, targets: np.ndarray, rows: np.ndarray, scaler: Scaler, size: int, shuffle: bool
+        self, X: Stack, targets: np.ndarray, rows: np.ndarray, scaler: ChannelScaler, size: int, shuffle: bool
     ) -> None:
         self.X, self.rows, self.scaler, self.size, self.shuffle = X, rows, scaler, size, shuffle
         self.targets = torch.from_numpy(targets[rows])
@@ -52,7 +52,7 @@ class FoldDataModule(LightningDataModule):
     """`targets` holds every trial's class index. Only the test loader reads those of the test trials."""
 
     def __init__(
-        self, X: Stack, targets: np.ndarray, fold: Fold, scaler: Scaler, batch_size: int, evaluation_batch: int
+        self, X: Stack, targets: np.ndarray, fold: Fold, scaler: ChannelScaler, batch_size: int, evaluation_batch: int
     ) -> None:
         super().__init__()
         self.training = Batches(X, targets, fold.train, scaler, batch_size, shuffle=True)

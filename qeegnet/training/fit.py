@@ -15,7 +15,7 @@ import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from qeegnet.data.normalise import Scaler
+from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.trials import Stack
 from qeegnet.errors import RunError
 from qeegnet.models.network import Network
@@ -92,7 +92,7 @@ def fit_network(
     network: Network,
     X: Stack,
     targets: np.ndarray,
-    stages: Sequence[tuple[Stage, Scaler]],
+    stages: Sequence[tuple[Stage, ChannelScaler]],
     recipe: RecipeSettings,
     device: torch.device,
     fit: Fit,

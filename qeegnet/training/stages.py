@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qeegnet.data.splits import Fold
+from qeegnet.data.splitting.splits import Fold
 from qeegnet.training.recipe import RecipeSettings, TransferSettings
 
 

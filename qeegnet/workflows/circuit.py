@@ -55,5 +55,7 @@ def analyse(settings: CircuitSettings) -> dict[str, Any]:
     return {
         "expressibility": analysis.expressibility(first, second),
         "entangling_capability": analysis.entangling_capability(first),
-        "gradient_variance": {n: analysis.gradient_variance(settings.but(n_qubits=n), 512, generator) for n in widths},
+        "gradient_variance": {
+            n: analysis.gradient_variance(settings.with_changes(n_qubits=n), 512, generator) for n in widths
+        },
     }

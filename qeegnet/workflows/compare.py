@@ -8,7 +8,7 @@ from typing import Any
 from qeegnet.atomic import write_json
 from qeegnet.errors import InputError, RunError, Stopped, counted
 from qeegnet.models.controls import CONTROLS
-from qeegnet.report.comparison import CompareSettings
+from qeegnet.reporting.comparison import CompareSettings
 from qeegnet.runs.compose import compose, take_group
 from qeegnet.runs.folder import earlier_results, locked, new_folder, require_own
 from qeegnet.runs.plan import Plan, make_plan, safe_name
@@ -51,25 +51,28 @@ def controls_of(settings: RunSettings) -> dict[str, RunSettings]:
     if not model.has_circuit or model.head.control != "none":
         return {}
     changed = {
-        name: model.but(head=model.head.but(control=name))
+        name: model.with_changes(head=model.head.with_changes(control=name))
         for name in CONTROLS
         if not model.head.code or name != "no_entanglement"
     }
     if model.classifier:
-        classical = model.but(head=type(model.head)(), components=model.components or model.head.n_qubits)
+        classical = model.with_changes(head=type(model.head)(), components=model.components or model.head.n_qubits)
         if model.features.startswith("agate"):
             changed = {"no_entanglement": changed["no_entanglement"]} if model.features == "agate" else {}
-            changed["no_circuit"] = model.but(
+            changed["no_circuit"] = model.with_changes(
                 features="agate_inputs", classifier=model.classifier if changed else "logistic"
             )
         else:
             kinds = {"classical": "rbf_svm", "no_circuit": "logistic"}
             changed = {"no_entanglement": changed["no_entanglement"]} | {
-                name: classical.but(classifier=kind) for name, kind in kinds.items()
+                name: classical.with_changes(classifier=kind) for name, kind in kinds.items()
             }
     for name in {"classical", "no_circuit"} & set(changed):  # which need no device
-        changed[name] = changed[name].but(head=changed[name].head.ideal())
-    return {name: settings.but(model=control.but(preset=f"{model.preset}-{name}")) for name, control in changed.items()}
+        changed[name] = changed[name].with_changes(head=changed[name].head.ideal())
+    return {
+        name: settings.with_changes(model=control.with_changes(preset=f"{model.preset}-{name}"))
+        for name, control in changed.items()
+    }
 
 
 def prepare_comparison(
@@ -92,7 +95,7 @@ def prepare_comparison(
             derived.setdefault(name, []).append(f"{name}-{kind}")
     first = next(iter(chosen.values()))
     if not any(settings.model.classifier == "majority" for settings in chosen.values()):
-        chosen["majority"] = first.but(
+        chosen["majority"] = first.with_changes(
             model=compose(["model=majority"]).model, init_from=None, transfer=type(first.transfer)()
         )
     if first.split.kind == "all" or not first.test:
@@ -106,7 +109,7 @@ def prepare_comparison(
     plans: dict[str, Plan] = {}
     for name, settings in chosen.items():
         if folder:
-            earlier_results(settings.but(out=str(folder / safe_name(name))))
+            earlier_results(settings.with_changes(out=str(folder / safe_name(name))))
         same_data = (
             plan.trials
             for plan in plans.values()
@@ -136,8 +139,8 @@ def _for_its_kind(words: Sequence[str]) -> RunSettings:
 def run_comparison(prepared: Prepared, folder: Path) -> dict[str, Any]:
     plans = []
     for name, plan in prepared.plans.items():
-        wandb = plan.settings.wandb.but(group=plan.settings.wandb.group or folder.resolve().name)
-        plans.append(replace(plan, settings=plan.settings.but(out=str(folder / safe_name(name)), wandb=wandb)))
+        wandb = plan.settings.wandb.with_changes(group=plan.settings.wandb.group or folder.resolve().name)
+        plans.append(replace(plan, settings=plan.settings.with_changes(out=str(folder / safe_name(name)), wandb=wandb)))
     settings = plans[0].settings
     with locked(folder):
         write_json(folder / "comparison.json", prepared.outline | {"complete": False})
@@ -147,7 +150,7 @@ def run_comparison(prepared: Prepared, folder: Path) -> dict[str, Any]:
             raise Stopped(folder) from None
         runs, comparison = report.update_comparison(folder, prepared.outline)
         if settings.report:
-            from qeegnet.report.run_page import write_page
+            from qeegnet.reporting.run_page import write_page
 
             with tracking(settings, folder) as tracker:
                 report.harmless(lambda: write_page(folder, runs, comparison), tracker)

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from qeegnet.data.pipeline import Pipeline
+from qeegnet.data.preprocessing.preprocessor import Preprocessor
 from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.readers.native import from_mne
 from qeegnet.data.recording import Entry, Recording
@@ -76,8 +76,10 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
                 f"X has {recording.length} trials, and y has {len(codes)} labels. Give one label per trial."
             )
         recording.tags["label"] = np.array([str(name) for name in self.classes_])[codes]
-        data = settings.data.but(units=None if isinstance(X, mne.BaseEpochs) else "uV")  # an array may be scaled
-        plan = make_plan(settings, Pipeline(data)([Entry("X", lambda wanted: [recording])]))
+        data = settings.data.with_changes(
+            units=None if isinstance(X, mne.BaseEpochs) else "uV"
+        )  # an array may be scaled
+        plan = make_plan(settings, Preprocessor(data)([Entry("X", lambda wanted: [recording])]))
         device = choose_device(settings.device)
         with seeded(plan, plan.jobs[0], device):
             fitted = fit_fold(plan, plan.jobs[0], None, device, lambda metrics: None)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from qeegnet.atomic import write_csv
+from qeegnet.csv_files import write_csv
 from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.loading import load

@@ -13,7 +13,7 @@ from qeegnet.runs.plan import safe_name
 from qeegnet.runs.tracking import Tracker
 
 if TYPE_CHECKING:
-    from qeegnet.report.page import Page
+    from qeegnet.reporting.page import Page
 
 log = logging.getLogger("qeegnet")
 
@@ -41,16 +41,16 @@ def report(folder: Path, allow_code: bool = False, full: bool = True) -> "Page":
     if (folder / "study.json").exists():
         return study_page(folder, read_json(folder / "study.json"), full)
     if (folder / "sweep.json").exists():
-        from qeegnet.report.sweep_page import write_sweep_page
+        from qeegnet.reporting.sweep_page import write_sweep_page
 
         return write_sweep_page(folder, read_json(folder / "sweep.json"))
     raise InputError(f"{folder} holds no run, comparison, study or sweep. Name the folder that `out` named.")
 
 
 def run_page(folder: Path, full: bool = False, allow_code: bool = False) -> "Page":
-    from qeegnet.report.comparison import CompareSettings, compare_runs
-    from qeegnet.report.run_page import write_page
-    from qeegnet.report.scores import Run
+    from qeegnet.reporting.comparison import CompareSettings, compare_runs
+    from qeegnet.reporting.run_page import write_page
+    from qeegnet.reporting.scores import Run
 
     run = Run.read(folder)
     runs = [run] if run.is_baseline else [run, run.majority()]
@@ -59,8 +59,8 @@ def run_page(folder: Path, full: bool = False, allow_code: bool = False) -> "Pag
 
 def update_comparison(folder: Path, outline: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
     """comparison.json, from the run folders as they are now. The outline names the models, controls and settings."""
-    from qeegnet.report.comparison import CompareSettings, compare_runs
-    from qeegnet.report.scores import Run
+    from qeegnet.reporting.comparison import CompareSettings, compare_runs
+    from qeegnet.reporting.scores import Run
 
     runs = [Run.read(folder / safe_name(name), name) for name in outline["models"]]
     comparison = compare_runs(runs, outline["controls"], CompareSettings.parse(outline["settings"], "compare."))
@@ -72,16 +72,16 @@ def update_comparison(folder: Path, outline: dict[str, Any]) -> tuple[list[Any],
 def comparison_page(
     folder: Path, outline: dict[str, Any], full: bool = False, allow_code: bool = False
 ) -> tuple["Page", dict[str, Any]]:
-    from qeegnet.report.run_page import write_page
+    from qeegnet.reporting.run_page import write_page
 
     runs, comparison = update_comparison(folder, outline)
     return write_page(folder, runs, comparison, full, allow_code), comparison
 
 
 def study_page(folder: Path, study: dict[str, Any], full: bool = False) -> "Page":
-    from qeegnet.report import tables
-    from qeegnet.report.page import Page
-    from qeegnet.report.run_page import add_paired_scores, headlines
+    from qeegnet.reporting import tables
+    from qeegnet.reporting.page import Page
+    from qeegnet.reporting.run_page import add_paired_scores, headlines
 
     page = Page(study["title"], folder)
     page.say("text", [study["about"]])

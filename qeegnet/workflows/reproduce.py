@@ -8,7 +8,7 @@ from pydantic import Field
 
 from qeegnet.atomic import write_json
 from qeegnet.errors import InputError, Stopped, suggest
-from qeegnet.report.comparison import CompareSettings, Metric
+from qeegnet.reporting.comparison import CompareSettings, Metric
 from qeegnet.runs.compose import (
     compose,
     find_file,

@@ -4,7 +4,8 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import fmean
 
-from qeegnet.atomic import read_csv, replacing, write_csv
+from qeegnet.atomic import replacing
+from qeegnet.csv_files import read_csv, write_csv
 from qeegnet.data.dataset import selected_entries
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed, list_entries
@@ -31,7 +32,7 @@ def train(*settings: str) -> Results:
 def resolved(settings: RunSettings) -> RunSettings:
     """With what the dataset and `init_from` bring filled in."""
     settings = inherit(settings)
-    return settings.but(data=completed(settings.data))
+    return settings.with_changes(data=completed(settings.data))
 
 
 def train_run(settings: RunSettings) -> Results:
@@ -76,7 +77,9 @@ def example_recording(settings: DataSettings, checkpoint: Path) -> str:
     from qeegnet.data.readers.native import save_raw
 
     size = settings.simulation
-    unseen = settings.but(simulation=size.but(n_subjects=1, n_sessions=size.n_sessions + 1, n_trials=20))
+    unseen = settings.with_changes(
+        simulation=size.with_changes(n_subjects=1, n_sessions=size.n_sessions + 1, n_trials=20)
+    )
     path = checkpoint.parents[2] / "simulated_raw.fif"
     with replacing(path) as scratch:
         save_raw(next(list_entries(unseen)[-1].recordings(None)), scratch)

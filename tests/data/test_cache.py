@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qeegnet.data import pipeline
 from qeegnet.data.dataset import load_trials
+from qeegnet.data.preprocessing import preprocessor
 from qeegnet.runs.compose import compose
 from tests.recordings import files, noise, trials_of, write_npz
 
@@ -18,8 +18,10 @@ def reads(monkeypatch):
     monkeypatch.setenv("QEEGNET_CACHE", "cache")
     for subject in (1, 2, 3):
         write_npz(f"d/{subject}.npz", seed=subject)
-    names, read = [], pipeline.Pipeline.read
-    monkeypatch.setattr(pipeline.Pipeline, "read", lambda self, entry: names.append(entry.name) or read(self, entry))
+    names, read = [], preprocessor.Preprocessor.read
+    monkeypatch.setattr(
+        preprocessor.Preprocessor, "read", lambda self, entry: names.append(entry.name) or read(self, entry)
+    )
     return names
 
 

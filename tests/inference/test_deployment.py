@@ -57,7 +57,7 @@ def test_a_window_slides_block_by_block_as_over_the_whole_recording(continuous, 
     decoder = load(fit(*continuous, f"data.align={align}", "recipe.epochs=30")[0])
     write_edf("long.edf", noise(3, 128 * 300, seed=1) + 900)
     whole = pd.DataFrame(decoder.predict_rows("long.edf", stride=0.25))
-    monkeypatch.setattr("qeegnet.data.pipeline._BLOCK_VALUES", 4000)
+    monkeypatch.setattr("qeegnet.data.preprocessing.preprocessor._BLOCK_VALUES", 4000)
     pd.testing.assert_frame_equal(pd.DataFrame(decoder.predict_rows("long.edf", stride=0.25)), whole, atol=1e-5)
     assert whole.onset.tolist() == (np.arange(1197) / 4).tolist() and whole.p_a.std() > 1e-3
     marked = pd.DataFrame(decoder.predict_rows("a.edf", stride=1)).set_index("onset").p_a
@@ -67,7 +67,7 @@ def test_a_window_slides_block_by_block_as_over_the_whole_recording(continuous, 
 
 def test_memory_does_not_grow_with_a_recordings_length(continuous, monkeypatch):
     decoder, peaks = load(fit(*continuous)[0]), []
-    monkeypatch.setattr("qeegnet.data.pipeline._BLOCK_VALUES", 2**16)
+    monkeypatch.setattr("qeegnet.data.preprocessing.preprocessor._BLOCK_VALUES", 2**16)
     for minutes in (10, 10, 100):
         mne.io.RawArray(
             noise(3, 128 * 60 * minutes) * 1e-6, mne.create_info(CHANNELS, 128, "eeg"), verbose="error"

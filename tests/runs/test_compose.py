@@ -52,7 +52,9 @@ def test_a_preset_named_beside_a_full_config_takes_effect_and_keeps_the_files_ow
 @given(st.lists(st.text("ab01 :,'\"{}#é~-", min_size=1).filter(lambda text: text == text.strip()), min_size=1))
 def test_printed_settings_read_back_unchanged(names):
     settings = compose([])
-    settings = settings.but(data=settings.data.but(subjects=names, events={name: name for name in names}))
+    settings = settings.with_changes(
+        data=settings.data.with_changes(subjects=names, events={name: name for name in names})
+    )
     Path("a.yaml").write_text(to_yaml(settings.plain()), "utf-8")
     assert compose(["--config", "a.yaml"]) == settings
 

@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from qeegnet import load, train
-from qeegnet.data.normalise import Scaler
+from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.trials import Stack
 from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
@@ -66,7 +66,7 @@ def test_mixed_precision_trains():
 
 def batches_of(shuffle):
     X, y = planted(50)
-    scaler = Scaler(np.ones((3, 1), np.float32), np.full((3, 1), 2, np.float32))
+    scaler = ChannelScaler(np.ones((3, 1), np.float32), np.full((3, 1), 2, np.float32))
     return X, Batches(Stack([X[:20], X[20:]]), np.arange(len(y)), np.arange(5, 45), scaler, 16, shuffle)
 
 

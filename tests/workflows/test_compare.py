@@ -12,9 +12,9 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from qeegnet import train
 from qeegnet.cli import main
-from qeegnet.report import score_figures
-from qeegnet.report.comparison import _circuit_verdict
-from qeegnet.report.tables import Table
+from qeegnet.reporting import score_figures
+from qeegnet.reporting.comparison import _circuit_verdict
+from qeegnet.reporting.tables import ReportTable
 from tests.recordings import TINY, files, write_npz
 from tests.wandb_log import read_log
 
@@ -118,7 +118,9 @@ def test_finished_runs_are_reused_and_a_model_can_be_added(cli, compared):
 
 
 def test_the_full_report_holds_its_figures_and_tables_and_fetches_nothing(cli, compared, monkeypatch):
-    monkeypatch.setattr("qeegnet.report.model_figures.find_spec", lambda name: None)  # UMAP compiles for half a minute
+    monkeypatch.setattr(
+        "qeegnet.reporting.model_figures.find_spec", lambda name: None
+    )  # UMAP compiles for half a minute
     shutil.copytree(compared, "c")
     assert cli("report", "c").status == 0
     page = Parsed("c/report.html")
@@ -142,7 +144,7 @@ def test_the_full_report_holds_its_figures_and_tables_and_fetches_nothing(cli, c
 
 @pytest.mark.parametrize("umap", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_embeddings_are_drawn_by_the_report_command_only(cli, monkeypatch, umap):
-    monkeypatch.setattr("qeegnet.report.model_figures.find_spec", lambda name: umap)
+    monkeypatch.setattr("qeegnet.reporting.model_figures.find_spec", lambda name: umap)
     train(*TINY, "report=true", "out=run")
     assert Path("run/report.html").exists() and not Path("run/figures/qeegnet_embeddings.svg").exists()
     cli("report", "run")
@@ -203,7 +205,7 @@ def test_users_names_stay_text_everywhere():
     assert all(name in page.text for name in [*classes, *subjects, "<b>.npz"]) and "could not" not in page.text
     assert "\n'=1+1," in Path("run/tables/scores.csv").read_text()
     assert r"\$\textbackslash{}bad\{\$ \& \_x" in Path("run/tables/protocol.tex").read_text()
-    assert Table("t", ["a"], [[subjects[1]]]).markdown().splitlines()[2] == r"| \<img src=x\>\|# |"
+    assert ReportTable("t", ["a"], [[subjects[1]]]).markdown().splitlines()[2] == r"| \<img src=x\>\|# |"
 
 
 def test_an_unfinished_run_is_reported_with_its_missing_folds(cli, monkeypatch):
@@ -231,7 +233,7 @@ def test_a_failing_figure_or_page_costs_no_result(cli, monkeypatch):
     monkeypatch.setattr("qeegnet.runs.illustrations.illustrations", lambda plan: 1 / 0)
     outcome = cli("train", *TINY, "model=plv_lr", "report=true", "out=pipeline")
     assert outcome.status == 0 and "will lack the pipeline's own figures" in outcome.err
-    monkeypatch.setattr("qeegnet.report.page.Page.write", lambda page: 1 / 0)
+    monkeypatch.setattr("qeegnet.reporting.page.Page.write", lambda page: 1 / 0)
     assert "The results are safe" in cli("train", *TINY, "report=true", "out=b").err
     assert json.loads(Path("b/results.json").read_text())["complete"]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qeegnet.data.channels import likely_eeg, numbered_names, to_load
-from qeegnet.data.markers import markers_in, stimulus_channels
+from qeegnet.data.readers.markers import markers_in, stimulus_channels
 from qeegnet.data.readers.table import TextTable, read_table
 from qeegnet.data.recording import Marker, Recording
 from qeegnet.data.settings import DataSettings

@@ -2,18 +2,30 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 
 from qeegnet.data.channels import likely_eeg, to_load
-from qeegnet.data.markers import markers_in, stimulus_channels
+from qeegnet.data.readers.markers import markers_in, stimulus_channels
 from qeegnet.data.readers.native import annotations, lazy_signal, quietly
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
 from qeegnet.errors import InputError
+
+# What MNE multiplies the stored numbers by, for each spelling of a unit that it knows.
+_MNE_FACTORS = {"uV": 1e-6, "\xb5V": 1e-6, "\x83\xcaV": 1e-6, "mV": 1e-3}
+_GDF_UNITS = {4275: "uV", 4274: "mV"}
+
+
+class Channel(NamedTuple):
+    """A signal as the file's header describes it."""
+
+    label: str
+    unit: str
+    samples_per_record: int
 
 
 def read_edf(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
@@ -26,35 +38,33 @@ def read_edf(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
                 path, include=include, stim_channel=stim_channel, preload=preload, **options
             )
 
-    labels, units = (open_raw(None).ch_names, None) if kind == "gdf" else read_header(path, name)
+    header = _read_gdf_header(path, open_raw(None).ch_names) if kind == "gdf" else read_header(path, name)
+    labels = [channel.label for channel in header]
     eeg = likely_eeg(labels)
     # Channels are chosen before reading, or a faster ECG channel would lift the EEG to its rate.
     chosen = to_load(labels, eeg, wanted)
     raw, notes = open_raw(chosen), []
-    header = raw._raw_extras[0]
-    if len(set(header["n_samps"][header["sel"]])) > 1:
+    loaded = [channel for channel in header if channel.label in chosen]
+    if len({channel.samples_per_record for channel in loaded}) > 1:
         raw = open_raw(chosen, preload=True)  # MNE resamples whatever stretch it reads, so it must read all at once
         notes.append(f"Channels of a lower rate are resampled to {raw.info['sfreq']:g} Hz.")
 
     # MNE knows few spellings of a unit and takes all others for volts, so its factors are undone.
-    factors = np.asarray(header["units"], float)
-    if units is None:
-        scales = np.where(factors == 1, np.nan, 1e6 * factors)
-    else:
-        scales = np.array([stated_scale(unit) for label, unit in zip(labels, units, strict=True) if label in chosen])
+    factors = np.array([_MNE_FACTORS.get(channel.unit, 1.0) for channel in loaded])
+    scales = np.array([stated_scale(channel.unit) for channel in loaded])
     signal = lazy_signal(raw, list(range(len(factors))), factors, name)
     markers = [marker._replace(name=_as_utf8(marker.name)) for marker in annotations(raw)]
 
     values = {}
     for label in stimulus_channels(labels, settings.marker, name):
         stimulus = open_raw([label])
-        codes = stimulus.get_data()[0] / stimulus._raw_extras[0]["units"][0]
+        codes = stimulus.get_data()[0] / _MNE_FACTORS.get(header[labels.index(label)].unit, 1.0)
         if kind == "bdf" and np.abs(codes - codes.round()).max() > 1e-3:  # bits that bear a needless calibration
             codes = open_raw([label], label).get_data()[0]
         values[label], pace = codes, raw.info["sfreq"] / stimulus.info["sfreq"]
     markers += [marker._replace(sample=marker.sample * pace) for marker in markers_in(values, settings, name)]
-    loaded = [label for label in labels if label in chosen]
-    return Recording(name, signal, raw.info["sfreq"], loaded, scales, labels, eeg, markers, notes=notes)
+    names = [channel.label for channel in loaded]
+    return Recording(name, signal, raw.info["sfreq"], names, scales, labels, eeg, markers, notes=notes)
 
 
 def _as_utf8(text: str) -> str:
@@ -65,8 +75,8 @@ def _as_utf8(text: str) -> str:
         return text
 
 
-def read_header(path: Path, name: str) -> tuple[list[str], list[str]]:
-    """Each signal's label and unit as written. MNE would take a file that is cut short without a word."""
+def read_header(path: Path, name: str) -> list[Channel]:
+    """The channels of an EDF or BDF file. MNE would take a file that is cut short without a word."""
     with path.open("rb") as file:
         head = file.read(256)
         n_signals = int(head[252:].strip(b" \0"))
@@ -86,8 +96,22 @@ def read_header(path: Path, name: str) -> tuple[list[str], list[str]]:
     labels = column(0, 16)
     if head[193:197] == b"DF+D":
         _require_no_gaps(path, name, head, labels, counts, held)
-    signals = [pair for pair in zip(labels, column(96, 8), strict=True) if not pair[0].endswith("DF Annotations")]
-    return [label for label, _ in signals], [unit for _, unit in signals]
+    channels = map(Channel, labels, column(96, 8), counts)
+    return [channel for channel in channels if not channel.label.endswith("DF Annotations")]
+
+
+def _read_gdf_header(path: Path, labels: list[str]) -> list[Channel]:
+    """Version 1 writes a unit as text, and version 2 as a code."""
+    n_channels = len(labels)
+    with path.open("rb") as file:
+        version, fields = float(file.read(256)[4:8]), file.read(256 * n_channels)
+    if version < 1.9:
+        texts = np.frombuffer(fields, "S8", n_channels, 96 * n_channels)
+        units = ["uV" if text.strip().startswith(b"uV") else "" for text in texts]
+    else:
+        codes = np.frombuffer(fields, "<u2", n_channels, 102 * n_channels)
+        units = [_GDF_UNITS.get(code, "") for code in codes.tolist()]
+    return list(map(Channel, labels, units, np.frombuffer(fields, "<i4", n_channels, 216 * n_channels).tolist()))
 
 
 def _require_no_gaps(path: Path, name: str, head: bytes, labels: list[str], counts: list[int], n_records: int) -> None:

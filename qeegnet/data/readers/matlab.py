@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pymatreader import read_mat
 
-from qeegnet.data.markers import markers_in
 from qeegnet.data.readers.arrays import from_arrays
+from qeegnet.data.readers.markers import markers_in
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, listing, suggest

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from qeegnet.data.channels import may_be_eeg, to_load
-from qeegnet.data.markers import markers_in, stimulus_channels
+from qeegnet.data.readers.markers import markers_in, stimulus_channels
 from qeegnet.data.recording import Lazy, Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, listing

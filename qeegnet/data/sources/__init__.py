@@ -1,12 +1,10 @@
 """The table of data sources. Each lists the recordings that the settings ask for."""
 
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
 
 from qeegnet.data.recording import Entry
-
-if TYPE_CHECKING:
-    from qeegnet.data.settings import DataSettings
+from qeegnet.data.settings import DataSettings
+from qeegnet.errors import InputError, suggest
 
 # By name, so that a source's libraries are imported only when it is used.
 SOURCES = {
@@ -21,10 +19,12 @@ SOURCES = {
 }
 
 
-def list_entries(settings: "DataSettings") -> list[Entry]:
+def list_entries(settings: DataSettings) -> list[Entry]:
+    if settings.source not in SOURCES:
+        raise InputError(f'data.source: "{settings.source}" is unknown. {suggest(settings.source, SOURCES)}')
     return resolve_name(f"{__name__}.{SOURCES[settings.source]}")(settings)
 
 
-def completed(settings: "DataSettings") -> "DataSettings":
+def completed(settings: DataSettings) -> DataSettings:
     """The settings, with what only the dataset can say filled in."""
     return resolve_name(f"{__name__}.moabb:with_defaults")(settings) if settings.source == "moabb" else settings

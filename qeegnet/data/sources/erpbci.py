@@ -7,11 +7,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from qeegnet.data.download import DownloadError, data_root, fetch
 from qeegnet.data.ids import among
 from qeegnet.data.readers import read_file
 from qeegnet.data.recording import Entry, Recording
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.download import DownloadError, data_root, fetch
 from qeegnet.errors import InputError
 from qeegnet.text import read_text
 

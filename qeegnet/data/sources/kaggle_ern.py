@@ -55,7 +55,7 @@ def _read(
     path: Path, name: str, labels: list[str | None], settings: DataSettings, wanted: Sequence[str] | None
 ) -> Iterator[Recording]:
     """A feedback with no label keeps its marker, 1."""
-    (recording,) = read_file(path, name, settings.but(marker="FeedBackEvent"), wanted)
+    (recording,) = read_file(path, name, settings.with_changes(marker="FeedBackEvent"), wanted)
     if len(recording.markers) != len(labels):
         raise InputError(
             f"{name} has {len(recording.markers)} feedbacks in place of {len(labels)}, so its labels cannot be placed. "

@@ -3,23 +3,25 @@
 import json
 import logging
 import os
-import tempfile
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from qeegnet.atomic import write_json
 from qeegnet.data.cache import cache_path
-from qeegnet.data.download import DownloadError, data_root, fetch
 from qeegnet.data.recording import Entry, Recording
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.download import DownloadError, data_root, fetch
+from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line, listing, suggest
 
 BANDS = {"imagery": (8, 32), "p300": (1, 24), "ssvep": (7, 45)}  # of MOABB's own paradigms
+_DATASET_FOLDER = re.compile(r"MNE_DATASETS_.+_PATH")
 
 
 def list_dataset(settings: DataSettings) -> list[Entry]:
@@ -128,7 +130,7 @@ def _root(settings: DataSettings) -> Path:
 
 @contextmanager
 def _contained(settings: DataSettings, used: list[Path]) -> Iterator[None]:
-    """MOABB with a copy of the user's MNE configuration, our downloader, and no chatter. `used` gets its files."""
+    """MOABB with our folder, our downloader, and no chatter. `used` gets its files."""
     import mne
 
     def retrieve(url: str, known_hash: str | None, fname: str | None = None, path: Any = None, **_: Any) -> str:
@@ -138,14 +140,14 @@ def _contained(settings: DataSettings, used: list[Path]) -> Iterator[None]:
         return str(fetch(url, used[-1], known_hash))
 
     root = _root(settings)
+    # Variables overrule MNE's configuration, which MOABB would rewrite if it found no MNE_DATA.
+    variables = {"MNE_DATA": str(root)}
+    if settings.path:
+        variables |= {key: str(root) for key in [*mne.get_config(), *os.environ] if _DATASET_FOLDER.fullmatch(key)}
+    # The default provider goes online even if the files exist.
+    variables["MOABB_DOWNLOAD_PROVIDER"] = os.environ.get("MOABB_DOWNLOAD_PROVIDER", "upstream")
     with ExitStack() as stack:
-        config = {key: value for key, value in mne.get_config().items() if not (settings.path and "DATASETS" in key)}
-        home = stack.enter_context(tempfile.TemporaryDirectory())
-        write_json(Path(home, ".mne", "mne-python.json"), config)
-        stack.enter_context(patch.dict(os.environ, {"_MNE_FAKE_HOME_DIR": home, "MNE_DATA": str(root)}))
-        for key in [key for key in os.environ if settings.path and key.startswith("MNE_DATASETS_")]:
-            del os.environ[key]
-        os.environ.setdefault("MOABB_DOWNLOAD_PROVIDER", "upstream")  # the default goes online even if the files exist
+        stack.enter_context(environment(variables))
         with suppress(OSError):
             root.mkdir(parents=True, exist_ok=True)
 
@@ -157,5 +159,7 @@ def _contained(settings: DataSettings, used: list[Path]) -> Iterator[None]:
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.ERROR)
         # MOABB's own downloader does not verify certificates.
-        stack.enter_context(patch("moabb.datasets.download.retrieve", retrieve))
+        download = import_module("moabb.datasets.download")
+        stack.callback(setattr, download, "retrieve", download.retrieve)
+        download.retrieve = retrieve  # type: ignore[attr-defined]
         yield

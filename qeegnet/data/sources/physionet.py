@@ -38,7 +38,7 @@ def list_runs(settings: DataSettings) -> list[Entry]:
 
     chosen, named = (
         [run for run in runs if among([str(run)], settings.runs or [str(run)])[0]],
-        settings.but(name="PhysionetMI"),
+        settings.with_changes(name="PhysionetMI"),
     )
     return [
         moabb_entry(

@@ -12,7 +12,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from pydantic import Field, model_validator
 
 from qeegnet.errors import InputError
-from qeegnet.report.comparison import Metric
+from qeegnet.reporting.comparison import Metric
 from qeegnet.runs.compose import find_file, nest, read_yaml, take_group
 from qeegnet.runs.settings import RunSettings
 from qeegnet.schema import Settings

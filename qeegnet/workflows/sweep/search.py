@@ -11,7 +11,8 @@ from typing import Any
 import optuna
 from optuna.trial import TrialState
 
-from qeegnet.atomic import write_csv, write_json, write_text
+from qeegnet.atomic import write_json, write_text
+from qeegnet.csv_files import write_csv
 from qeegnet.data.dataset import selected_entries
 from qeegnet.data.ids import among, natural_order, require_ids
 from qeegnet.errors import InputError, RunError, Stopped, counted
@@ -123,8 +124,10 @@ def _work(folder: Path, definition: SweepSettings, words: Sequence[str], after_t
 
 def _run_trial(shared: SharedStudy, trial: optuna.Trial, words: Sequence[str]) -> tuple[TrialState, float | None]:
     settings, objective = _trial_settings(shared.sweep, words, trial.params), shared.sweep.objective
-    wandb = settings.wandb.but(group=settings.wandb.group or shared.folder.resolve().name)
-    settings = settings.but(out=str(shared.trial_folder(trial.number)), executor="local", report=False, wandb=wandb)
+    wandb = settings.wandb.with_changes(group=settings.wandb.group or shared.folder.resolve().name)
+    settings = settings.with_changes(
+        out=str(shared.trial_folder(trial.number)), executor="local", report=False, wandb=wandb
+    )
 
     def go_on(folder: RunFolder) -> bool:
         value = summarise(list(folder.finished.values()), "val").get(objective, {}).get("mean")
@@ -147,7 +150,7 @@ def _run_trial(shared: SharedStudy, trial: optuna.Trial, words: Sequence[str]) -
 def _trial_settings(definition: SweepSettings, words: Sequence[str], parameters: dict[str, Any]) -> RunSettings:
     """No test, no refit on the validation trials, and none of the held-out subjects."""
     settings = resolved(compose([*words, *as_words(parameters)]))
-    settings = settings.but(test=False, recipe=settings.recipe.but(refit=0))
+    settings = settings.with_changes(test=False, recipe=settings.recipe.with_changes(refit=0))
     if not definition.held_out:
         return settings
     subjects = natural_order(name for entry in selected_entries(settings.data) for name in entry.subjects)
@@ -155,7 +158,7 @@ def _trial_settings(definition: SweepSettings, words: Sequence[str], parameters:
     require_ids("subject", definition.held_out, set(subjects), "sweep.held_out")
     if not (kept := [name for name in subjects if not among([name], definition.held_out)[0]]):
         raise InputError("sweep.held_out holds out every subject. Leave some for the search.")
-    return settings.but(data=settings.data.but(subjects=kept))
+    return settings.with_changes(data=settings.data.with_changes(subjects=kept))
 
 
 def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qeegnet.atomic import read_csv
-from qeegnet.report.canvas import DASHES, MARKERS, colour, label, legend, panels
-from qeegnet.report.comparison import Comparison, metric_name
-from qeegnet.report.scores import Run
+from qeegnet.csv_files import read_csv
+from qeegnet.reporting.canvas import DASHES, MARKERS, colour, label, legend, panels
+from qeegnet.reporting.comparison import Comparison, metric_name
+from qeegnet.reporting.scores import Run
 
 
 def paired_scores(comparison: Comparison) -> Figure | None:

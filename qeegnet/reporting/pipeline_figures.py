@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qeegnet.features.eigenvalues import marchenko_pastur_density
-from qeegnet.report.canvas import colour, label, panels
-from qeegnet.report.model_figures import class_scatter
-from qeegnet.report.scores import Run
+from qeegnet.reporting.canvas import colour, label, panels
+from qeegnet.reporting.model_figures import class_scatter
+from qeegnet.reporting.scores import Run
 
 
 def _arrays(run: Run, needed: str) -> dict[str, Any] | None:

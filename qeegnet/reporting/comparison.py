@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Field
 
 from qeegnet.errors import counted, listing
-from qeegnet.report import statistics
-from qeegnet.report.scores import Run
-from qeegnet.report.statistics import ALPHA, Outcome
+from qeegnet.reporting import statistics
+from qeegnet.reporting.scores import Run
+from qeegnet.reporting.statistics import ALPHA, Outcome
 from qeegnet.schema import Settings
 
 FORMAT = 1

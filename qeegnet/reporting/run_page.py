@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from qeegnet.errors import counted, listing
-from qeegnet.report import model_figures, pipeline_figures, score_figures, tables
-from qeegnet.report.comparison import Comparison, metric_name
-from qeegnet.report.page import Page
-from qeegnet.report.scores import Run
-from qeegnet.report.tables import Table
+from qeegnet.reporting import model_figures, pipeline_figures, score_figures, tables
+from qeegnet.reporting.comparison import Comparison, metric_name
+from qeegnet.reporting.page import Page
+from qeegnet.reporting.scores import Run
+from qeegnet.reporting.tables import ReportTable
 
 _PAIRING = {
     "subjects": "Seeds are averaged within each subject, and tests pair by subject.",
@@ -160,7 +160,7 @@ def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
         page.figure(f"{run.name}_{name}", caption, draw, run, *arguments)
 
 
-def _validation_table(runs: Sequence[Run]) -> Table:
+def _validation_table(runs: Sequence[Run]) -> ReportTable:
     metrics = ("accuracy", "balanced_accuracy", "auroc")
     rows = [
         [run.name, fold["name"], str(fold["seed"]), *(tables.number(fold["val"][metric]) for metric in metrics)]
@@ -168,7 +168,7 @@ def _validation_table(runs: Sequence[Run]) -> Table:
         for fold in run.results["folds"]
         if not run.guessing
     ]
-    return Table(
+    return ReportTable(
         "validation", ["model", "fold", "seed", *(f"validation {metric_name(metric)}" for metric in metrics)], rows, 2
     )
 
@@ -183,7 +183,7 @@ def _stated(values: Mapping[str, Any], names: Sequence[str] | None = None) -> st
     )
 
 
-def _protocol(runs: Sequence[Run]) -> Table:
+def _protocol(runs: Sequence[Run]) -> ReportTable:
     results, settings, data = runs[0].results, runs[0].settings, runs[0].results["data"]
     sizes = {
         part: _span([fold[f"n_{part}"] for fold in results["folds"]])
@@ -218,4 +218,4 @@ def _protocol(runs: Sequence[Run]) -> Table:
     networks = [run for run in runs if not run.settings["model"]["classifier"]]
     recipes = {_stated(run.settings["recipe"]): run.name for run in networks}
     rows += [("recipe" + f" of {name}" * (len(recipes) > 1), recipe) for recipe, name in recipes.items()]
-    return Table("protocol", ["item", "value"], [*rows, ("versions", _stated(results["versions"]))], 2)
+    return ReportTable("protocol", ["item", "value"], [*rows, ("versions", _stated(results["versions"]))], 2)

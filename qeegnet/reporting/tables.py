@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qeegnet.atomic import write_csv, write_text
-from qeegnet.report.comparison import Comparison, metric_name
+from qeegnet.atomic import write_text
+from qeegnet.csv_files import write_csv
+from qeegnet.reporting.comparison import Comparison, metric_name
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -18,7 +19,7 @@ _LATEX = {
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "*": "{*}", "\n": " "} | {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
-class Table(NamedTuple):
+class ReportTable(NamedTuple):
     name: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -57,12 +58,12 @@ def _interval(ends: Sequence[float] | None) -> str:
     return f"({ends[0]:.3f}, {ends[1]:.3f})" if ends else ""
 
 
-def _without_empty_columns(table: Table) -> Table:
+def _without_empty_columns(table: ReportTable) -> ReportTable:
     kept = [i for i in range(len(table.header)) if i < table.n_text or any(row[i] for row in table.rows)]
     return table._replace(header=[table.header[i] for i in kept], rows=[[row[i] for i in kept] for row in table.rows])
 
 
-def model_table(comparison: Comparison, published: Mapping[str, Mapping[str, float]] | None = None) -> Table:
+def model_table(comparison: Comparison, published: Mapping[str, Mapping[str, float]] | None = None) -> ReportTable:
     """Means over the folds. Published figures get columns of their own, and say so."""
     quoted = list(dict.fromkeys(metric for figures in (published or {}).values() for metric in figures))
     metrics = list(dict.fromkeys(["accuracy", "balanced_accuracy", "macro_f1", "auroc", comparison["metric"], *quoted]))
@@ -89,10 +90,10 @@ def model_table(comparison: Comparison, published: Mapping[str, Mapping[str, flo
         ]
         for name, model in comparison["models"].items()
     ]
-    return _without_empty_columns(Table("models", header, rows))
+    return _without_empty_columns(ReportTable("models", header, rows))
 
 
-def spread_table(comparison: Comparison) -> Table:
+def spread_table(comparison: Comparison) -> ReportTable:
     rows = [
         [name, *(number(model[key]) for key in ("mean", "sd", "median", "trimmed_mean")), _interval(model["interval"])]
         for name, model in comparison["models"].items()
@@ -105,10 +106,10 @@ def spread_table(comparison: Comparison) -> Table:
         "trimmed mean",
         "95% interval",
     ]
-    return _without_empty_columns(Table("spread", header, rows))
+    return _without_empty_columns(ReportTable("spread", header, rows))
 
 
-def test_table(comparison: Comparison) -> Table:
+def test_table(comparison: Comparison) -> ReportTable:
     rows = [
         [
             *(test[key] for key in ("a", "b", "verdict", "test")),
@@ -119,13 +120,13 @@ def test_table(comparison: Comparison) -> Table:
         ]
         for test in comparison["comparisons"]
     ]
-    return Table(
+    return ReportTable(
         "tests", ["model", "against", "verdict", "test", "difference", "95% interval", "d", "p", "corrected p"], rows, 4
     )
 
 
-def score_table(comparison: Comparison) -> Table:
+def score_table(comparison: Comparison) -> ReportTable:
     models = comparison["models"]
     units = dict.fromkeys(unit for model in models.values() for unit in model["scores"])
     rows = [[unit, *(number(model["scores"].get(unit)) for model in models.values())] for unit in units]
-    return Table("scores", ["fold" if comparison["design"] == "folds" else "subject", *models], rows)
+    return ReportTable("scores", ["fold" if comparison["design"] == "folds" else "subject", *models], rows)

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from qeegnet.atomic import write_bytes, write_text
 from qeegnet.errors import first_line
-from qeegnet.report.canvas import styled
-from qeegnet.report.tables import Table
+from qeegnet.reporting.canvas import styled
+from qeegnet.reporting.tables import ReportTable
 from qeegnet.runs.plan import safe_name
 
 log = logging.getLogger("qeegnet")
@@ -38,7 +38,7 @@ class Page:
     def link(self, text: str, target: str) -> None:
         self.blocks.append(("link", {"text": text, "target": target}))
 
-    def table(self, table: Table | None) -> None:
+    def table(self, table: ReportTable | None) -> None:
         if table is not None and table.rows:
             table.save(self.folder / "tables")
             self.blocks.append(("table", table))

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qeegnet.data import conform
-from qeegnet.data.filters import filter_signal, rate_ratio, settling_samples
+from qeegnet.data.preprocessing import conform
+from qeegnet.data.preprocessing.filters import filter_signal, rate_ratio, settling_samples
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout

@@ -1,4 +1,4 @@
-"""`qeegnet prepare`"""
+"""What a dataset holds: its subjects, classes and channels."""
 
 import logging
 from collections import Counter, defaultdict
@@ -38,8 +38,8 @@ class Inventory:
         self.notes += [note for note in trials.notes if note not in self.notes]
 
 
-def prepare(settings: DataSettings) -> Inventory:
-    """Holds one subject at a time."""
+def take_inventory(settings: DataSettings) -> Inventory:
+    """Fetch, preprocess and cache the data, with one subject in memory at a time."""
     inventory = None
     for trials in trials_by_subject(completed(settings)):
         inventory = inventory or Inventory(trials.layout, cache_folder() if settings.cache else None)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qeegnet import InputError
-from qeegnet.data.splits import SplitSettings, make_folds
+from qeegnet.data.splitting.splits import SplitSettings, make_folds
 
 
 def table_of(n_subjects=3, n_sessions=2, n_cues=20, n_windows=1, labels="ab"):

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from qeegnet import InputError
-from qeegnet.data.download import fetch
+from qeegnet.data.sources.download import fetch
 from tests.servers import serving
 
 CONTENT = bytes(range(256)) * 100

@@ -16,9 +16,9 @@ from qeegnet.models.eegnet import EEGNetBackbone
 from qeegnet.models.settings import ModelSettings
 from qeegnet.quantum.drawing import draw
 from qeegnet.quantum.family import build_circuit
-from qeegnet.report.canvas import MARKERS, colour, label, legend, panels
-from qeegnet.report.scores import Run
-from qeegnet.report.tables import Table
+from qeegnet.reporting.canvas import MARKERS, colour, label, legend, panels
+from qeegnet.reporting.scores import Run
+from qeegnet.reporting.tables import ReportTable
 
 
 def circuit(run: Run) -> Figure | None:
@@ -128,7 +128,7 @@ def class_scatter(maps: dict[str, np.ndarray], targets: np.ndarray, classes: Seq
     return figure
 
 
-def cost_table(runs: Sequence[Run], allow_code: bool) -> Table | None:
+def cost_table(runs: Sequence[Run], allow_code: bool) -> ReportTable | None:
     """Multiply-adds are those of the classical layers as we compute them, with the channels mixed first."""
     from torch.utils.flop_counter import FlopCounterMode
 
@@ -176,4 +176,4 @@ def cost_table(runs: Sequence[Run], allow_code: bool) -> Table | None:
         "s per fold",
         "ms per trial",
     ]
-    return Table("cost", header, rows) if rows else None
+    return ReportTable("cost", header, rows) if rows else None

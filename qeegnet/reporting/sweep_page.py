@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qeegnet.errors import counted, listing
-from qeegnet.report.canvas import colour, label, legend, panels
-from qeegnet.report.comparison import metric_name
-from qeegnet.report.page import Page
-from qeegnet.report.tables import Table, number
+from qeegnet.reporting.canvas import colour, label, legend, panels
+from qeegnet.reporting.comparison import metric_name
+from qeegnet.reporting.page import Page
+from qeegnet.reporting.tables import ReportTable, number
 
 
 def sweep_notes(sweep: Mapping[str, Any]) -> list[str]:
@@ -101,7 +101,7 @@ def write_sweep_page(folder: Path, sweep: Mapping[str, Any]) -> Page:
         ]
         for trial in sorted(trials, key=lambda trial: (trial["state"] != "complete", -(trial["value"] or 0)))
     ]
-    page.table(Table("trials", ["trial", "state", "objective", *names], rows, 2))
+    page.table(ReportTable("trials", ["trial", "state", "objective", *names], rows, 2))
     page.heading("Failures")
     page.say("text", (f"Trial {trial['number']}: {trial['reason']}" for trial in trials if trial["reason"]))
     return page.write()

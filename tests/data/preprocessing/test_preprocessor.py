@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import fractional_matrix_power
 
 from qeegnet import InputError
-from qeegnet.data.normalise import Scaler
+from qeegnet.data.preprocessing.normalise import ChannelScaler
 from tests.recordings import CHANNELS, alternating, files, noise, planted, trials_of, write_edf, write_npz
 
 EVENTS = ["data.events=[a,b]", "data.tmax=1"]
@@ -72,7 +72,7 @@ def test_alignment_survives_an_average_reference():
 
 def test_the_scaler_gives_z_scores_despite_an_offset_and_leaves_a_flat_channel_flat():
     X = (noise(30, 3, 50) * [[1], [5], [0]] + 2e4).astype(np.float32)
-    scaled = Scaler.fit(np.array_split(X, 4))(X.copy())
+    scaled = ChannelScaler.fit(np.array_split(X, 4))(X.copy())
     np.testing.assert_allclose([scaled.mean((0, 2)), scaled.std((0, 2))], [[0, 0, 0], [1, 1, 0]], atol=1e-3)
 
 

@@ -13,18 +13,18 @@ def to_unit_range(trials: np.ndarray) -> None:
     trials /= np.where(high > low, (high - low) / 2, 1)
 
 
-class Scaler(NamedTuple):
+class ChannelScaler(NamedTuple):
     """Z-scores per channel. The only preprocessing that is fitted, so it belongs to a fold."""
 
     mean: np.ndarray  # (chans, 1)
     std: np.ndarray
 
     @classmethod
-    def identity(cls, n_chans: int) -> "Scaler":
+    def identity(cls, n_chans: int) -> "ChannelScaler":
         return cls(np.zeros((n_chans, 1), np.float32), np.ones((n_chans, 1), np.float32))
 
     @classmethod
-    def fit(cls, chunks: Iterable[np.ndarray]) -> "Scaler":
+    def fit(cls, chunks: Iterable[np.ndarray]) -> "ChannelScaler":
         means, variances = [], []
         for chunk in chunks:
             means.append(chunk.mean(-1))

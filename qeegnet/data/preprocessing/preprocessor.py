@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from qeegnet.data import conform
-from qeegnet.data.alignment import mean_covariances, whiten, whitener
 from qeegnet.data.channels import find_channels, standard_name
-from qeegnet.data.cleaning import Cleaner
-from qeegnet.data.cutting import Cuts, plan_cuts, require_events
 from qeegnet.data.ids import among, require_ids
-from qeegnet.data.normalise import to_unit_range
+from qeegnet.data.preprocessing import conform
+from qeegnet.data.preprocessing.alignment import mean_covariances, whiten, whitener
+from qeegnet.data.preprocessing.cleaning import Cleaner
+from qeegnet.data.preprocessing.cutting import Cuts, plan_cuts, require_events
+from qeegnet.data.preprocessing.normalise import to_unit_range
 from qeegnet.data.recording import SOLE, Entry, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout, Stack, Table, Trials
@@ -29,7 +29,7 @@ _BLOCK_VALUES = 2**21
 
 
 @dataclass
-class Pipeline:
+class Preprocessor:
     """Without a layout, the first recording sets it. In prediction, a rejected trial is flagged, not dropped."""
 
     settings: DataSettings

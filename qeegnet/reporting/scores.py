@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qeegnet.atomic import read_csv
+from qeegnet.csv_files import read_csv
 from qeegnet.data.ids import natural_order
 from qeegnet.runs.results import Results, read_results, summarise
 from qeegnet.training.metrics import score

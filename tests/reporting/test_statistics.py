@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
-from qeegnet.report import statistics
+from qeegnet.reporting import statistics
 
 # Student's sleep data: the hours gained under the second drug, less those under the first.
 SLEEP = np.array([1.2, 2.4, 1.3, 1.3, 0.0, 1.0, 1.8, 0.8, 4.6, 1.4])

@@ -1,0 +1,1 @@
+"""From a recording to trials: channels, units, filters, cutting, alignment and scaling."""
