@@ -9,18 +9,55 @@ if TYPE_CHECKING:
     from qeegnet.inference.decoder import Decoder
     from qeegnet.inference.loading import load
     from qeegnet.kernels import plain_torch
+    from qeegnet.training.datamodule import EEGDataModule
+    from qeegnet.training.module import EEGModule
+    from qeegnet.workflows.compare import compare
     from qeegnet.workflows.estimator import QEEGNetClassifier
+    from qeegnet.workflows.outcomes import Comparison, Report, Results, Study, Sweep
+    from qeegnet.workflows.prepare import PreparedTrials, prepare
+    from qeegnet.workflows.report import report
+    from qeegnet.workflows.reproduce import reproduce
+    from qeegnet.workflows.sweep.search import sweep
     from qeegnet.workflows.train import train
 
 __version__ = "0.1.0"
-__all__ = ["Decoder", "InputError", "QEEGNetClassifier", "RunError", "load", "plain_torch", "train"]
+__all__ = [
+    "Comparison",
+    "Decoder",
+    "EEGDataModule",
+    "EEGModule",
+    "InputError",
+    "PreparedTrials",
+    "QEEGNetClassifier",
+    "Report",
+    "Results",
+    "RunError",
+    "Study",
+    "Sweep",
+    "compare",
+    "load",
+    "plain_torch",
+    "prepare",
+    "report",
+    "reproduce",
+    "sweep",
+    "train",
+]
 
 # Resolved on first use: torch and Lightning take seconds to import, and `--help` needs neither.
 _HOMES = {
+    **dict.fromkeys(["Comparison", "Report", "Results", "Study", "Sweep"], "workflows.outcomes"),
+    **dict.fromkeys(["PreparedTrials", "prepare"], "workflows.prepare"),
     "Decoder": "inference.decoder",
+    "EEGDataModule": "training.datamodule",
+    "EEGModule": "training.module",
     "QEEGNetClassifier": "workflows.estimator",
+    "compare": "workflows.compare",
     "load": "inference.loading",
     "plain_torch": "kernels",
+    "report": "workflows.report",
+    "reproduce": "workflows.reproduce",
+    "sweep": "workflows.sweep.search",
     "train": "workflows.train",
 }
 

@@ -3,16 +3,30 @@
 import errno
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class InputError(ValueError):
-    """The user's input is at fault. The message names the cause and the fix; the exit status is 2."""
+    """The user's input is at fault. It comes before any training, and its message names the cause and the fix.
+
+    On the command line, the exit status is 2.
+    """
 
 
 class RunError(RuntimeError):
-    """Work that began could not be finished. The message says why; the exit status is 1."""
+    """Work that began could not be finished, and the message says why. On the command line, the exit status is 1.
+
+    Attributes
+    ----------
+    outcome : Results, Comparison, Study, Sweep or None
+        What the command would have returned, with all that did finish.
+    """
+
+    def __init__(self, message: str = "", outcome: Any = None) -> None:
+        super().__init__(message)
+        self.outcome = outcome
 
 
 class Stopped(KeyboardInterrupt):
@@ -32,7 +46,9 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def counted(n: int, noun: str) -> str:
     """A number with its noun, such as "1 trial" or "2 trials"."""
-    return f"{n:,} {noun}" + ("" if n == 1 else "es" if noun.endswith("s") else "s")
+    if n == 1:
+        return f"1 {noun}"
+    return f"{n:,} {noun}es" if noun.endswith("s") else f"{n:,} {noun}s"
 
 
 def suggest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:

@@ -1,8 +1,10 @@
 """The base of all settings: values arrive as text, and each field reads them by its own type."""
 
+import os
+import re
 from collections.abc import Collection, Iterator, Mapping
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, Self, Union, get_args, get_origin
 
 import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
@@ -10,6 +12,14 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, Val
 from qeegnet.errors import InputError, suggest
 
 _NOTHING = {"none", "null", "~", ""}
+_PATHS = {"path", "manifest", "init_from"}  # the settings that name a file or a folder to read
+
+
+class Overruled(NamedTuple):
+    """The new values of settings that had to give way to another, and the sentence that tells the user."""
+
+    values: dict[str, Any]
+    note: str
 
 
 class Settings(BaseModel):
@@ -47,6 +57,27 @@ class Settings(BaseModel):
             else:
                 yield prefix + name, field
 
+    @classmethod
+    def from_shorthand(cls, value: Any) -> dict[str, Any] | None:
+        """What one value for the whole group stands for, as `data=files` does. None if it means nothing."""
+        return {"preset": value} if "preset" in cls.model_fields and isinstance(value, str) else None
+
+    @classmethod
+    def overruled_by(cls, changes: Mapping[str, Any], values: Mapping[str, Any]) -> Overruled | None:
+        """For a group whose settings can exclude each other: those of `values` that the latest `changes` rule out."""
+        return None
+
+    def with_absolute_paths(self) -> Self:
+        """A copy whose paths hold in any working folder."""
+        changes: dict[str, Any] = {}
+        for name, value in self:
+            if isinstance(value, Settings):
+                if (anchored := value.with_absolute_paths()) is not value:
+                    changes[name] = anchored
+            elif name in _PATHS and value:
+                changes[name] = os.path.abspath(os.path.expanduser(value))
+        return self.with_changes(**changes) if changes else self
+
     def plain(self) -> dict[str, Any]:
         """The values as dictionaries, lists, text and numbers."""
         return self.model_dump(mode="json")
@@ -70,6 +101,31 @@ def one_of(table: Collection[str]) -> AfterValidator:
         return name
 
     return AfterValidator(check)
+
+
+def is_nothing(value: Any) -> bool:
+    """Whether a value that has not been checked yet says "none"."""
+    return value is None or (isinstance(value, str) and value.strip().lower() in _NOTHING)
+
+
+def _option(value: Any) -> Any:
+    """A number, truth value or word, or a list of those. A checkpoint must not be able to name a file or an import."""
+    if isinstance(value, list | tuple):
+        return [_option(item) for item in value]
+    if not isinstance(value, str | int | float | None):
+        raise ValueError("values are numbers, words or lists.")
+    if not isinstance(value, str) or re.fullmatch(r"[A-Za-z_]\w*", value):
+        return {"true": True, "false": False, "none": None, "null": None}.get(str(value).lower(), value)
+    if value.startswith("["):
+        return _option(load_yaml(value))
+    try:
+        return int(value) if value.lstrip("-").isdigit() else float(value)
+    except ValueError:
+        raise ValueError(f'"{value}" is no number, word or list.') from None
+
+
+Options = Annotated[dict[str, Any], AfterValidator(lambda given: {name: _option(given[name]) for name in given})]
+"""The arguments of another library's class, or of the user's, whose types we do not know."""
 
 
 class _TextLoader(yaml.BaseLoader):
@@ -98,7 +154,7 @@ def _alternatives(kind: Any) -> list[Any]:
 
 def _read_as(kind: Any, value: Any) -> Any:
     options = _alternatives(kind)
-    if value is None or (isinstance(value, str) and value.strip().lower() in _NOTHING):
+    if is_nothing(value):
         if NoneType in options:
             return None
         if (get_origin(options[0]) is Literal and "none" in get_args(options[0])) or value == "None":
@@ -112,7 +168,7 @@ def _read_as(kind: Any, value: Any) -> Any:
         return {name: name for name in map(str, value)} if isinstance(value, list) else value
     if isinstance(value, list | tuple):
         return [_read_as(get_args(options[0])[0], item) for item in value]
-    return [value] if isinstance(value, int | float) else value
+    return [value] if isinstance(value, int | float) or callable(value) else value
 
 
 def _read_collection(text: str) -> Any:

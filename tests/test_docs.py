@@ -12,8 +12,9 @@ from pathlib import Path
 import pytest
 
 from qeegnet.cli.entry import build_parser
-from qeegnet.runs.compose import compose, to_yaml
+from qeegnet.runs.compose import compose
 from qeegnet.runs.settings import RunSettings
+from qeegnet.settings.yaml_files import to_yaml
 from qeegnet.workflows.reproduce import read_study
 from qeegnet.workflows.sweep.definition import read_sweep
 from tests.recordings import noise, write_edf

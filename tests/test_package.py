@@ -1,9 +1,12 @@
+import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import grimp
 import pytest
 
 from tests.recordings import TINY
@@ -23,6 +26,20 @@ def test_folders_import_only_from_those_below(monkeypatch):
     monkeypatch.chdir(ROOT)  # in a process of its own, as the linter switches off all other loggers
     printed = python("-c", "from importlinter.cli import lint_imports; lint_imports(no_cache=True)").stdout
     assert "4 kept, 0 broken" in printed, printed
+
+
+def test_no_modules_import_each_other_even_inside_functions():
+    graph = grimp.build_graph("qeegnet", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    imports["qeegnet"] = set()  # it names the public classes for editors, and holds the version that they read
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 150
+
+
+def test_only_the_models_know_their_kinds_and_nothing_is_mocked():
+    sources = {path.relative_to(ROOT / "qeegnet"): path.read_text("utf-8") for path in ROOT.glob("qeegnet/**/*.py")}
+    asking = re.compile(r"""\.classifier\b|["']classifier["']|["']vqc["']|\bNetworkModel\b|\bPipelineModel\b""")
+    assert {path.parts[0] for path, text in sources.items() if asking.search(text)} == {"models"}
+    assert not any("unittest" in text for text in sources.values())
 
 
 def imported_by(*words):
@@ -59,7 +76,8 @@ def test_training_prints_its_own_lines_only():
 def test_the_wheel_holds_the_presets_and_runs_outside_the_checkout():
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)
     shutil.unpack_archive(next(Path("dist").iterdir()), "site", "zip")
-    code = "import qeegnet.runs.compose as c; print(c.CONFIGS, c.compose(['split=loso']).split.val_fraction)"
+    code = "import qeegnet.runs.compose as c, qeegnet.settings.presets as p; "
+    code += "print(p.CONFIGS, c.compose(['split=loso']).split.val_fraction)"
     printed = python("-c", code, PYTHONPATH=os.path.abspath("site")).stdout.split()
     assert printed == [os.path.abspath("site/qeegnet/configs"), "0.1"]
 

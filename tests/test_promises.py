@@ -1,20 +1,24 @@
 """What was stored by a release still opens, and what was written against one still works."""
 
+import doctest
 import importlib
 import inspect
 import json
+import re
 import shutil
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import qeegnet
 from qeegnet import load, train
 from qeegnet.cli.entry import build_parser
 from qeegnet.reporting.comparison import CompareSettings
-from qeegnet.runs.compose import GROUPS, preset_names
 from qeegnet.runs.settings import RunSettings
+from qeegnet.settings.presets import GROUPS, preset_names
 from qeegnet.workflows.sweep.definition import SweepSettings
 from tests.fixtures.make import SWEEP, probe
 
@@ -48,25 +52,38 @@ def test_a_sweep_of_format_1_is_reported_and_goes_on(cli):
     assert len(after) == 3 and after[:2].equals(before)
 
 
+def test_a_fit_that_the_first_release_began_ends_as_it_would_have():
+    shutil.copytree(FIXTURES / "format_1/interrupted", "run")
+    begun = pd.read_csv("run/folds/holdout_seed-0/metrics.csv")
+    train("--config", "run/config.yaml", "out=run")
+    assert len(begun) == 2 and pd.read_csv("run/folds/holdout_seed-0/metrics.csv")[:2].equals(begun)
+    unbroken = pd.read_csv(FIXTURES / "format_1/interrupted_predictions.csv")
+    np.testing.assert_allclose(pd.read_csv("run/predictions.csv").p_left_hand, unbroken.p_left_hand, atol=1e-4)
+
+
+MODULES = ("qeegnet", "qeegnet.models", "qeegnet.quantum", "qeegnet.features", "qeegnet.training")
+NEVER_BUILT_BY_USERS = ("Error", "Decoder", "Results", "Comparison", "Study", "Sweep", "Report", "PreparedTrials")
+WITH_MEMBERS = ("Decoder", "EEGDataModule", "EEGModule", "Results", "Comparison", "Study", "Sweep", "PreparedTrials")
+
+
+def public_objects():
+    for module in map(importlib.import_module, MODULES):
+        yield from ((f"{module.__name__}.{name}", getattr(module, name)) for name in module.__all__)
+
+
 def public_surface():
     def call(name, function):
-        parameters = inspect.signature(function).parameters.values()
-        return f"{name}({', '.join(str(p.replace(annotation=p.empty)) for p in parameters if p.name != 'self')})"
+        parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+        return name + str(inspect.Signature([p for p in parameters if p.name != "self"]))
 
-    for module in map(importlib.import_module, ("qeegnet", "qeegnet.models", "qeegnet.quantum", "qeegnet.features")):
-        for name in module.__all__:
-            found = getattr(module, name)
-            yield (
-                f"{module.__name__}.{name}"
-                if name.endswith(("Error", "Decoder"))
-                else call(f"{module.__name__}.{name}", found)
-            )
-    decoder = importlib.import_module("qeegnet").Decoder
-    yield from (
-        call(f"Decoder.{name}", method)
-        for name, method in inspect.getmembers(decoder, inspect.isfunction)
-        if name[0] != "_"
-    )
+    for name, found in public_objects():
+        yield name if name.endswith(NEVER_BUILT_BY_USERS) else call(name, found)
+    for kind in (getattr(qeegnet, name) for name in WITH_MEMBERS):
+        for name, member in vars(kind).items():
+            is_lightnings_hook = hasattr(kind.__base__, name) and name not in ("load_from_checkpoint", "to_frame")
+            if not name.startswith("_") and not is_lightnings_hook:
+                label = f"{kind.__name__}.{name}"
+                yield label if isinstance(member, property | cached_property) else call(label, getattr(kind, name))
     for prefix, schema in (("", RunSettings), ("compare.", CompareSettings), ("sweep.", SweepSettings)):
         yield from (f"setting {name}" for name, _ in schema.dotted_fields(prefix))
     yield from (f"preset {group}={name}" for group in (*GROUPS, "study", "sweep") for name in preset_names(group))
@@ -74,5 +91,43 @@ def public_surface():
         yield from (f"command {command} {flag}" for flag in parser._option_string_actions if flag != "-h")
 
 
-def test_the_public_names_and_settings_are_the_pinned_ones():
-    assert set(public_surface()) == set((FIXTURES / "public.txt").read_text().splitlines())
+def has_only_grown(pinned, current):
+    """Whether every call that fits the pinned signature means the same under the current one."""
+    before, after = (
+        inspect.signature(eval(f"lambda {line[line.index('(') + 1 : -1]}: None")).parameters
+        for line in (pinned, current)
+    )
+    positional = [name for name, p in before.items() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.VAR_POSITIONAL)]
+    added = [p for name, p in after.items() if name not in before]
+    return (
+        list(after)[: len(positional)] == positional
+        and all(after.get(name) == parameter for name, parameter in before.items())
+        and all(p.default is not p.empty or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in added)
+    )
+
+
+@pytest.mark.parametrize(
+    ("current", "grown"),
+    [("f(a, b=1, c=2, **more)", True), ("f(a, c=2, b=1)", False), ("f(a, b=2)", False), ("f(a, b=1, *, c)", False)],
+)
+def test_only_additions_count_as_growth(current, grown):
+    assert has_only_grown("f(a, b=1)", current) == grown
+
+
+def test_the_public_names_are_pinned_and_no_pinned_one_has_shrunk():
+    pinned, current = set((FIXTURES / "public.txt").read_text().splitlines()), set(public_surface())
+    assert current <= pinned, "add these lines to public.txt"
+    calls = {line.partition("(")[0]: line for line in current if "(" in line}
+    for line in pinned - current:
+        assert has_only_grown(line, calls[line.partition("(")[0]]), line
+
+
+@pytest.mark.parametrize(("name", "found"), list(public_objects()), ids=[name for name, _ in public_objects()])
+def test_a_public_name_documents_each_argument_and_its_examples_run(name, found):
+    text = inspect.getdoc(found)
+    if not name.endswith(NEVER_BUILT_BY_USERS):
+        section = text.partition("Parameters\n---")[2]
+        assert all(re.search(rf"\b{argument}\b", section) for argument in inspect.signature(found).parameters)
+        assert ">>>" in text
+    example = doctest.DocTestParser().get_doctest(text, dict(vars(inspect.getmodule(found))), name, None, None)
+    assert not doctest.DocTestRunner().run(example).failed

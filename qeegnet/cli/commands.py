@@ -3,44 +3,69 @@
 import os
 import re
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from qeegnet.cli import show
 from qeegnet.errors import InputError, RunError, counted, listing
 
+if TYPE_CHECKING:
+    from qeegnet.workflows.outcomes import Comparison, Results, Study, Sweep
+
+
+def _run_and_show(work: Callable[[], Any], show_outcome: Callable[[Any], None]) -> None:
+    """What did finish is shown even if the rest failed."""
+    try:
+        outcome = work()
+    except RunError as error:
+        if error.outcome is not None:
+            show_outcome(error.outcome)
+        raise
+    show_outcome(outcome)
+
+
+def _print_config(words: list[str]) -> None:
+    from qeegnet.runs.compose import compose
+    from qeegnet.settings.yaml_files import to_yaml
+
+    print(to_yaml(compose(words).plain()), end="")
+
 
 def train_command(options: Namespace, words: list[str]) -> None:
-    from qeegnet.runs.compose import compose, to_yaml
-    from qeegnet.workflows.train import example_recording, require_complete, train_run
-
-    settings = compose(words)
     if options.print_config:
-        return print(to_yaml(settings.plain()), end="")
-    results = train_run(settings)
-    if results["folds"]:
-        folder = Path(results["settings"]["out"])
-        show.results(results)
-        checkpoint = folder / results["folds"][0]["checkpoint"]
-        example = example_recording(settings.data, checkpoint)
-        if (folder / "submission.csv").exists():
-            print(f"The Kaggle submission is {folder / 'submission.csv'}.")
-        print(
-            f"\nResults{' and report.html' * (folder / 'report.html').exists()} are in {folder}. "
-            "To predict with a checkpoint:"
-        )
-        print("  " + show.command("predict", str(checkpoint), example, "--output", "predictions.csv"))
-    require_complete(results)
+        return _print_config(words)
+    from qeegnet.workflows.train import train
+
+    _run_and_show(lambda: train(*words), _show_run)
+
+
+def _show_run(results: "Results") -> None:
+    from qeegnet.cli.example import example_recording
+    from qeegnet.models.settings import model_for
+    from qeegnet.runs.settings import RunSettings
+
+    if not results["folds"]:
+        return
+    show.results(results)
+    folder, settings = results.folder, RunSettings.parse(results["settings"])
+    checkpoint = folder / results["folds"][0]["checkpoint"]
+    words = ["predict", str(checkpoint), example_recording(settings.data, checkpoint), "--output", "predictions.csv"]
+    if model_for(settings.model).own_parts():
+        words.append("--allow-code")
+    if (folder / "submission.csv").exists():
+        print(f"The Kaggle submission is {folder / 'submission.csv'}.")
+    written = "Results and report.html" if (folder / "report.html").exists() else "Results"
+    print(f"\n{written} are in {folder}. To predict with a checkpoint:\n  {show.command(*words)}")
 
 
 def prepare_command(options: Namespace, words: list[str]) -> None:
-    from qeegnet.cli.inventory import show_inventory
-    from qeegnet.data.inventory import take_inventory
-    from qeegnet.runs.compose import compose, to_yaml
-
-    settings = compose(words)
     if options.print_config:
-        return print(to_yaml(settings.plain()), end="")
-    show_inventory(take_inventory(settings.data))
+        return _print_config(words)
+    from qeegnet.cli.inventory import show_inventory
+    from qeegnet.workflows.prepare import prepare
+
+    show_inventory(prepare(*words)._inventory)
 
 
 def predict_command(options: Namespace, words: list[str]) -> None:
@@ -59,50 +84,48 @@ def calibrate_command(options: Namespace, words: list[str]) -> None:
 
 
 def _paths_and_settings(words: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
-    from qeegnet.runs.compose import split_words
+    from qeegnet.settings.words import split_words
 
     settings = [word for word in words if re.match(r"--|[\w.]+=", word) and not os.path.exists(word)]
     return [word for word in words if word not in settings], split_words(settings)[1]
 
 
 def compare_command(options: Namespace, words: list[str]) -> None:
-    from qeegnet.workflows.compare import compare, require_finished
+    from qeegnet.workflows.compare import compare
 
-    if not (models := _items(options.models)):
-        raise InputError("--models needs at least one model, as in --models eegnet,qeegnet.")
-    folder, comparison = compare(models, words, options.controls)
-    show.comparison(comparison)
-    show.report_path(folder)
-    require_finished(comparison)
+    def show_comparison(comparison: "Comparison") -> None:
+        show.comparison(comparison.record)
+        show.report_path(comparison.folder)
+
+    _run_and_show(lambda: compare(_items(options.models), *words, controls=options.controls), show_comparison)
 
 
 def reproduce_command(options: Namespace, words: list[str]) -> None:
-    from qeegnet.workflows.compare import require_finished
     from qeegnet.workflows.reproduce import reproduce
 
-    folder, comparisons = reproduce(_first(words, "a study; `qeegnet list` shows them"), words, _items(options.only))
-    for name, comparison in comparisons.items():
-        print(f"\n{name}")
-        show.comparison(comparison)
-    show.report_path(folder)
-    for comparison in comparisons.values():
-        require_finished(comparison)
+    def show_study(study: "Study") -> None:
+        for name, comparison in study.items():
+            print(f"\n{name}")
+            show.comparison(comparison.record)
+        show.report_path(study.folder)
+
+    name = _first(words, "a study; `qeegnet list` shows them")
+    _run_and_show(lambda: reproduce(name, *words, only=_items(options.only)), show_study)
 
 
 def sweep_command(options: Namespace, words: list[str]) -> None:
     from qeegnet.reporting.sweep_page import sweep_notes
     from qeegnet.workflows.sweep.search import sweep
 
+    def show_sweep(found: "Sweep") -> None:
+        print(*sweep_notes(found), sep="\n")
+        show.report_path(found.folder)
+        if found["best"] is not None:
+            best = str(found.folder / "best.yaml")
+            print(f"To train and test the best settings:\n  {show.command('train', '--config', best)}")
+
     name = _first(words, "a sweep file; `qeegnet list` shows ours")
-    folder, found = sweep(name, words + [f"sweep.trials={options.trials}"] * bool(options.trials))
-    print(*sweep_notes(found), sep="\n")
-    show.report_path(folder)
-    if found["best"] is None:
-        reasons = [trial["reason"] for trial in found["trials"] if trial["reason"]]
-        raise RunError(
-            f"No trial finished. The first failed so: {reasons[0]}" if reasons else "No trial has finished yet."
-        )
-    print(f"To train and test the best settings:\n  {show.command('train', '--config', str(folder / 'best.yaml'))}")
+    _run_and_show(lambda: sweep(name, *words, trials=options.trials), show_sweep)
 
 
 def report_command(options: Namespace, words: list[str]) -> None:
@@ -110,7 +133,7 @@ def report_command(options: Namespace, words: list[str]) -> None:
 
     if words:
         raise InputError(f'report takes one folder, and no "{words[0]}".')
-    show.report_path(report(Path(options.folder).expanduser(), options.allow_code).folder)
+    show.report_path(report(options.folder, options.allow_code).path.parent)
 
 
 def _items(text: str) -> list[str]:
@@ -126,7 +149,8 @@ def _first(words: list[str], what: str) -> str:
 
 def circuit_command(options: Namespace, words: list[str]) -> None:
     from qeegnet.quantum.drawing import as_text
-    from qeegnet.runs.compose import compose, to_yaml
+    from qeegnet.runs.compose import compose
+    from qeegnet.settings.yaml_files import to_yaml
     from qeegnet.workflows import circuit
 
     from_checkpoint = len(words) == 1 and (os.path.isfile(words[0]) or "=" not in words[0])
@@ -147,17 +171,20 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
 
 
 def export_command(options: Namespace, words: list[str]) -> None:
-    from qeegnet.workflows.export import export
+    from qeegnet.inference.loading import load
+    from qeegnet.workflows.predict import require_new
 
     if words:
         raise InputError(f'export takes one checkpoint, and no "{words[0]}".')
-    export(Path(options.checkpoint).expanduser(), options.format, Path(options.output).expanduser(), options.allow_code)
+    output = Path(options.output).expanduser()
+    require_new(output, [os.path.expanduser(options.checkpoint)])
+    load(options.checkpoint, allow_code=options.allow_code).export(output, options.format)
     print(f"Wrote {options.output}.")
 
 
 def list_command(options: Namespace, words: list[str]) -> None:
     from qeegnet.models.backbones import BACKBONES
-    from qeegnet.runs.compose import GROUPS, preset_names, preset_path
+    from qeegnet.settings.presets import GROUPS, preset_names, preset_path
 
     for group in (*GROUPS, "study", "sweep"):
         for name in preset_names(group):

@@ -4,7 +4,6 @@ import argparse
 import atexit
 import gc
 import io
-import logging
 import signal
 import sys
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from collections.abc import Sequence
 from qeegnet import __version__
 from qeegnet.environment import environment
 from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped
+from qeegnet.messages import showing_messages
 
 _SETTINGS_HELP = """\
 settings:
@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name in ("train", "predict", "compare", "sweep", "reproduce"):
             subparser.add_argument("--yes", action="store_true", help="agree to the use of a remote quantum device")
         if name in ("predict", "calibrate", "export", "report"):
-            subparser.add_argument("--allow-code", action="store_true", help="import the code of a custom head")
+            subparser.add_argument("--allow-code", action="store_true", help="import the code of your own parts")
         return subparser
 
     command("train", "[SETTING ...]", "train a model on every fold, and score it", takes_settings=True)
@@ -96,12 +96,6 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-class _Lines(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time: the progress bar replaces sys.stderr so that lines appear above it.
-        print(("Note: " if record.levelno > logging.INFO else "") + record.getMessage(), file=sys.stderr, flush=True)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 the user's input was at fault, 1 otherwise."""
     given = list(sys.argv[1:] if argv is None else argv)
@@ -114,14 +108,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
-    log, handler = logging.getLogger("qeegnet"), _Lines()
-    before = log.level, log.propagate
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False
+    agreed = {"QEEGNET_YES": "1"} if getattr(options, "yes", False) else {}
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as clean a stop as Ctrl-C
     try:
-        with environment({"QEEGNET_YES": "1"} if getattr(options, "yes", False) else {}):
+        with showing_messages(exclusively=True), environment(agreed):
             getattr(commands, f"{options.command}_command")(options, words)
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -146,7 +136,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, PermissionError | NotADirectoryError | FileExistsError) else 1
     finally:
         signal.signal(signal.SIGTERM, terminate)
-        log.removeHandler(handler)
-        log.setLevel(before[0])
-        log.propagate = before[1]
     return 0

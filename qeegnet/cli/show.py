@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from qeegnet.errors import counted, listing
 
 if TYPE_CHECKING:
+    from qeegnet.reporting.comparison import ComparisonRecord
     from qeegnet.workflows.predict import Tally
 
 _COLUMNS = {"accuracy": "accuracy", "balanced_accuracy": "balanced", "auroc": "AUROC", "kappa": "kappa"}
@@ -43,10 +44,11 @@ def results(results: Mapping[str, Any]) -> None:
 
     folds = results["folds"]
     part = "test" if results["summary"].get("accuracy", {}).get("mean") is not None else "val"
-    columns = [(part, metric) for metric in _COLUMNS] + [("majority", "accuracy")] * (part == "test")
-    header = ["fold", "seed", f"{part} {results['settings']['data']['unit']}s", *_COLUMNS.values(), "majority class"][
-        : 3 + len(columns)
-    ]
+    columns = [(part, metric) for metric in _COLUMNS]
+    header = ["fold", "seed", f"{part} {results['settings']['data']['unit']}s", *_COLUMNS.values()]
+    if part == "test":
+        columns.append(("majority", "accuracy"))
+        header.append("majority class")
     rows = [
         [fold["name"], str(fold["seed"]), str(fold[f"n_{part}"]), *(number(fold[p][metric]) for p, metric in columns)]
         for fold in folds
@@ -70,8 +72,8 @@ def results(results: Mapping[str, Any]) -> None:
         print("Euclidean alignment was on: it used each test session's trials, without their labels.")
 
 
-def comparison(found: dict[str, Any]) -> None:
-    from qeegnet.reporting.run_page import headlines
+def comparison(found: "ComparisonRecord") -> None:
+    from qeegnet.reporting.comparison import headlines
     from qeegnet.reporting.tables import model_table
 
     models = model_table(found, found["published"])

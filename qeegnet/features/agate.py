@@ -48,7 +48,21 @@ def agate_expectations(inputs: np.ndarray, entangled: bool = True) -> np.ndarray
 
 
 class AGate(AGateInputs):
-    """<Z> of every qubit of the coupled circuit. Without `entangled`, it has no gate on two qubits."""
+    """The outputs of the A-Gate, a fixed circuit with two qubits per channel and one extra qubit.
+
+    It encodes `AGateInputs`, couples neighbouring channels, and measures <Z> of every qubit: from
+    (trials, chans, times) to (trials, 2 * chans + 1). docs/methods/agate.md gives its gates.
+
+    Parameters
+    ----------
+    entangled : bool
+        False leaves out every gate on two qubits, as a control.
+
+    Examples
+    --------
+    >>> AGate().fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 7)
+    """
 
     def __init__(self, entangled: bool = True) -> None:
         self.entangled = entangled

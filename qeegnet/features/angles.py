@@ -13,9 +13,19 @@ from qeegnet.quantum.family import CircuitSettings, build_circuit
 
 
 class AngleScaler(TransformerMixin, BaseEstimator):
-    """z-scores, clipped at `sigmas` and stretched onto [-limit, limit].
+    """Turns features of (samples, features) into rotation angles: z-scores, clipped and stretched.
 
-    With a limit of pi the two extremes meet, as RY(-pi) and RY(pi) give the same state.
+    Parameters
+    ----------
+    sigmas : float
+        The z-score at which values are clipped.
+    limit : float
+        The angle in radians that it becomes. With pi the two extremes meet, as RY(-pi) and RY(pi) give one state.
+
+    Examples
+    --------
+    >>> AngleScaler().fit_transform(np.random.default_rng(0).normal(size=(20, 4))).shape
+    (20, 4)
     """
 
     def __init__(self, sigmas: float = 3, limit: float = np.pi) -> None:
@@ -30,9 +40,19 @@ class AngleScaler(TransformerMixin, BaseEstimator):
 
 
 class FidelityKernel(TransformerMixin, BaseEstimator):
-    """|<psi(x)|psi(y)>|^2 against each training sample y, with a qubit per feature.
+    """A quantum kernel: the overlap |<psi(x)|psi(y)>|^2 of each sample x with each training sample y.
 
-    `circuit` holds circuit settings, of which only the encoding matters. The default is Qiskit's ZZ feature map.
+    It takes angles of (samples, features) in radians, with a qubit per feature, and gives (samples, training samples).
+
+    Parameters
+    ----------
+    circuit : dict, optional
+        Settings of a `QuantumLayer`, of which only the encoding matters. By default, Qiskit's ZZ feature map.
+
+    Examples
+    --------
+    >>> FidelityKernel().fit_transform(np.random.default_rng(0).normal(size=(20, 4))).shape
+    (20, 20)
     """
 
     def __init__(self, circuit: dict[str, Any] | None = None) -> None:

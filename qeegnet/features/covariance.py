@@ -14,7 +14,18 @@ from qeegnet.features.statistics import TimeStatistics
 
 
 class Covariance(TrialFeatures):
-    """(trials, chans, chans), shrunk a little towards the identity so that each is positive definite."""
+    """Each trial's covariance matrix: from (trials, chans, times) to (trials, chans, chans).
+
+    Parameters
+    ----------
+    shrinkage : float
+        The share by which it moves towards a multiple of the identity, so that it is positive definite.
+
+    Examples
+    --------
+    >>> Covariance().fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 3, 3)
+    """
 
     def __init__(self, shrinkage: float = 1e-3) -> None:
         self.shrinkage = shrinkage
@@ -26,14 +37,42 @@ class Covariance(TrialFeatures):
 
 
 class StatisticsAndCovariance(TrialFeatures):
-    """What `PcaCsp` takes: seven statistics per channel, then the covariance matrix."""
+    """What `PcaCsp` takes: `TimeStatistics`, and then the flattened `Covariance`.
+
+    From (trials, chans, times) to (trials, 7 * chans + chans ** 2).
+
+    Examples
+    --------
+    >>> StatisticsAndCovariance().fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 30)
+    """
 
     def moments(self, X: np.ndarray) -> np.ndarray:
         return side_by_side(TimeStatistics().moments(X), Covariance().moments(X))
 
 
 class PcaCsp(TransformerMixin, BaseEstimator):
-    """Principal components of the standardised statistics, beside the log power under common spatial patterns."""
+    """The features of the variational quantum classifier, from those of `StatisticsAndCovariance`.
+
+    They are principal components of the standardised statistics, beside the log power under common spatial
+    patterns (CSP: the spatial filters whose power differs most between the classes).
+
+    Parameters
+    ----------
+    n_pca, n_csp : int
+        How many of each kind. The result has the shape (trials, n_pca + n_csp).
+
+    Examples
+    --------
+    >>> X = StatisticsAndCovariance().transform(np.random.default_rng(0).normal(size=(20, 8, 256)))
+    >>> PcaCsp().fit_transform(X, np.arange(20) % 2).shape
+    (20, 10)
+
+    References
+    ----------
+    Murray 2025, "Exploring Quantum Machine Learning-Enhanced Models for EEG Data Classification", master's thesis,
+    University of Washington
+    """
 
     def __init__(self, n_pca: int = 6, n_csp: int = 4) -> None:
         self.n_pca, self.n_csp = n_pca, n_csp

@@ -23,10 +23,24 @@ def density(analytic: np.ndarray) -> np.ndarray:
 
 
 class DensityMatrix(TrialFeatures):
-    """Per band, rho's diagonal and the real and imaginary parts above it: chans^2 features.
+    """The entries of each band's density matrix: from (trials, chans, times) to (trials, bands * chans ** 2).
 
-    With `hilbert_schmidt` they are weighted so that the inner product of two trials' features is
-    the mean over bands of Tr(rho rho').
+    At each moment the channels' analytic signals form a vector psi. The density matrix rho is the mean over time of
+    psi psi' / |psi|^2. The features are its diagonal, and the real and imaginary parts above it.
+
+    Parameters
+    ----------
+    sfreq : float
+        The trials' rate in Hz.
+    bands : dict, optional
+        From a band's name to its edges in Hz. By default delta, theta, alpha and beta.
+    hilbert_schmidt : bool
+        Weigh them so that the inner product of two trials' features is the mean over bands of Tr(rho rho').
+
+    Examples
+    --------
+    >>> DensityMatrix(sfreq=128).fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 36)
     """
 
     joins_windows = True
@@ -45,10 +59,23 @@ class DensityMatrix(TrialFeatures):
 
 
 class DensitySummary(TrialFeatures):
-    """Per band: rho's von Neumann entropy, purity and participation ratio, and QEPP for each pair of channels.
+    """A few numbers about each band's density matrix (see `DensityMatrix`), and about each pair of channels.
 
-    QEPP is the mean, deviation and largest magnitude of 2 cos(phase_i - phase_j). Over several
-    stretches of a subject, the largest magnitude is the mean of theirs.
+    They are the matrix's von Neumann entropy, purity and participation ratio, and the mean, deviation and largest
+    magnitude of the interference 2 cos(phase_i - phase_j). Over several stretches of a subject, the largest
+    magnitude is the mean of theirs. From (trials, chans, times) to (trials, bands * (3 + 3 * pairs)).
+
+    Parameters
+    ----------
+    sfreq : float
+        The trials' rate in Hz.
+    bands : dict, optional
+        From a band's name to its edges in Hz. By default delta, theta, alpha and beta.
+
+    Examples
+    --------
+    >>> DensitySummary(sfreq=128).fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 48)
     """
 
     joins_windows = True

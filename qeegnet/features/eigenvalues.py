@@ -42,10 +42,24 @@ def marchenko_pastur_density(values: np.ndarray, ratio: float) -> np.ndarray:
 
 
 class EigenvalueStatistics(TrialFeatures):
-    """The sum of a test function over a block's eigenvalues; its mean and deviation over the blocks.
+    """How far the channels are from independent noise, by the eigenvalues of their covariance in short blocks.
 
-    `part` is "all", "noise" for the eigenvalues that the Marchenko-Pastur law allows, or "signal"
-    for those outside it.
+    A test function is summed over each block's eigenvalues. The features are that sum's mean and deviation over the
+    blocks: from (trials, chans, times) to (trials, 2).
+
+    Parameters
+    ----------
+    block_length : int
+        Samples of a block.
+    function : {"entropy", "likelihood_ratio", "wasserstein", "nagao"}
+        The test function.
+    part : {"all", "noise", "signal"}
+        All eigenvalues, those that the Marchenko-Pastur law allows for pure noise, or those outside it.
+
+    Examples
+    --------
+    >>> EigenvalueStatistics(block_length=64).fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 2)
     """
 
     def __init__(self, block_length: int = 200, function: str = "entropy", part: str = "all") -> None:

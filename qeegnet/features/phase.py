@@ -7,7 +7,16 @@ from qeegnet.features.base import TINY, TrialFeatures, centred, cross_products, 
 
 
 class PhaseLocking(TrialFeatures):
-    """The angle pi PLV for each pair of channels, where PLV = |mean exp(i (phase_i - phase_j))|."""
+    """The phase-locking value (PLV) of each pair of channels, as the angle pi * PLV.
+
+    PLV = |mean over time of exp(i (phase_i - phase_j))|. From (trials, chans, times) to (trials, pairs). Filter the
+    trials to one band first.
+
+    Examples
+    --------
+    >>> PhaseLocking().fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 3)
+    """
 
     def moments(self, X: np.ndarray) -> np.ndarray:
         """The PLV matrices, (trials, chans, chans)."""
@@ -18,10 +27,15 @@ class PhaseLocking(TrialFeatures):
 
 
 class AGateInputs(TrialFeatures):
-    """Three numbers per channel, channel after channel.
+    """What `AGate` encodes: three numbers per channel, from (trials, chans, times) to (trials, 3 * chans).
 
-    a is the mean envelope, scaled across the channels to [0.05, 0.95]; b the circular mean phase;
-    c the PLV against the channels' mean analytic signal.
+    a is the mean envelope, scaled across the channels to [0.05, 0.95]; b the circular mean phase in radians;
+    c the phase-locking value against the channels' mean analytic signal.
+
+    Examples
+    --------
+    >>> AGateInputs().fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 9)
     """
 
     def moments(self, X: np.ndarray) -> np.ndarray:

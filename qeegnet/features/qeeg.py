@@ -10,11 +10,25 @@ from qeegnet.features.base import BANDS, TINY, Bands, TrialFeatures, analytic_ba
 
 
 class QuantitativeEEG(TrialFeatures):
-    """Per band, log absolute power, relative power, coherence and covariance.
+    """The classical features of quantitative EEG, from (trials, chans, times) to (trials, features).
 
-    Where the bands have those names, also the log theta/beta ratio, the alpha asymmetry of each
-    pair of mirrored electrodes in `ch_names`, and alpha reactivity: the share of alpha power that
-    opening the eyes removes. That needs a subject's windows of both kinds, and is otherwise zero.
+    Per band, they are log absolute power, relative power, coherence and covariance. Where the bands have those names,
+    they also hold the log theta/beta ratio, the alpha asymmetry of mirrored electrodes, and alpha reactivity: the share
+    of alpha power that opening the eyes removes. That needs a subject's windows of both kinds, and is otherwise zero.
+
+    Parameters
+    ----------
+    sfreq : float
+        The trials' rate in Hz.
+    bands : dict, optional
+        From a band's name to its edges in Hz. By default delta, theta, alpha and beta.
+    ch_names : list of str, optional
+        To find mirrored electrodes, such as C3 and C4.
+
+    Examples
+    --------
+    >>> QuantitativeEEG(sfreq=128).fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 54)
     """
 
     joins_windows = True

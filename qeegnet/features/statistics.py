@@ -12,7 +12,20 @@ def _standardised_moment(X: np.ndarray, order: int) -> np.ndarray:
 
 
 class TimeStatistics(TrialFeatures):
-    """The VQC's: energy, variance, skewness, excess kurtosis, zero crossings, peak to peak, and mean."""
+    """Seven statistics per channel: from (trials, chans, times) to (trials, 7 * chans).
+
+    They are energy, variance, skewness, excess kurtosis, zero crossings, peak to peak, and mean.
+
+    Examples
+    --------
+    >>> TimeStatistics().fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 21)
+
+    References
+    ----------
+    Murray 2025, "Exploring Quantum Machine Learning-Enhanced Models for EEG Data Classification", master's thesis,
+    University of Washington
+    """
 
     def moments(self, X: np.ndarray) -> np.ndarray:
         shape = _standardised_moment(X, 3), _standardised_moment(X, 4) - 3
@@ -23,9 +36,15 @@ class TimeStatistics(TrialFeatures):
 
 
 class AmplitudeStatistics(TrialFeatures):
-    """The eigenvalue paper's baseline: harmonic mean, deviation, mean deviation, kurtosis, RMS, peak, and range.
+    """Seven statistics per channel, the baseline of `EigenvalueStatistics`: to (trials, 7 * chans).
 
-    The harmonic mean is that of the non-zero magnitudes, since signed samples have none.
+    They are harmonic mean, deviation, mean deviation, kurtosis, root mean square, peak, and range. The harmonic mean
+    is that of the non-zero magnitudes, since signed samples have none.
+
+    Examples
+    --------
+    >>> AmplitudeStatistics().fit_transform(np.random.default_rng(0).normal(size=(5, 3, 256))).shape
+    (5, 21)
     """
 
     def moments(self, X: np.ndarray) -> np.ndarray:

@@ -1,81 +1,56 @@
-"""The checkpoint file: one dictionary of tensors and plain values, so that loading it runs no code."""
+"""The checkpoint file: one dictionary of tensors and plain values, so that loading it runs no code.
+
+A run writes its weights under "weights". Lightning's Trainer writes them under "state_dict", and `EEGModule` adds
+the other entries to that file, so that both kinds open everywhere.
+"""
 
 import io
 import warnings
 import zipfile
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from qeegnet import __version__
 from qeegnet.atomic import write_bytes
-from qeegnet.data.preprocessing.normalise import ChannelScaler
-from qeegnet.data.preprocessing.preprocessor import STEPS, kept_rows
-from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources.files import existing
-from qeegnet.data.trials import Layout
 from qeegnet.errors import InputError, first_line
-from qeegnet.models.settings import ModelSettings
+from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.models.shape import Shape
 
 FORMAT = 1
-
-# The settings that prediction repeats. Those that only say where the training data lay are not stored.
-_READING = {"source", "pattern", "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride", "unit"}
-REPLAYED = _READING | set(STEPS) - {"channels", "units"}
+NETWORK_PREFIX = "network."  # of the weights' names in a Trainer's checkpoint
+LIGHTNING_VERSION: dict[str, Any] = {"pytorch-lightning_version": "2.6.0"}  # without which a Trainer opens no file
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     model: ModelSettings
-    data: DataSettings
-    layout: Layout
-    scaler: ChannelScaler
-    classes: Sequence[str]
+    preprocessing: Preprocessing
     weights: dict[str, Any] = field(default_factory=dict)
+    recipe: dict[str, Any] | None = None  # how a network was trained
     training: dict[str, Any] | None = None  # in an unfinished fold's last.ckpt: what is needed to go on
-    reference: np.ndarray | None = None  # an aligned model's whitener for one person
-    calibrated: bool = False  # whether it always applies, or only to trials too few to align themselves
 
     @property
     def shape(self) -> Shape:
-        return model_shape(self.data, self.layout, len(self.classes))
+        return self.preprocessing.shape
 
     def ideal(self) -> "Checkpoint":
         """With its circuit exact, on our own engine."""
-        return replace(self, model=self.model.with_changes(head=self.model.head.ideal()))
-
-    def prepares_like(self, other: "Checkpoint") -> bool:
-        """Whether the two make the same trials of any recording, up to their fitted scaling."""
-        same_reference = self.calibrated == other.calibrated and np.array_equal(
-            np.asarray(self.reference), np.asarray(other.reference)
-        )
-        return (self.data, self.layout) == (other.data, other.layout) and same_reference
+        return replace(self, model=self.model.ideal())
 
     def save(self, path: Path) -> None:
-        layout = asdict(self.layout)
         content = {
-            "format": FORMAT,
-            "qeegnet": __version__,
-            "classes": list(self.classes),
-            "ch_names": layout.pop("ch_names"),
-            "sfreq": layout.pop("sfreq"),
-            "model": self.model.plain(),
-            "weights": _storable(self.weights),
+            **model_entries(self.model),
+            **self.preprocessing.entries(),
+            **LIGHTNING_VERSION,
+            "weights": model_for(self.model).storable(self.weights),
+            "recipe": self.recipe,
             "training": self.training,
-            "preprocessing": {
-                "order": list(STEPS),
-                "settings": self.data.model_dump(mode="json", include=REPLAYED),
-                "layout": layout,
-                "mean": torch.from_numpy(self.scaler.mean),
-                "reference": None if self.reference is None else torch.from_numpy(self.reference),
-                "calibrated": self.calibrated,
-                "std": torch.from_numpy(self.scaler.std),
-            },
         }
         buffer = io.BytesIO()
         torch.save(content, buffer)
@@ -83,36 +58,37 @@ class Checkpoint:
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
-        content = _open(path)
+        content = read_content(path)
+        if "state_dict" in content and "preprocessing" not in content:
+            raise InputError(
+                f"{path} was trained with no EEGDataModule, so it does not know its channels, rate and classes. "
+                "Open it with EEGModule.load_from_checkpoint."
+            )
         try:
-            preprocessing = content["preprocessing"]
             return cls(
                 ModelSettings.parse(content["model"], "model."),
-                DataSettings.parse(preprocessing["settings"], "data."),
-                Layout(ch_names=content["ch_names"], sfreq=content["sfreq"], **preprocessing["layout"]),
-                ChannelScaler(np.asarray(preprocessing["mean"]), np.asarray(preprocessing["std"])),
-                content["classes"],
-                content["weights"],
-                content["training"],
-                None if preprocessing["reference"] is None else np.asarray(preprocessing["reference"]),
-                preprocessing["calibrated"],
+                Preprocessing.from_entries(content),
+                _weights(content),
+                content.get("recipe"),
+                content.get("training"),
             )
         except (KeyError, TypeError, InputError) as error:
             raise damaged(path, error) from error
 
 
-def _storable(weights: dict[str, Any]) -> dict[str, Any]:
-    """A fitted pipeline becomes a tensor of bytes."""
-    if isinstance(weights.get("pipeline", torch.empty(0)), torch.Tensor):
-        return dict(weights)
-    from qeegnet.models.pipelines.storage import to_weights
+def model_entries(model: ModelSettings) -> dict[str, Any]:
+    """What marks a file as our checkpoint, and says which model it holds."""
+    settings = model.plain()
+    if settings["network"] is None:
+        del settings["network"]  # which the first release does not know
+    return {"format": FORMAT, "qeegnet": __version__, "model": settings}
 
-    return to_weights(weights["pipeline"])
 
-
-def model_shape(data: DataSettings, layout: Layout, n_classes: int) -> Shape:
-    names = tuple(layout.ch_names[row] for row in kept_rows(data, layout))
-    return Shape(len(names), layout.n_times, n_classes, layout.sfreq, names if layout.named else None)
+def _weights(content: Mapping[str, Any]) -> dict[str, Any]:
+    if "state_dict" not in content:
+        return content["weights"]
+    state = content["state_dict"]
+    return {name.removeprefix(NETWORK_PREFIX): state[name] for name in state if name.startswith(NETWORK_PREFIX)}
 
 
 def damaged(path: Path, error: Exception) -> InputError:
@@ -120,7 +96,8 @@ def damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is damaged, or is no qeegnet checkpoint ({reason}). Copy it again, or train anew.")
 
 
-def _open(path: Path) -> dict[str, Any]:
+def read_content(path: Path, weights_only: bool = True) -> dict[str, Any]:
+    """The file's dictionary, once its checksums and its format number have been checked."""
     if existing(path).is_dir():
         raise InputError(f"{path} is a folder. Name a checkpoint, such as folds/*/best.ckpt in a run folder.")
     try:
@@ -129,7 +106,7 @@ def _open(path: Path) -> dict[str, Any]:
                 raise ValueError("a checksum does not match")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            content = torch.load(path, map_location="cpu", weights_only=True)
+            content = torch.load(path, map_location="cpu", weights_only=weights_only)
         if not isinstance(content, dict) or not isinstance(content.get("format"), int):
             raise ValueError("it has no format number")
     except Exception as error:

@@ -7,49 +7,88 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.cases import Cases, cases_of, stretches
 from qeegnet.data.trials import Table, Trials
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.device import choose_device
-from qeegnet.inference.runners import FixedFeatures, Runner, runner_for
+from qeegnet.inference.export import export
 from qeegnet.inference.stream import calibration_reference, stream_trials
+from qeegnet.models.contract import Describer
+from qeegnet.models.settings import model_for
 from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.remote import is_remote
 
 
 class Decoder:
-    """Predicts recordings as its training saw them. Get one from `qeegnet.load`.
+    """A trained model that treats new recordings as its training did. Get one from `qeegnet.load`.
 
-    `data` is a path, an MNE Raw or Epochs, a list of those, or an array of (trials, chans, times)
-    in microvolts, at the rate and in the channel order of the training files. Keywords are
-    settings under `data` that describe it, such as `events={"T1": "left"}` or `sfreq=500`.
+    Its methods take the same two things. `data` is a path, an MNE Raw or Epochs, a list of those, or an array of
+    (trials, chans, times) in microvolts, at the rate and in the channel order of the training files. `**settings`
+    are settings under `data` that describe it, such as `events={"T1": "left"}` or `sfreq=500`.
+
+    Attributes
+    ----------
+    classes : list of str
+        In the order of the probabilities' columns.
+    ch_names : list of str
+        The channels that it reads.
+    sfreq : float
+        The rate of the training files in Hz, which arrays must have.
+    model : ModelSettings
+        The settings under `model`.
+
+    Examples
+    --------
+    >>> decoder = qeegnet.load("best.ckpt")  # doctest: +SKIP
+    >>> decoder.predict_proba("recording.edf", events={"T1": "left", "T2": "right"}).shape  # doctest: +SKIP
+    (15, 2)
     """
 
     def __init__(self, checkpoint: Checkpoint, device: str = "cpu") -> None:
-        self._checkpoint, self._device = checkpoint, device
-        self._runner = runner_for(checkpoint, choose_device(device))
+        self._checkpoint, self._device, self._preprocessing = checkpoint, device, checkpoint.preprocessing
+        self._predictor = model_for(checkpoint.model).predictor(
+            checkpoint.shape, checkpoint.weights, choose_device(device)
+        )
         self.model = checkpoint.model
-        self.classes: list[str] = list(checkpoint.classes)
-        self.ch_names: list[str] = list(checkpoint.layout.ch_names)
-        self.sfreq: float = checkpoint.layout.file_sfreq
+        self.classes: list[str] = list(self._preprocessing.classes)
+        self.ch_names: list[str] = list(self._preprocessing.layout.ch_names)
+        self.sfreq: float = self._preprocessing.layout.file_sfreq
+
+    @property
+    def network(self) -> nn.Module | None:
+        """The trained torch module, in evaluation mode, from what `preprocess` gives to logits. None for a pipeline."""
+        return self._predictor.network
 
     @property
     def quantum_layer(self) -> QuantumLayer | None:
         """The trained circuit, if the model has one."""
-        return self._runner.quantum_layer
+        return self._predictor.quantum_layer
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The start and the end of what one prediction sees, in seconds after its marker; the end is excluded.
+
+        For a model of consecutive windows, it is 0 and their length.
+        """
+        data, layout = self._preprocessing.data, self._preprocessing.layout
+        start = (layout.file_tmin or 0.0) if data.tmin is None else data.tmin
+        if data.window:
+            start = 0.0
+        return start, start + layout.n_times / layout.sfreq
 
     def predict(self, data: Any, **settings: Any) -> np.ndarray:
-        """Each trial's most probable class or, for a cohort's model, each subject's."""
+        """The most probable class of each trial or, for a cohort's model, of each subject; an array of text."""
         return np.array(self.classes)[self.predict_proba(data, **settings).argmax(1)]
 
     def predict_proba(self, data: Any, **settings: Any) -> np.ndarray:
-        """(trials or subjects, classes), in the order of `classes`."""
+        """Probabilities of shape (trials or subjects, classes), in the order of `classes`."""
         return self._gather(data, settings, False)
 
     def embed(self, data: Any, **settings: Any) -> np.ndarray:
-        """(trials or subjects, features): what the final classifier sees."""
+        """What the final classifier sees, of shape (trials or subjects, features)."""
         return self._gather(data, settings, True)
 
     def predict_rows(self, data: Any, **settings: Any) -> Iterator[dict[str, Any]]:
@@ -57,21 +96,41 @@ class Decoder:
         for table, probabilities in self._stream(data, settings, False):
             yield from prediction_rows(table, probabilities, self.classes)
 
+    def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
+        """The trials as `network` takes them: filtered, cut and scaled; float32 of shape (trials, chans, times)."""
+        parts = stream_trials(self._preprocessing, data, settings)
+        return np.concatenate([self._preprocessing.scaler(part.X[np.arange(len(part))]) for part in parts])
+
     def classify(self, X: np.ndarray) -> np.ndarray:
-        """Probabilities for trials that are already filtered, resampled, cut and aligned; only scaling is left."""
-        self._runner.approve(len(X))
-        described = self._runner.describe(self._checkpoint.scaler(np.array(X, np.float32)), None, False)
-        return self._runner.decide(self._runner.finish(described), False)
+        """Probabilities for trials that are already filtered, resampled, cut and aligned; only scaling is left.
+
+        `X` has the shape (trials, chans, times). Nothing is checked, which makes this the fastest call.
+        """
+        self._predictor.approve(len(X))
+        described = self._predictor.describe(self._preprocessing.scaler(np.array(X, np.float32)), None, False)
+        return self._predictor.decide(self._predictor.finish(described), False)
 
     def calibrate(self, data: Any, **settings: Any) -> "Decoder":
-        """For an aligned model: a copy that keeps the reference of these unlabelled trials, and so can
-        classify a single one.
-        """
-        reference = calibration_reference(self._checkpoint, data, settings)
-        return Decoder(replace(self._checkpoint, reference=reference, calibrated=True), self._device)
+        """A copy of an aligned model that keeps the reference of these unlabelled trials, for single trials."""
+        reference = calibration_reference(self._preprocessing, data, settings)
+        preprocessing = replace(self._preprocessing, reference=reference, calibrated=True)
+        return Decoder(replace(self._checkpoint, preprocessing=preprocessing), self._device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as a checkpoint, for `qeegnet.load`."""
         replace(self._checkpoint, training=None).save(Path(path).expanduser())
+
+    def export(self, path: str | os.PathLike[str], format: str | None = None) -> None:
+        """Write the network as ONNX, or its circuit as OpenQASM 2.0.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        format : {"onnx", "qasm"}, optional
+            By default, the ending of `path`.
+        """
+        export(self._checkpoint, Path(path).expanduser(), format)
 
     def _gather(self, data: Any, changes: dict[str, Any], embedding: bool) -> np.ndarray:
         return np.concatenate([values for _, values in self._stream(data, changes, embedding)])
@@ -82,10 +141,11 @@ class Decoder:
 
     def _cases(self, data: Any, changes: dict[str, Any]) -> Iterator[tuple[Trials, Cases]]:
         """Block by block. A cohort's subject needs all its windows, and a remote device one count of all circuits."""
-        parts: Iterable[Trials] = stream_trials(self._checkpoint, data, changes)
-        if self._checkpoint.data.unit == "subject" or is_remote(self.model.head.backend):
+        parts: Iterable[Trials] = stream_trials(self._preprocessing, data, changes)
+        unit = self._preprocessing.data.unit
+        if unit == "subject" or is_remote(self.model.head.backend):
             parts = [Trials.join(list(parts))]
-        return ((part, cases_of(part.table, self._checkpoint.data.unit)) for part in parts)
+        return ((part, cases_of(part.table, unit)) for part in parts)
 
     def _evaluate(
         self,
@@ -97,36 +157,38 @@ class Decoder:
     ) -> np.ndarray:
         """For the chosen cases. A run passes a pipeline's fixed `features`, which it has computed for all folds."""
         if features is None:
-            described = describe_cases(self._runner, trials, cases, chosen, self._checkpoint.scaler, embedding)
-            return self._runner.decide(self._runner.finish(described), embedding)
-        return self._runner.decide(features[chosen], embedding)
+            described = describe_cases(self._predictor, trials, cases, chosen, self._preprocessing.scaler, embedding)
+            return self._predictor.decide(self._predictor.finish(described), embedding)
+        return self._predictor.decide(features[chosen], embedding)
 
     def __repr__(self) -> str:
-        return f"Decoder({self.model.preset}, classes={self.classes}, ch_names={self.ch_names})"
+        return f"Decoder({self.model.name}, classes={self.classes}, ch_names={self.ch_names})"
 
 
 def describe_cases(
-    runner: Runner | FixedFeatures,
+    describer: Describer,
     trials: Trials,
     cases: Cases,
     chosen: np.ndarray,
     scaler: ChannelScaler,
     embedding: bool = False,
 ) -> np.ndarray:
+    """A row for each chosen case: its trial's description, or the mean of those of a subject's windows."""
     rows = cases.trials_of(chosen)
-    runner.approve(len(rows))
+    describer.approve(len(rows))
     sessions = trials.table["session"]
 
     def apart(batch: np.ndarray) -> np.ndarray:
-        return runner.describe(scaler(trials.X[batch]), sessions[batch], embedding)
+        return describer.describe(scaler(trials.X[batch]), sessions[batch], embedding)
 
     def joined(stretch: np.ndarray) -> np.ndarray:
-        whole = runner.describe(np.hstack(list(scaler(trials.X[stretch])))[None], sessions[stretch[:1]], embedding)
+        whole = describer.describe(np.hstack(list(scaler(trials.X[stretch])))[None], sessions[stretch[:1]], embedding)
         return whole.repeat(len(stretch), 0)
 
-    if cases.of_trial is not None and isinstance(runner, FixedFeatures) and runner.transformer.joins_windows:
+    if cases.of_trial is not None and describer.joins_windows:
         return cases.pool(map(joined, stretches(trials, rows)), rows)
-    return cases.pool(map(apart, np.split(rows, range(runner.batch_size, len(rows), runner.batch_size))), rows)
+    batches = np.split(rows, range(describer.batch_size, len(rows), describer.batch_size))
+    return cases.pool(map(apart, batches), rows)
 
 
 def prediction_rows(table: Table, probabilities: np.ndarray, classes: Sequence[str]) -> Iterator[dict[str, Any]]:

@@ -13,7 +13,7 @@ from qeegnet.inference.decoder import Decoder
 class Ensemble(Decoder):
     """Averages its members' probabilities, and sets their embeddings side by side.
 
-    Its attributes are the first one's.
+    Its `classes`, `ch_names`, `sfreq` and `window` are the first member's.
     """
 
     def __init__(self, members: Sequence[Decoder]) -> None:
@@ -35,12 +35,22 @@ class Ensemble(Decoder):
     def save(self, path: Any) -> None:
         raise InputError("A checkpoint holds one model, and this is an ensemble. Save each of its `members`.")
 
+    def export(self, path: Any, format: str | None = None) -> None:
+        raise InputError("An export holds one model, and this is an ensemble. Export each of its `members`.")
+
+    @property
+    def network(self) -> None:
+        raise InputError("An ensemble has a network for each of its `members`, and none of its own.")
+
+    def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
+        raise InputError("Each of an ensemble's `members` scales trials in its own way. Ask one of those.")
+
     def _stream(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
         """Members that preprocess as the first does share its trials. The others read the data themselves."""
         others = {
             id(m): m._gather(data, changes, embedding)
             for m in self.members
-            if not m._checkpoint.prepares_like(self._checkpoint)
+            if not m._preprocessing.prepares_like(self._preprocessing)
         }
         done = 0
         mismatch = InputError("The ensemble's models find different trials here. Combine models with the same events.")

@@ -15,7 +15,7 @@ from qeegnet.data.sources.erpbci import name_flashes
 from qeegnet.data.sources.files import existing, file_entry, path_tags
 from qeegnet.data.sources.physionet import name_tasks
 from qeegnet.errors import InputError, listing
-from qeegnet.inference.checkpoint import Checkpoint
+from qeegnet.inference.preprocessing import Preprocessing
 
 # These describe the new recording. All other settings under `data` are part of the model.
 ADJUSTABLE = (
@@ -25,29 +25,29 @@ ADJUSTABLE = (
 _MARKER_NAMES = {"erpbci": name_flashes, "physionet": name_tasks}  # for the raw files of these datasets
 
 
-def adjusted(checkpoint: Checkpoint, changes: Mapping[str, Any]) -> DataSettings:
+def adjusted(trained: Preprocessing, changes: Mapping[str, Any]) -> DataSettings:
     """The training's settings, with the changes that a new recording calls for."""
-    trained = checkpoint.data
+    stored = trained.data
     if not changes:
-        return trained
-    settings = DataSettings.parse(trained.plain() | dict(changes), "data.")
+        return stored
+    settings = DataSettings.parse(stored.plain() | dict(changes), "data.")
     for name in changes:
-        if name not in ADJUSTABLE and getattr(settings, name) != getattr(trained, name):
+        if name not in ADJUSTABLE and getattr(settings, name) != getattr(stored, name):
             raise InputError(
                 f"data.{name} is fixed by the checkpoint. Prediction can change: {listing(ADJUSTABLE, 30)}."
             )
-    if "tmin" in changes and "tmax" not in changes and trained.tmax is not None:
-        settings = settings.with_changes(tmax=trained.tmax - (trained.tmin or 0) + (settings.tmin or 0))
-    windows_asked = not trained.window and (settings.window or settings.stride) and "events" not in changes
-    if windows_asked or (trained.events and not settings.events):
-        window = settings.window or checkpoint.layout.n_times / checkpoint.layout.sfreq
+    if "tmin" in changes and "tmax" not in changes and stored.tmax is not None:
+        settings = settings.with_changes(tmax=stored.tmax - (stored.tmin or 0) + (settings.tmin or 0))
+    windows_asked = not stored.window and (settings.window or settings.stride) and "events" not in changes
+    if windows_asked or (stored.events and not settings.events):
+        window = settings.window or trained.layout.n_times / trained.layout.sfreq
         return settings.with_changes(events=None, tmin=None, tmax=None, window=window)
     return settings
 
 
-def entries_of(data: Any, settings: DataSettings, checkpoint: Checkpoint) -> list[Entry]:
+def entries_of(data: Any, settings: DataSettings, trained: Preprocessing) -> list[Entry]:
     items = data if isinstance(data, list | tuple) and data and all(map(_is_recording, data)) else [data]
-    entries = [_entry(item, settings, checkpoint) for item in items]
+    entries = [_entry(item, settings, trained) for item in items]
     for i, entry in enumerate(entries if settings.unit == "subject" else ()):
         if "subject" not in entry.tags and not entry.inner_subjects:  # in a cohort, each counts as a subject
             entries[i] = replace(entry, tags=entry.tags | {"subject": entry.name if entry.paths else str(i + 1)})
@@ -58,7 +58,7 @@ def _is_recording(item: Any) -> bool:
     return isinstance(item, str | os.PathLike) or hasattr(item, "get_channel_types")
 
 
-def _entry(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Entry:
+def _entry(item: Any, settings: DataSettings, trained: Preprocessing) -> Entry:
     if isinstance(item, str | os.PathLike):
         path = existing(Path(item).expanduser())
         if path.is_dir():
@@ -72,13 +72,13 @@ def _entry(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Entry:
 
         name = f"The {type(item).__name__}"
         return Entry(name, lambda wanted: [from_mne(item, name, wanted, settings)])
-    recording = _from_array(item, settings, checkpoint)
+    recording = _from_array(item, settings, trained)
     return Entry(recording.name, lambda wanted: [recording])
 
 
-def _from_array(item: Any, settings: DataSettings, checkpoint: Checkpoint) -> Recording:
+def _from_array(item: Any, settings: DataSettings, trained: Preprocessing) -> Recording:
     """(trials, chans, times), or (chans, times): one trial if it is that short, else a continuous recording."""
-    array, layout = np.asarray(item), checkpoint.layout
+    array, layout = np.asarray(item), trained.layout
     recording = from_arrays("The array", {"X": array[None] if array.ndim == 2 else array})
     seconds = (array.shape[-1] - 1.5) / (settings.sfreq or layout.file_sfreq)
     if array.ndim == 2 and seconds > max(layout.n_times / layout.sfreq, layout.file_seconds or 0):

@@ -11,24 +11,60 @@ from qeegnet.errors import InputError, listing
 from qeegnet.inference.checkpoint import Checkpoint, damaged
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.ensemble import Ensemble
+from qeegnet.models.settings import ModelSettings, model_for
+from qeegnet.own_code import as_reference, is_importable, name_of, was_given
 from qeegnet.quantum.family import EXECUTION
 
 PathLike = str | os.PathLike[str]
 
+# The keyword that gives each of the user's own parts again, and the setting that it stands for.
+OWN_PARTS = {"network": "model.network", "backbone": "model.backbone", "code": "model.head.code"}
 
-def load(path: PathLike | Sequence[PathLike], device: str = "cpu", allow_code: bool = False, **head: Any) -> Decoder:
-    """Open a checkpoint, which needs no other file. Several, or a run folder, make an ensemble.
 
-    Keywords run the circuit in another way: `backend`, `shots`, `depolarising`, `damping`,
-    `readout_error`. A custom head's code is imported only with `allow_code`, or if `code` names it.
+def load(
+    path: PathLike | Sequence[PathLike],
+    device: str = "cpu",
+    allow_code: bool = False,
+    *,
+    backbone: Any = None,
+    network: Any = None,
+    **head: Any,
+) -> Decoder:
+    """Open a checkpoint as a decoder, which predicts raw recordings and needs no other file.
+
+    Parameters
+    ----------
+    path : path or list of paths
+        A checkpoint of a run or of your own Trainer. Several, or a run folder, make an ensemble.
+    device : str
+        "cpu", "cuda", "mps" or "auto".
+    allow_code : bool
+        Whether to import the files that the checkpoint names for parts of your own. Only for one that you trust.
+    backbone, network : class, function, torch module or "file.py:name"
+        Your own backbone or whole network, if its file has moved or it was never in a file.
+    **head
+        `code` gives your own head likewise. `backend`, `gradient`, `shots`, `depolarising`, `damping` and
+        `readout_error` run the circuit in another way.
+
+    Returns
+    -------
+    Decoder
+
+    Examples
+    --------
+    >>> decoder = load("run/folds/holdout_seed-0/best.ckpt")  # doctest: +SKIP
+    >>> decoder.predict("recording.edf")  # doctest: +SKIP
+    array(['left', 'right', 'left'], dtype='<U5')
     """
     given = [path] if isinstance(path, str | os.PathLike) else path
     members = []
     for file in (file for item in given for file in _checkpoints_at(Path(item).expanduser())):
+        checkpoint = Checkpoint.read(file)
+        model = adapted(checkpoint.model, file, allow_code, {"backbone": backbone, "network": network, **head})
         try:
-            members.append(Decoder(read_adapted(file, allow_code, head), device))
-        except RuntimeError as error:  # the weights do not fit the model
-            raise damaged(file, error) from error
+            members.append(Decoder(replace(checkpoint, model=model), device))
+        except RuntimeError as error:
+            raise misfit(file, model, error) from error
     if not members:
         raise InputError("There is no checkpoint to load. Name one, or a run folder with a finished fold.")
     return members[0] if len(members) == 1 else Ensemble(members)
@@ -43,21 +79,48 @@ def _checkpoints_at(path: Path) -> list[Path]:
         raise InputError(f"{path} is a folder with no results.json. Name a run folder, or a best.ckpt.") from None
 
 
-def read_adapted(path: Path, allow_code: bool, changes: Mapping[str, Any]) -> Checkpoint:
-    checkpoint = Checkpoint.read(path)
-    trained = checkpoint.model.head
-    if trained.code and not (allow_code or changes.get("code")):
-        raise InputError(
-            f"{path} has a custom head, and loading it would run {trained.code}. If you trust that code, "
-            "add --allow-code (in Python, allow_code=True)."
-        )
-    reset = {"gradient": "auto"} if "backend" in changes else {}
-    head = type(trained).parse(trained.plain() | reset | dict(changes), "model.head.")
-    for name in changes:
-        if name not in (*EXECUTION, "code") and getattr(head, name) != getattr(trained, name):
+def misfit(path: Path, model: ModelSettings, error: Exception) -> InputError:
+    """The error for weights that do not fit their model."""
+    if parts := model_for(model).own_parts():
+        names = listing(map(name_of, parts.values()))
+        return InputError(f"The weights in {path} do not fit {names}. Give the code that it was trained with.")
+    return damaged(path, error)
+
+
+def adapted(stored: ModelSettings, path: Path, allow_code: bool, changes: Mapping[str, Any]) -> ModelSettings:
+    """A checkpoint's model, with the user's parts given again and its circuit run in another way."""
+    needed = model_for(stored).own_parts()
+    parts = {keyword: as_reference(changes[keyword]) for keyword in OWN_PARTS if changes.get(keyword) is not None}
+    for keyword, setting in OWN_PARTS.items():
+        if keyword in parts and setting not in needed:
+            raise InputError(f"{setting} has no effect: {path} was trained with no such part of your own.")
+        if setting in needed and keyword not in parts:
+            require_trust(needed[setting], path, allow_code, f"{keyword}=...")
+
+    circuit = {name: value for name, value in changes.items() if name not in OWN_PARTS}
+    reset = {"gradient": "auto"} if "backend" in circuit else {}
+    code = {"code": parts.pop("code")} if "code" in parts else {}
+    head = type(stored.head).parse(stored.head.plain() | reset | circuit | code, "model.head.")
+    for name in circuit:
+        if name not in EXECUTION and getattr(head, name) != getattr(stored.head, name):
             raise InputError(
                 f"model.head.{name} is fixed by the checkpoint. Prediction can change: {listing(EXECUTION)}."
             )
-    if changes and not checkpoint.model.has_circuit and not trained.code:
-        raise InputError(f"model.head.{min(changes)} has no effect: {path} holds no circuit.")
-    return replace(checkpoint, model=checkpoint.model.with_changes(head=head))
+    if circuit and not model_for(stored).has_circuit and not stored.head.code:
+        raise InputError(f"model.head.{min(circuit)} has no effect: {path} holds no circuit.")
+    return stored.with_changes(head=head, **parts)
+
+
+def require_trust(reference: str, path: Path, allow_code: bool, keyword: str) -> None:
+    """A checkpoint may make us import only what the user has allowed. `keyword` is how to give the part again."""
+    if was_given(reference):
+        return
+    if not is_importable(reference):
+        raise InputError(
+            f"{path} needs {name_of(reference)}, a Python object that no file defines. Give it again, as {keyword}"
+        )
+    if not allow_code:
+        raise InputError(
+            f"{path} has a part of your own, and loading it would run {reference}. If you trust that code, "
+            "add --allow-code (in Python, allow_code=True)."
+        )

@@ -12,31 +12,31 @@ from qeegnet.data.preprocessing.preprocessor import Preprocessor, require_select
 from qeegnet.data.recording import Entry
 from qeegnet.data.trials import Trials
 from qeegnet.errors import InputError, counted
-from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.inputs import adjusted, entries_of
+from qeegnet.inference.preprocessing import Preprocessing
 
 log = logging.getLogger("qeegnet")
 
 
-def stream_trials(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> Iterator[Trials]:
+def stream_trials(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> Iterator[Trials]:
     """An aligned model with no calibration reads the data twice: first for each session's covariance."""
-    preprocessor, entries = _prepare(checkpoint, data, changes)
+    preprocessor, entries = _prepare(trained, data, changes)
     whiteners: Mapping[str, Any] = {}
-    if checkpoint.calibrated:
-        whiteners = defaultdict(lambda: checkpoint.reference)
+    if trained.calibrated:
+        whiteners = defaultdict(lambda: trained.reference)
     elif preprocessor.settings.align == "euclidean":
-        whiteners = _own_whiteners(checkpoint, preprocessor, entries)
+        whiteners = _own_whiteners(trained, preprocessor, entries)
     for part in _checked(preprocessor, entries, "events" in changes):
         yield preprocessor.finish(part, whiteners)
 
 
-def calibration_reference(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
+def calibration_reference(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
     """The whitener of all these trials together."""
-    if checkpoint.data.align != "euclidean":
+    if trained.data.align != "euclidean":
         raise InputError(
             "This model was trained with no alignment, so it has no reference. To adapt it, use init_from."
         )
-    sessions = mean_covariances(_checked(*_prepare(checkpoint, data, changes), "events" in changes)).values()
+    sessions = mean_covariances(_checked(*_prepare(trained, data, changes), "events" in changes)).values()
     if (n_trials := sum(count for _, count in sessions)) < ENOUGH_TRIALS:
         raise InputError(
             f"A calibration needs {ENOUGH_TRIALS} trials, and there are {n_trials}. Give a longer recording."
@@ -44,9 +44,9 @@ def calibration_reference(checkpoint: Checkpoint, data: Any, changes: Mapping[st
     return whitener(np.sum([covariance * count for covariance, count in sessions], 0) / n_trials)
 
 
-def _prepare(checkpoint: Checkpoint, data: Any, changes: Mapping[str, Any]) -> tuple[Preprocessor, list[Entry]]:
-    settings = adjusted(checkpoint, changes)
-    return Preprocessor(settings, checkpoint.layout, predicting=True), entries_of(data, settings, checkpoint)
+def _prepare(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> tuple[Preprocessor, list[Entry]]:
+    settings = adjusted(trained, changes)
+    return Preprocessor(settings, trained.layout, predicting=True), entries_of(data, settings, trained)
 
 
 def _checked(preprocessor: Preprocessor, entries: Sequence[Entry], events_given: bool) -> Iterable[Trials]:
@@ -73,7 +73,7 @@ def _checked(preprocessor: Preprocessor, entries: Sequence[Entry], events_given:
 
 
 def _own_whiteners(
-    checkpoint: Checkpoint, preprocessor: Preprocessor, entries: Sequence[Entry]
+    trained: Preprocessing, preprocessor: Preprocessor, entries: Sequence[Entry]
 ) -> dict[str, np.ndarray]:
     sessions = mean_covariances(preprocessor.cut(entries))
     if len(sessions) == 1 and (n_untagged := sum(not entry.tags for entry in entries)) > 1:
@@ -85,8 +85,8 @@ def _own_whiteners(
     whiteners, fix = {}, "Give a whole session, or keep a reference with `qeegnet calibrate`."
     for key, (covariance, count) in sessions.items():
         whiteners[key] = whitener(covariance)
-        if count < ENOUGH_TRIALS and checkpoint.reference is not None:
-            whiteners[key] = checkpoint.reference
+        if count < ENOUGH_TRIALS and trained.reference is not None:
+            whiteners[key] = trained.reference
             log.warning("Too few trials to align themselves: the reference of the last training session is used.")
         elif count == 1:
             raise InputError(f"This model aligns its input, and one trial cannot align itself. {fix}")

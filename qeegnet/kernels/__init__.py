@@ -20,8 +20,15 @@ def kernels_serve(x: Tensor, weight: Tensor) -> bool:
         and weight.is_cpu
         and x.dtype == weight.dtype in (torch.float32, torch.float64)
         and {type(x), type(weight)} <= {Tensor, torch.nn.Parameter}
-        and not (torch._C._is_tracing() or torch._C._are_functorch_transforms_active())
+        and not torch.jit.is_tracing()
+        and not _is_transforming()
     )
+
+
+def _is_transforming() -> bool:
+    """Whether `torch.func` is at work. Torch has no public way to ask; if this one goes, plain torch serves."""
+    ask = getattr(torch._C, "_are_functorch_transforms_active", None)
+    return ask is None or ask()
 
 
 def refuse_second_derivatives() -> None:
@@ -34,7 +41,16 @@ def refuse_second_derivatives() -> None:
 
 @contextmanager
 def plain_torch() -> Iterator[None]:
-    """Run the kernels' plain twins instead, which also have second derivatives."""
+    """Within this block, run plain torch in place of the compiled CPU kernels.
+
+    It gives the same numbers more slowly, and has second derivatives, which the kernels lack.
+
+    Examples
+    --------
+    >>> from qeegnet.quantum import QuantumLayer
+    >>> with plain_torch():
+    ...     hessian = torch.autograd.functional.hessian(lambda x: QuantumLayer()(x).sum(), torch.zeros(4))
+    """
     token = _enabled.set(False)
     try:
         yield

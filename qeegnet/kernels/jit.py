@@ -9,7 +9,6 @@ from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core.caching import FunctionCache
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -19,33 +18,43 @@ def _shared_source() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
-class _Cache(FunctionCache):
-    """Numba's cache, made safe for processes that compile at once. A fault in it only costs a compilation."""
+def _use_safe_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Numba's cache, made safe for processes that compile at once. A fault in it only costs a compilation.
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return super()._index_key(sig, codegen), _shared_source()  # numba watches only the kernel's own file
+    This rests on numba's internals, and raises ImportError or AttributeError if they have changed.
+    """
+    from numba.core.caching import FunctionCache
 
-    def _lock(self) -> FileLock:
-        return FileLock(Path(self.cache_path, "kernels.lock"), timeout=10)
+    index_key = FunctionCache._index_key
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception), self._lock():
-            return super().load_overload(sig, target_context)
+    class SafeCache(FunctionCache):
+        def _index_key(self, sig: Any, codegen: Any) -> Any:
+            return index_key(self, sig, codegen), _shared_source()  # numba watches only the kernel's own file
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError), self._lock():
-            try:
-                super().save_overload(sig, data)
-            except Exception:  # a damaged index
-                self.flush()
-                super().save_overload(sig, data)
+        def _lock(self) -> FileLock:
+            return FileLock(Path(self.cache_path, "kernels.lock"), timeout=10)
+
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            with suppress(Exception), self._lock():
+                return super().load_overload(sig, target_context)
+
+        def save_overload(self, sig: Any, data: Any) -> None:
+            with suppress(OSError), self._lock():
+                try:
+                    super().save_overload(sig, data)
+                except Exception:  # a damaged index
+                    self.flush()
+                    super().save_overload(sig, data)
+
+    dispatcher._cache = SafeCache(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
-        dispatcher._cache = _Cache(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    # Where no cache folder can be written, or numba's internals have changed, each process compiles anew.
+    with suppress(RuntimeError, ImportError, AttributeError):
+        _use_safe_cache(dispatcher, function)
     return dispatcher
 
 

@@ -1,5 +1,6 @@
-"""Networks: a backbone plus a head."""
+"""Models. A network is a backbone plus a head, and a pipeline is features plus a classifier."""
 
-from qeegnet.models.network import EEGNet, QEEGNet
+from qeegnet.models.eegnet.backbone import EEGNetBackbone
+from qeegnet.models.published import EEGNet, QEEGNet
 
-__all__ = ["EEGNet", "QEEGNet"]
+__all__ = ["EEGNet", "EEGNetBackbone", "QEEGNet"]

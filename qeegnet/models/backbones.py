@@ -3,28 +3,43 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import nn
+
 from qeegnet.models.authors import four_qubit_backbone, nine_qubit_backbone
-from qeegnet.models.eegnet import EEGNetBackbone
-from qeegnet.models.settings import ModelSettings
+from qeegnet.models.eegnet.backbone import EEGNetBackbone
+from qeegnet.models.network_settings import NetworkSettings
+from qeegnet.models.own_modules import OwnBackbone, instantiate
 from qeegnet.models.shape import Shape
+from qeegnet.own_code import is_reference, resolve, unwrapped
 
 
-def eegnet_backbone(shape: Shape, settings: ModelSettings) -> EEGNetBackbone:
+def eegnet_backbone(shape: Shape, settings: NetworkSettings) -> EEGNetBackbone:
     """EEGNet-8,2 on our compiled kernels, with the sizes under model.eegnet."""
-    return EEGNetBackbone(shape.n_chans, shape.n_times, settings.eegnet)
+    return EEGNetBackbone(shape.n_chans, shape.n_times, **settings.eegnet.plain())
 
 
-BACKBONES: dict[str, Callable[[Shape, ModelSettings], Any]] = {
+BACKBONES: dict[str, Callable[[Shape, NetworkSettings], Any]] = {
     "eegnet": eegnet_backbone,
     "authors": four_qubit_backbone,
     "authors_9q": nine_qubit_backbone,
 }
 
 
-def build_backbone(shape: Shape, settings: ModelSettings) -> Any:
-    """A name that is not in the table is braindecode's."""
+def build_backbone(shape: Shape, settings: NetworkSettings, instance: nn.Module | None = None) -> Any:
+    """One of the table, the user's own, or braindecode's. An `instance` is used itself, where others are copied."""
     if settings.backbone in BACKBONES:
         return BACKBONES[settings.backbone](shape, settings)
-    from qeegnet.models.braindecode import BraindecodeBackbone
+    from qeegnet.models.braindecode import BraindecodeBackbone, find_model
 
-    return BraindecodeBackbone(shape, settings, list(BACKBONES))
+    if is_reference(settings.backbone):
+        part = resolve(settings.backbone, "model.backbone")
+    else:
+        part = find_model(settings.backbone, list(BACKBONES))
+    kind = type(part) if isinstance(part, nn.Module) else unwrapped(part)
+    ancestors = getattr(kind, "__mro__", ())
+    if any(ancestor.__module__.startswith("braindecode.models") for ancestor in ancestors):
+        return BraindecodeBackbone(part, shape, settings)
+    options = dict(settings.backbone_options)
+    if EEGNetBackbone in ancestors:
+        options |= settings.eegnet.model_dump(exclude_defaults=True)
+    return OwnBackbone(instantiate(part, shape, options, "model.backbone") if instance is None else instance, shape)

@@ -4,37 +4,38 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import torch
 from torch import Tensor, nn
 
 from qeegnet.errors import InputError, first_line, suggest
+from qeegnet.models.maps import as_maps
+from qeegnet.models.network_settings import NetworkSettings
+from qeegnet.models.own_modules import instantiate
 from qeegnet.models.shape import Shape
-
-if TYPE_CHECKING:
-    from qeegnet.models.settings import ModelSettings
+from qeegnet.own_code import accepted, name_of
 
 
 class BraindecodeBackbone(nn.Module):
     """With a linear head the model keeps its own classifier, so that a baseline is the published network."""
 
-    def __init__(self, shape: Shape, settings: "ModelSettings", own_names: list[str]) -> None:
+    def __init__(self, part: Any, shape: Shape, settings: NetworkSettings) -> None:
+        """`part` is the model's class, or an instance to copy."""
         super().__init__()
         with warnings.catch_warnings(), mne.use_log_level("ERROR"):
             warnings.simplefilter("ignore")
-            kind = _model_class(settings.backbone, own_names)
             try:
-                self.model = kind(**_signal_arguments(kind, shape), **settings.backbone_options)
+                self.model: Any = _build(part, shape, settings)
                 with torch.no_grad(), self._listening() as calls:
                     logits = self.model.eval()(torch.randn(2, shape.n_chans, shape.n_times))
                 if logits.shape != (2, shape.n_outputs):
                     raise ValueError(f"it gives {tuple(logits.shape)} in place of a score per class")
-                self.output_shape = tuple(_as_maps([features for _, features, _ in calls]).shape[1:])
+                self.output_shape = tuple(as_maps([features for _, features, _ in calls]).shape[1:])
             except Exception as error:
                 raise InputError(
-                    f"model.backbone={kind.__name__} cannot classify {shape.n_chans} channels of {shape.n_times} "
+                    f"model.backbone={name_of(part)} cannot classify {shape.n_chans} channels of {shape.n_times} "
                     f"samples ({first_line(error)}). Change the trials, or model.backbone_options."
                 ) from error
         self.classifies = settings.head.kind == "linear"
@@ -50,7 +51,7 @@ class BraindecodeBackbone(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         with self._listening() as calls:
             self.model(x)
-        return self.norm(_as_maps([features for _, features, _ in calls]))
+        return self.norm(as_maps([features for _, features, _ in calls]))
 
     @contextmanager
     def _listening(self) -> Iterator[list[tuple[nn.Module, Tensor, Tensor]]]:
@@ -77,19 +78,7 @@ class _Blank(nn.Module):
         return features.new_zeros(len(features), *self.shape)
 
 
-def _as_maps(features: list[Tensor]) -> Tensor:
-    """(batch, maps, length). A flat vector is cut into equal maps of 8 to 48 values, if it can be."""
-    parts = []
-    for part in features:
-        size = part.shape[1:].numel()
-        length = part.shape[2:].numel()
-        if length == 1:
-            length = next((length for length in range(48, 7, -1) if size % length == 0), size)
-        parts.append(part.reshape(len(part), -1, length))
-    return torch.cat(parts, 1)
-
-
-def _model_class(name: str, own_names: list[str]) -> Any:
+def find_model(name: str, own_names: list[str]) -> Any:
     try:
         from braindecode.models import util
     except Exception as error:  # a mismatched torchaudio raises OSError
@@ -106,9 +95,11 @@ def _model_class(name: str, own_names: list[str]) -> Any:
     return models[found]
 
 
-def _signal_arguments(kind: Any, shape: Shape) -> dict[str, Any]:
-    arguments = {"n_chans": shape.n_chans, "n_times": shape.n_times, "n_outputs": shape.n_outputs, "sfreq": shape.sfreq}
-    if shape.ch_names and "chs_info" in inspect.signature(kind).parameters:
+def _build(part: Any, shape: Shape, settings: NetworkSettings) -> nn.Module:
+    if isinstance(part, nn.Module):
+        return instantiate(part, shape, settings.backbone_options, "model.backbone")
+    signal = {"n_chans": shape.n_chans, "n_times": shape.n_times, "n_outputs": shape.n_outputs, "sfreq": shape.sfreq}
+    if shape.ch_names and "chs_info" in inspect.signature(part).parameters:
         info = mne.create_info(list(shape.ch_names), shape.sfreq or 1.0, "eeg")
-        arguments["chs_info"] = info.set_montage("standard_1005", on_missing="ignore")["chs"]
-    return arguments
+        signal["chs_info"] = info.set_montage("standard_1005", on_missing="ignore")["chs"]
+    return part(**accepted(part, signal), **settings.backbone_options)

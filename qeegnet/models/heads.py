@@ -1,19 +1,20 @@
 """Heads: what turns a backbone's feature maps, (batch, maps, length), into class scores."""
 
-import os
+import copy
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from qeegnet.errors import InputError, first_line
 from qeegnet.models.controls import CONTROLS
-from qeegnet.models.custom import FunctionLayer, import_code
+from qeegnet.models.function_layer import FunctionLayer
+from qeegnet.own_code import Part, is_reference, resolve, unwrapped
 from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.family import CircuitSettings
-from qeegnet.schema import one_of
+from qeegnet.schema import is_nothing, one_of
 
 
 class Truncate(nn.Module):
@@ -87,7 +88,8 @@ class QuantumHead(Head):
         self.projection = PROJECTIONS[settings.projection](n_maps, length, layer.n_inputs)
         self.circuit = CONTROLS[settings.control](layer) if settings.control != "none" else layer
         width = layer.n_inputs if settings.control == "no_circuit" else layer.n_outputs
-        self.classifier = nn.Linear(self.n_circuits * width + self.residual * n_maps * length, n_outputs)
+        n_bypassing = n_maps * length if self.residual else 0
+        self.classifier = nn.Linear(self.n_circuits * width + n_bypassing, n_outputs)
 
     def embed(self, maps: Tensor) -> Tensor:
         measured = self.circuit(self.projection(maps)).flatten(1)
@@ -106,11 +108,12 @@ class ModuleHead(Head):
 
 
 def _custom_head(n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> Head:
-    code = import_code(settings.code or "")
-    if not (isinstance(code, type) and issubclass(code, nn.Module)):
+    code = resolve(settings.code or "", "model.head.code")
+    is_module_class = isinstance(unwrapped(code), type) and issubclass(unwrapped(code), nn.Module)
+    if not (is_module_class or isinstance(code, nn.Module)):
         return QuantumHead(n_maps, length, n_outputs, settings, code)
     try:
-        module = code(n_maps, length, n_outputs)
+        module = code(n_maps, length, n_outputs) if is_module_class else copy.deepcopy(code)
         with torch.no_grad():
             if (shape := tuple(module.eval()(torch.ones(2, n_maps, length)).shape)) != (2, n_outputs):
                 raise ValueError(f"it gives {shape} for 2 trials of {n_outputs} classes")
@@ -139,7 +142,7 @@ class HeadSettings(CircuitSettings):
         "none",
         description="train a control in the circuit's place: `no_entanglement`, `frozen`, `classical`, `no_circuit`",
     )
-    code: str | None = Field(None, description="your own head, as `file.py:name` or `module:name`")
+    code: Part | None = Field(None, description="your own head, as `file.py:name` or `module:name`")
 
     def circuit_settings(self) -> CircuitSettings:
         circuit = CircuitSettings(**self.model_dump(include=set(CircuitSettings.model_fields)))
@@ -148,14 +151,12 @@ class HeadSettings(CircuitSettings):
     @model_validator(mode="before")
     @classmethod
     def _code_makes_it_custom(cls, values: Any) -> Any:
-        given = isinstance(values, dict) and str(values.get("code")).lower() not in ("none", "null", "~", "")
+        given = isinstance(values, dict) and not is_nothing(values.get("code"))
         return {**values, "kind": "custom"} if given else values
 
-    @field_validator("code")
     @classmethod
-    def _found_from_anywhere(cls, code: str | None) -> str | None:
-        place, _, name = (code or "").rpartition(":")
-        return f"{os.path.abspath(os.path.expanduser(place))}:{name}" if place.endswith(".py") else code
+    def from_shorthand(cls, value: Any) -> dict[str, Any] | None:
+        return {"code": value} if callable(value) or (isinstance(value, str) and is_reference(value)) else None
 
     @model_validator(mode="after")
     def _check_head(self) -> Self:

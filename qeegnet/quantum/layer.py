@@ -1,7 +1,7 @@
 """A trainable circuit as a torch module."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -30,20 +30,84 @@ def _compiled_engine() -> Callable[..., Tensor]:
 
 
 class QuantumLayer(nn.Module):
-    """Maps (..., n_inputs) to (..., n_outputs). By default it is the circuit of QEEGNet, n_qubits wide.
+    """A trainable quantum circuit as a torch module, from (..., n_inputs) to (..., n_outputs).
 
-    There, input i is encoded as RY(x_i) on qubit i, each layer is a ring of CNOTs and one trainable
-    RY per qubit, and the outputs are <Z> of every qubit. `weight`, of shape (n_layers, n_qubits),
-    starts uniform in [0, 2 pi).
+    The defaults are the circuit of QEEGNet. Input i is encoded as RY(x_i) on qubit i, each layer is a ring of
+    CNOTs and one trainable RY per qubit, and the outputs are <Z> of every qubit.
 
-    `backend` is "auto" (compiled kernels on a CPU, plain torch elsewhere), "torch", or a PennyLane
-    device. The options are the circuit's settings under `model.head`, such as `encoding`, `ansatz`,
-    `readout` and `shots`.
+    Parameters
+    ----------
+    n_qubits, n_layers : int
+        The circuit's width, and the layers of its ansatz (its trainable part).
+    backend : str
+        "auto" (compiled kernels on a CPU, plain torch elsewhere), "torch", a PennyLane device, or "ibm:NAME".
+    encoding : {"angle", "angle_x", "ladder", "z", "zz", "pauli", "amplitude"}
+        How inputs enter the circuit. They are angles in radians, or for "amplitude" 2 ** n_qubits amplitudes.
+    ansatz : {"ring", "real_amplitudes", "ry_rz", "efficient_su2", "strong"}
+        The trainable gates.
+    entanglement : {"auto", "ring", "linear", "reverse_linear", "full", "none"}
+        The pairs of qubits that CNOTs join; "auto" is the ansatz's own pattern.
+    readout : {"z", "parity", "probabilities", "observable"}
+        What is measured.
+    reupload : bool
+        Whether the inputs are encoded again before every layer.
+    squash : {"none", "tanh", "arctan"}
+        A function that bounds the inputs to +-pi/2.
+    scale_inputs : bool
+        Whether each input has a trainable factor.
+    map_repeats, map_entanglement, paulis
+        For the encodings "z", "zz" and "pauli": the feature map's repetitions, coupled qubits and Pauli strings.
+    gradient : {"auto", "backprop", "adjoint", "parameter_shift", "spsa"}
+        How the back end differentiates.
+    shots : int or None
+        Measurements per circuit; None gives exact values.
+    depolarising, damping, readout_error : float
+        Probabilities of a Pauli error and of decay on each wire of each gate, and of a flipped bit at the readout.
+    ideal_training : bool
+        Whether training is exact, so that back end, shots and noise only apply in evaluation mode.
+    **options
+        There are no others. A misspelt name raises `InputError`, which suggests the right one.
+
+    Attributes
+    ----------
+    weight : Parameter
+        The trainable angles, uniform in [0, 2 pi) at the start; by default of shape (n_layers, n_qubits).
+    n_inputs, n_outputs : int
+
+    Examples
+    --------
+    >>> QuantumLayer(n_qubits=3, n_layers=2)(torch.zeros(5, 3)).shape
+    torch.Size([5, 3])
     """
 
-    def __init__(self, n_qubits: int = 4, n_layers: int = 2, backend: str = "auto", **options: Any) -> None:
+    def __init__(
+        self,
+        n_qubits: int = 4,
+        n_layers: int = 2,
+        backend: str = "auto",
+        *,
+        encoding: str = "angle",
+        ansatz: str = "ring",
+        entanglement: str = "auto",
+        readout: str = "z",
+        reupload: bool = False,
+        squash: str = "none",
+        scale_inputs: bool = False,
+        map_repeats: int = 2,
+        map_entanglement: str = "full",
+        paulis: Sequence[str] = ("Z", "XX", "YY", "ZZ"),
+        gradient: str = "auto",
+        shots: int | None = None,
+        depolarising: float = 0.0,
+        damping: float = 0.0,
+        readout_error: float = 0.0,
+        ideal_training: bool = False,
+        **options: Any,
+    ) -> None:
+        arguments = locals()  # each setting of a circuit is an argument of the same name
+        named = {name: arguments[name] for name in CircuitSettings.model_fields}
         super().__init__()
-        settings = CircuitSettings.parse(dict(n_qubits=n_qubits, n_layers=n_layers, backend=backend, **options))
+        settings = CircuitSettings.parse(named | options)
         self.settings, self.training_settings = settings, settings.ideal() if settings.ideal_training else settings
         self.require_memory(1, torch.device("cpu"))
         if settings.backend not in OWN_ENGINES:

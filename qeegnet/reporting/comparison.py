@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict, cast
 
 import numpy as np
 from pydantic import Field
@@ -11,12 +11,12 @@ from qeegnet.errors import counted, listing
 from qeegnet.reporting import statistics
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.statistics import ALPHA, Outcome
+from qeegnet.runs.results import Summary
 from qeegnet.schema import Settings
 
 FORMAT = 1
 ENOUGH = 6  # with fewer pairs, no test that does without normality can reach 5%
 
-Comparison = dict[str, Any]
 Metric = Literal["accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa"]
 
 
@@ -30,15 +30,85 @@ class CompareSettings(Settings):
     correction: Literal["holm", "bonferroni", "none"] = Field("holm", description="`holm`, `bonferroni` or `none`")
 
 
+class PairTest(TypedDict):
+    """Model `a` against model `b`, over `n` subjects or folds. A positive difference is in favour of `a`."""
+
+    family: str  # the question that it belongs to; p-values are corrected within one
+    a: str
+    b: str
+    n: int
+    test: str
+    difference: float
+    interval: tuple[float, float] | None
+    p: float | None
+    d: float | None
+    p_adjusted: float | None
+    verdict: str  # "better", "worse" or "not distinguishable"
+    too_few: bool
+    sentence: str
+
+
+class ModelScores(TypedDict):
+    """`mean` to `scores` are about the compared metric, over subjects or folds."""
+
+    complete: bool
+    summary: Summary
+    ensemble: Summary | None
+    mean: float | None
+    sd: float | None
+    median: float | None
+    trimmed_mean: float | None
+    interval: Sequence[float] | None
+    scores: dict[str, float]
+    n_parameters: int | None
+    seconds: float | None  # per fold
+
+
+class Chance(TypedDict):
+    """The accuracy that guessing exceeds in at most 5% of tests of `n` cases."""
+
+    n: int
+    accuracy: float
+
+
+class ComparisonRecord(TypedDict):
+    """The whole of comparison.json."""
+
+    format: int
+    complete: bool
+    settings: dict[str, Any]  # a CompareSettings, as plain values
+    metric: str
+    design: str
+    controls: dict[str, list[str]]  # each model's, by name
+    models: dict[str, ModelScores]
+    chance: Chance | None
+    comparisons: list[PairTest]
+    verdicts: list[str]  # whether each circuit helped
+    warnings: list[str]
+    published: dict[str, dict[str, float]]  # a study's quoted figures, by model and metric
+
+
+def headlines(comparison: ComparisonRecord) -> list[str]:
+    """Whether the circuits helped, and how each model compares with the first or, if it is alone, with guessing."""
+    tests, first = comparison["comparisons"], next(iter(comparison["models"]))
+    chosen = [test for test in tests if test["family"] == "models" and test["b"] == first]
+    return [
+        *comparison["verdicts"],
+        *(test["sentence"] for test in chosen or [t for t in tests if t["family"] == "majority"]),
+    ]
+
+
 def metric_name(metric: str) -> str:
     return {"auroc": "AUROC", "f1": "F1", "macro_f1": "macro F1"}.get(metric, metric.replace("_", " "))
 
 
-def compare_runs(runs: Sequence[Run], controls: Mapping[str, Sequence[str]], settings: CompareSettings) -> Comparison:
+def compare_runs(
+    runs: Sequence[Run], controls: Mapping[str, Sequence[str]], settings: CompareSettings
+) -> ComparisonRecord:
     """What comparison.json holds. `controls` names each model's controls among the runs."""
     design, by_name = runs[0].design, {run.name: run for run in runs}
     metric = "auroc" if design == "cohort" else settings.metric
-    tests = []
+    tests: list[PairTest] = []
     for family, pairs in _families(runs, controls):
         outcomes = [(a, b, *_test(by_name[a], by_name[b], metric, settings.test)) for a, b in pairs]
         adjusted = statistics.adjust(
@@ -53,7 +123,7 @@ def compare_runs(runs: Sequence[Run], controls: Mapping[str, Sequence[str]], set
                 **outcome._asdict(),
                 "p_adjusted": None if outcome.p is None else p,
             }
-            tests.append(found | _judge(found, metric, "fold" if design == "folds" else "subject"))
+            tests.append(cast(PairTest, found | _judge(found, metric, "fold" if design == "folds" else "subject")))
     return {
         "format": FORMAT,
         "complete": all(run.results["complete"] for run in runs),
@@ -66,6 +136,7 @@ def compare_runs(runs: Sequence[Run], controls: Mapping[str, Sequence[str]], set
         "comparisons": tests,
         "verdicts": [_circuit_verdict(name, tests) for name in controls],
         "warnings": [warning for run in runs if not run.guessing for warning in run.warnings()],
+        "published": {},
     }
 
 
@@ -144,7 +215,7 @@ def _circuit_verdict(name: str, tests: Sequence[Mapping[str, Any]]) -> str:
     return f"There is no evidence that the circuit of {name} helped: the model is {found}.{caveat}"
 
 
-def _describe(run: Run, metric: str) -> dict[str, Any]:
+def _describe(run: Run, metric: str) -> ModelScores:
     scores, folds = run.scores(metric), run.results["folds"]
     spread: dict[str, Any] = {}
     if len(scores) and run.design != "cohort":
@@ -161,20 +232,24 @@ def _describe(run: Run, metric: str) -> dict[str, Any]:
     return {
         "complete": run.results["complete"],
         "summary": run.summary,
-        "ensemble": (run.results["ensemble"] or {}).get("summary"),
-        **dict.fromkeys(("mean", "sd", "median", "trimmed_mean", "interval")) | spread,
-        "scores": scores.to_dict(),
+        "ensemble": run.results["ensemble"]["summary"] if run.results["ensemble"] else None,
+        "mean": spread.get("mean"),
+        "sd": spread.get("sd"),
+        "median": spread.get("median"),
+        "trimmed_mean": spread.get("trimmed_mean"),
+        "interval": spread.get("interval"),
+        "scores": {str(name): score for name, score in scores.items()},
         "n_parameters": run.results["n_parameters"],
         "seconds": float(np.mean([fold["seconds"] for fold in folds])) if folds else None,
     }
 
 
-def _chance(run: Run) -> dict[str, Any] | None:
+def _chance(run: Run) -> Chance | None:
     """For a typical subject's or fold's test, or for a whole cohort."""
     table = run.predictions
     if not len(table):
         return None
     first_seed = table[table["seed"] == table["seed"].iloc[0]]
     sizes = first_seed.groupby(["fold"] if run.design == "folds" else ["subject", "fold"]).size()
-    n = table["subject"].nunique() if run.settings["data"]["unit"] == "subject" else int(sizes.median())
+    n = table["subject"].nunique() if run.settings.data.unit == "subject" else int(sizes.median())
     return {"n": n, "accuracy": statistics.chance_level(n, float(table["target"].value_counts(normalize=True).max()))}

@@ -7,46 +7,45 @@ from importlib.util import find_spec
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor, nn
 
-from qeegnet.features.agate import agate_circuit
 from qeegnet.inference.checkpoint import Checkpoint
-from qeegnet.inference.runners import NetworkRunner
 from qeegnet.kernels import plain_torch
-from qeegnet.models.eegnet import EEGNetBackbone
-from qeegnet.models.settings import ModelSettings
+from qeegnet.models.eegnet.backbone import EEGNetBackbone
+from qeegnet.models.eegnet.mixed_first import run_mixed_first
+from qeegnet.models.network import Network, circuits_per_trial, quantum_layer_of
+from qeegnet.models.settings import model_for
+from qeegnet.own_code import is_importable, was_given
 from qeegnet.quantum.drawing import draw
-from qeegnet.quantum.family import build_circuit
 from qeegnet.reporting.canvas import MARKERS, colour, label, legend, panels
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
 
 
 def circuit(run: Run) -> Figure | None:
-    model = ModelSettings.parse(run.settings["model"])
-    if not model.has_circuit or model.head.code or model.classifier == "fidelity_svm":
+    if (drawn := run.model.circuit_to_draw()) is None:
         return None
     figure = Figure()
-    agate = model.features.startswith("agate")
-    draw(
-        agate_circuit(2) if agate else build_circuit(model.head.circuit_settings()),
-        figure.add_axes((0.06, 0.14, 0.93, 0.84)),
-    )
+    draw(drawn[0], figure.add_axes((0.06, 0.14, 0.93, 0.84)))
     return figure
 
 
-def _runner(run: Run, allow_code: bool) -> tuple[Checkpoint, NetworkRunner] | None:
-    model = run.settings["model"]
-    if run.guessing or model["classifier"] or not run.results["folds"] or (model["head"]["code"] and not allow_code):
+def _network(run: Run, allow_code: bool) -> tuple[Checkpoint, nn.Module] | None:
+    """None if the run has none, or if building it would run code that has not been allowed."""
+    if run.guessing or not run.results["folds"]:
         return None
     checkpoint = Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt"))
-    if checkpoint.model.head.code and not allow_code:
+    model = model_for(checkpoint.model.ideal())  # no report calls a device
+    if not all(was_given(part) or (allow_code and is_importable(part)) for part in model.own_parts().values()):
         return None
-    return checkpoint, NetworkRunner(checkpoint.ideal(), torch.device("cpu"))  # no report calls a device
+    network = model.predictor(checkpoint.shape, checkpoint.weights, torch.device("cpu")).network
+    return None if network is None else (checkpoint, network)
 
 
 def _backbone(run: Run, allow_code: bool) -> tuple[Checkpoint, EEGNetBackbone] | None:
-    found = _runner(run, allow_code) if run.settings["model"]["backbone"] == "eegnet" else None
-    return found and (found[0], found[1].network.backbone)
+    checkpoint, network = _network(run, allow_code) or (None, None)
+    backbone = getattr(network, "backbone", None)
+    return (checkpoint, backbone) if checkpoint and isinstance(backbone, EEGNetBackbone) else None
 
 
 def spatial_filters(run: Run, allow_code: bool) -> Figure | None:
@@ -57,7 +56,7 @@ def spatial_filters(run: Run, allow_code: bool) -> Figure | None:
         return None
     weights, names = (
         found[1].spatial_filters().detach().numpy()[:32],
-        found[0].shape.ch_names or found[0].layout.ch_names,
+        found[0].shape.ch_names or found[0].preprocessing.layout.ch_names,
     )
     limit = np.abs(weights).max()
     with mne.use_log_level("ERROR"):
@@ -86,7 +85,7 @@ def spatial_filters(run: Run, allow_code: bool) -> Figure | None:
 def temporal_filters(run: Run, allow_code: bool) -> Figure | None:
     if (found := _backbone(run, allow_code)) is None:
         return None
-    kernels, sfreq = found[1].temporal.weight.detach().numpy()[:16, 0, 0], found[0].layout.sfreq
+    kernels, sfreq = found[1].temporal.weight.detach().numpy()[:16, 0, 0], found[0].preprocessing.layout.sfreq
     size = 8 * kernels.shape[1]
     figure, all_axes = panels(len(kernels), 4, (2.2, 1.3), sharex=True, sharey=True)
     for i, (axes, gain) in enumerate(zip(all_axes, np.abs(np.fft.rfft(kernels, size)), strict=True)):
@@ -130,32 +129,23 @@ def class_scatter(maps: dict[str, np.ndarray], targets: np.ndarray, classes: Seq
 
 def cost_table(runs: Sequence[Run], allow_code: bool) -> ReportTable | None:
     """Multiply-adds are those of the classical layers as we compute them, with the channels mixed first."""
-    from torch.utils.flop_counter import FlopCounterMode
-
     rows = []
     for run in runs:
-        if (found := _runner(run, allow_code)) is None:
+        if (found := _network(run, allow_code)) is None:
             continue
-        network, layer = found[1].network, found[1].quantum_layer
-        x = torch.zeros(1, *network.input_shape)
-        angles = str(layer.weight.numel() * layer.weight.requires_grad) if layer else ""
+        checkpoint, network = found
+        x, layer = torch.zeros(1, checkpoint.shape.n_chans, checkpoint.shape.n_times), quantum_layer_of(network)
+        angles = gates = ""
+        if layer is not None:
+            angles = str(layer.weight.numel() if layer.weight.requires_grad else 0)
+            gates = f"{circuits_per_trial(network)} x {len(layer.circuit.gates)}"
         network.requires_grad_(False)
-        with torch.no_grad():
-            with plain_torch(), FlopCounterMode(display=False) as counter:
-                network(x)
-            inside = [
-                sum(counts.values())
-                for name, counts in counter.get_flop_counts().items()
-                if name.endswith(".simulator")
-            ]
-            times = []
-            for _ in range(21):
-                started = time.perf_counter()
-                network(x)
-                times.append(time.perf_counter() - started)
-        gates = f"{network.head.n_circuits} x {len(layer.circuit.gates)}" if layer else ""
+        operations, times = _multiply_adds(network, x), []
+        for _ in range(21):
+            started = time.perf_counter()
+            network(x)
+            times.append(time.perf_counter() - started)
         training = np.mean([fold["seconds"] for fold in run.results["folds"]])
-        operations = (counter.get_total_flops() - sum(inside)) // 2
         rows.append(
             [
                 run.name,
@@ -177,3 +167,17 @@ def cost_table(runs: Sequence[Run], allow_code: bool) -> ReportTable | None:
         "ms per trial",
     ]
     return ReportTable("cost", header, rows) if rows else None
+
+
+def _multiply_adds(network: nn.Module, x: Tensor) -> int:
+    """Without those of a simulated circuit."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    with plain_torch(), FlopCounterMode(display=False) as counter:
+        if isinstance(network, Network) and type(network.backbone) is EEGNetBackbone:
+            network.head(run_mixed_first(network.backbone, x))  # the counter's hooks would make it go layer by layer
+        else:
+            network(x)
+    counts = counter.get_flop_counts()
+    simulating = sum(sum(counts[name].values()) for name in counts if name.endswith(".simulator"))
+    return (counter.get_total_flops() - simulating) // 2

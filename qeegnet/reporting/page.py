@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from qeegnet.atomic import write_bytes, write_text
 from qeegnet.errors import first_line
+from qeegnet.file_names import safe_name
 from qeegnet.reporting.canvas import styled
 from qeegnet.reporting.tables import ReportTable
-from qeegnet.runs.plan import safe_name
 
 log = logging.getLogger("qeegnet")
 

@@ -69,7 +69,7 @@ def eigenvalue_spectrum(run: Run) -> Figure | None:
     samples = [arrays["statistic"][arrays["statistic_targets"] == target] for target in range(len(run.classes))]
     groups.boxplot(samples, tick_labels=[label(name, 12) for name in run.classes], medianprops={"color": colour(1)})
     groups.set(
-        ylabel=run.settings["model"]["test_function"].replace("_", " "),
+        ylabel=run.settings.model.test_function.replace("_", " "),
         title="ANOVA: F = {:.3g}, p = {:.2g}".format(*arrays["anova"]),
     )
     return figure

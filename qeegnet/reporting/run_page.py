@@ -6,7 +6,7 @@ from typing import Any
 
 from qeegnet.errors import counted, listing
 from qeegnet.reporting import model_figures, pipeline_figures, score_figures, tables
-from qeegnet.reporting.comparison import Comparison, metric_name
+from qeegnet.reporting.comparison import ComparisonRecord, headlines, metric_name
 from qeegnet.reporting.page import Page
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
@@ -23,18 +23,8 @@ _CAPTIONS = {
 }
 
 
-def headlines(comparison: Comparison) -> list[str]:
-    """Whether the circuits helped, and how each model compares with the first or, if it is alone, with guessing."""
-    tests, first = comparison["comparisons"], next(iter(comparison["models"]))
-    chosen = [test for test in tests if test["family"] == "models" and test["b"] == first]
-    return [
-        *comparison["verdicts"],
-        *(test["sentence"] for test in chosen or [t for t in tests if t["family"] == "majority"]),
-    ]
-
-
 def write_page(
-    folder: Path, runs: Sequence[Run], comparison: Comparison, full: bool = False, allow_code: bool = False
+    folder: Path, runs: Sequence[Run], comparison: ComparisonRecord, full: bool = False, allow_code: bool = False
 ) -> Page:
     """`full` adds what takes long: embeddings, filters and measured costs."""
     derived = {name for names in comparison["controls"].values() for name in names}
@@ -77,18 +67,18 @@ def write_page(
 
 
 def _data_name(run: Run) -> str:
-    data = run.settings["data"]
-    if data["preset"] == "files":
-        return Path(data["path"] or data["manifest"]).name
-    return data["name"] if data["preset"] == "moabb" else data["preset"]
+    data = run.settings.data
+    if data.preset == "files":
+        return Path(data.path or data.manifest or "files").name
+    return data.name or data.preset
 
 
-def add_paired_scores(page: Page, name: str, comparison: Comparison) -> None:
+def add_paired_scores(page: Page, name: str, comparison: ComparisonRecord) -> None:
     caption = _CAPTIONS[comparison["design"]].format(metric_name(comparison["metric"]))
     page.figure(name, caption, score_figures.paired_scores, comparison)
 
 
-def _add_scores(page: Page, runs: Sequence[Run], comparison: Comparison) -> None:
+def _add_scores(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) -> None:
     chance, design = comparison["chance"], comparison["design"]
     notes = ["Scores are means over the test folds."]
     if chance:
@@ -120,11 +110,11 @@ def _add_scores(page: Page, runs: Sequence[Run], comparison: Comparison) -> None
 def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
     page.heading(f"Inside {run.name}")
     fold = run.results["folds"][0]["name"] if run.results["folds"] else ""
-    agate = run.settings["model"]["features"].startswith("agate")
+    drawn = run.model.circuit_to_draw()
     figures: list[tuple[Any, ...]] = [
         (
             "circuit",
-            f"The circuit{', drawn for two channels' * agate}. Blue gates carry the data, orange ones are trained.",
+            f"{drawn[1] if drawn else ''}. Blue gates carry the data, orange ones are trained.",
             model_figures.circuit,
         ),
         ("density", "The magnitude of each class's mean density matrix.", pipeline_figures.density_matrices),
@@ -174,23 +164,26 @@ def _validation_table(runs: Sequence[Run]) -> ReportTable:
 
 
 def _span(values: Sequence[int]) -> str:
-    return f"{min(values)}" + f" to {max(values)}" * (min(values) < max(values)) if values else "0"
+    low, high = min(values, default=0), max(values, default=0)
+    return f"{low} to {high}" if low < high else str(low)
 
 
 def _stated(values: Mapping[str, Any], names: Sequence[str] | None = None) -> str:
     return ", ".join(
-        f"{name} {values[name]}" for name in names or values if values[name] not in (None, "none", 0, False)
+        f"{name} {values[name]}" for name in names or values if values[name] not in (None, "none", 0, False, [], {})
     )
 
 
 def _protocol(runs: Sequence[Run]) -> ReportTable:
     results, settings, data = runs[0].results, runs[0].settings, runs[0].results["data"]
+    preprocessing = settings.data.plain()
+    folds: Sequence[Mapping[str, Any]] = results["folds"]
     sizes = {
-        part: _span([fold[f"n_{part}"] for fold in results["folds"]])
+        part: _span([fold[f"n_{part}"] for fold in folds])
         for part in ("train", "val", "test", "pretrain", "seen_of_test_subjects")
     }
     steps = [
-        step for step in data["preprocessing_order"] if step in settings["data"] and step not in ("channels", "units")
+        step for step in data["preprocessing_order"] if step in preprocessing and step not in ("channels", "units")
     ]
     rows = [
         (
@@ -199,23 +192,23 @@ def _protocol(runs: Sequence[Run]) -> ReportTable:
             + _stated(data["class_counts"]),
         ),
         ("trials", f"{data['n_times']} samples at {data['sfreq']:g} Hz; {listing(data['ch_names'], 64)}"),
-        ("preprocessing", _stated(settings["data"], ["tmin", "tmax", "window", *steps]) or "none"),
+        ("preprocessing", _stated(preprocessing, ["tmin", "tmax", "window", *steps]) or "none"),
         ("dropped", _stated(data["dropped"]) or "nothing"),
         (
             "split",
-            f"{settings['split']['preset']}; a fold has {sizes['train']} training, {sizes['val']} validation and "
+            f"{settings.split.preset}; a fold has {sizes['train']} training, {sizes['val']} validation and "
             f"{sizes['test']} test cases",
         ),
         ("seen of the test subjects", f"{sizes['seen_of_test_subjects']} labelled cases per fold"),
         (
             "pre-training",
             f"{sizes['pretrain']} cases of other subjects"
-            if settings["transfer"]["pretrain"]
-            else settings["init_from"] or "none",
+            if settings.transfer.pretrain
+            else settings.init_from or "none",
         ),
-        ("seeds", listing(settings["seeds"])),
+        ("seeds", listing(settings.seeds)),
     ]
-    networks = [run for run in runs if not run.settings["model"]["classifier"]]
-    recipes = {_stated(run.settings["recipe"]): run.name for run in networks}
-    rows += [("recipe" + f" of {name}" * (len(recipes) > 1), recipe) for recipe, name in recipes.items()]
+    networks = [run for run in runs if run.model.uses("recipe")]
+    recipes = {_stated(run.settings.recipe.plain()): run.name for run in networks}
+    rows += [(f"recipe of {name}" if len(recipes) > 1 else "recipe", recipe) for recipe, name in recipes.items()]
     return ReportTable("protocol", ["item", "value"], [*rows, ("versions", _stated(results["versions"]))], 2)

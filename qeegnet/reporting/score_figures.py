@@ -9,11 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from qeegnet.csv_files import read_csv
 from qeegnet.reporting.canvas import DASHES, MARKERS, colour, label, legend, panels
-from qeegnet.reporting.comparison import Comparison, metric_name
+from qeegnet.reporting.comparison import ComparisonRecord, metric_name
 from qeegnet.reporting.scores import Run
 
 
-def paired_scores(comparison: Comparison) -> Figure | None:
+def paired_scores(comparison: ComparisonRecord) -> Figure | None:
     models = {name: model for name, model in comparison["models"].items() if model["mean"] is not None}
     if not models:
         return None
@@ -28,20 +28,19 @@ def paired_scores(comparison: Comparison) -> Figure | None:
         )
         handles += axes.plot(values.to_numpy(float), rows, linewidth=0.6, markersize=4, **style)
     for row, model in enumerate(models.values()):
-        axes.plot(model["interval"] or [model["mean"]] * 2, [row + 0.25] * 2, color="black", linewidth=1.5)
-        (mean,) = axes.plot(model["mean"], row + 0.25, "|", color="black", markersize=9, markeredgewidth=2)
+        centre = np.nan if model["mean"] is None else model["mean"]
+        axes.plot(model["interval"] or [centre] * 2, [row + 0.25] * 2, color="black", linewidth=1.5)
+        (mean,) = axes.plot(centre, row + 0.25, "|", color="black", markersize=9, markeredgewidth=2)
     axes.set_yticks(rows, [label(name, 36) for name in models])
     axes.set(ylim=(len(models) - 0.4, -0.5), xlabel=metric_name(comparison["metric"]))
-    unit = "subject " * (comparison["design"] == "subjects")
+    unit = "subject " if comparison["design"] == "subjects" else ""
     named = [unit + name for name in scores.index] if few and handles else []
     legend(figure, [*handles[: len(named)], mean], [*named, "mean, 95% interval"], 6)
     return figure
 
 
 def learning_curves(runs: Sequence[Run]) -> Figure | None:
-    runs = [
-        run for run in runs if run.results["folds"] and not run.guessing and not run.settings["model"]["classifier"]
-    ]
+    runs = [run for run in runs if run.results["folds"] and not run.guessing and run.model.uses("recipe")]
     if not runs:
         return None
     figure, all_axes = panels(len(runs), size=(2.4, 2) if len(runs) > 2 else (3.6, 2.4), sharey=True)

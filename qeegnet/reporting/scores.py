@@ -1,5 +1,6 @@
 """A run folder, read as scores per subject or per fold."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +11,11 @@ import pandas as pd
 
 from qeegnet.csv_files import read_csv
 from qeegnet.data.ids import natural_order
-from qeegnet.runs.results import Results, read_results, summarise
+from qeegnet.errors import listing
+from qeegnet.models.contract import Model
+from qeegnet.models.settings import model_for
+from qeegnet.runs.results import FoldResult, RunRecord, Summary, read_results, summarise
+from qeegnet.runs.settings import RunSettings
 from qeegnet.training.metrics import score
 
 
@@ -18,26 +23,29 @@ from qeegnet.training.metrics import score
 class Run:
     name: str
     folder: Path
-    results: Results
+    results: RunRecord
     guessing: bool = False  # it stands for the majority class on the folder's folds
 
     @classmethod
     def read(cls, folder: Path, name: str | None = None) -> "Run":
         results = read_results(folder)
-        return cls(name or results["settings"]["model"]["preset"], folder, results)
+        return cls(name or RunSettings.parse(results["settings"]).model.name, folder, results)
 
     def majority(self) -> "Run":
-        folds = [fold | {"test": fold["majority"], "seconds": 0} for fold in self.results["folds"]]
-        return Run(
-            "majority",
-            self.folder,
-            self.results | {"folds": folds, "n_parameters": None, "ensemble": None},
-            guessing=True,
-        )
+        """The same folds, as always answering each one's majority class scores on them."""
+        results = copy.deepcopy(self.results)
+        results["n_parameters"] = results["ensemble"] = None
+        for fold in results["folds"]:
+            fold["test"], fold["seconds"] = fold["majority"], 0
+        return Run("majority", self.folder, results, guessing=True)
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self.results["settings"]
+    @cached_property
+    def settings(self) -> RunSettings:
+        return RunSettings.parse(self.results["settings"])
+
+    @cached_property
+    def model(self) -> Model:
+        return model_for(self.settings.model)
 
     @property
     def classes(self) -> list[str]:
@@ -45,10 +53,10 @@ class Run:
 
     @property
     def is_baseline(self) -> bool:
-        return self.guessing or self.settings["model"]["classifier"] == "majority"
+        return self.guessing or self.model.is_baseline
 
     @property
-    def summary(self) -> dict[str, dict[str, float | None]]:
+    def summary(self) -> Summary:
         return summarise(self.results["folds"], "test")
 
     @property
@@ -57,7 +65,7 @@ class Run:
         folds = self.results["folds"]
         return float(np.mean([fold["n_test"] / max(fold["n_train"] + fold["n_val"], 1) for fold in folds]))
 
-    def fold_file(self, fold: dict[str, Any], name: str) -> Path:
+    def fold_file(self, fold: FoldResult, name: str) -> Path:
         return (self.folder / fold["checkpoint"]).with_name(name)
 
     @cached_property
@@ -86,11 +94,11 @@ class Run:
     @cached_property
     def design(self) -> str:
         """What can be paired: "subjects", overlapping "folds", or the cases of a two-class "cohort"."""
-        split = self.settings["split"]
-        if self.settings["data"]["unit"] == "subject":
+        split = self.settings.split
+        if self.settings.data.unit == "subject":
             return "cohort" if len(self.classes) == 2 else "subjects"
-        overlapping = split["kind"] == "kfold" or (split["kind"] == "holdout" and split["repeats"] > 1)
-        return "folds" if overlapping and split["by"] != "subject" else "subjects"
+        overlapping = split.kind == "kfold" or (split.kind == "holdout" and split.repeats > 1)
+        return "folds" if overlapping and split.by != "subject" else "subjects"
 
     def scores(self, metric: str) -> pd.Series:
         """Per subject or fold, as the design has it, with the seeds averaged.
@@ -131,9 +139,7 @@ class Run:
     def warnings(self) -> list[str]:
         found = []
         if missing := self.results["missing"]:
-            names = ", ".join(f"{fold['name']} (seed {fold['seed']})" for fold in missing[:40]) + " and more" * (
-                len(missing) > 40
-            )
+            names = listing((f"{fold['name']} (seed {fold['seed']})" for fold in missing), 40)
             reason = next((f" In {fold['name']}, {fold['reason']}" for fold in missing if fold["reason"]), "")
             found.append(f"{self.name} is unfinished. Missing folds: {names}.{reason}")
         if len(self.predictions) and not self.is_baseline:

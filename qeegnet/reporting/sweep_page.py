@@ -47,7 +47,7 @@ def history(sweep: Mapping[str, Any]) -> Figure | None:
             if trial["state"] == state and trial["value"] is not None
         ]
         if points:
-            (handles[state + " (mean of its first folds)" * i],) = axes.plot(
+            (handles[f"{state} (mean of its first folds)" if i else state],) = axes.plot(
                 *zip(*points, strict=True), marker, color=colour(i), markersize=5
             )
         if points and state == "complete":

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from qeegnet.atomic import write_text
 from qeegnet.csv_files import write_csv
-from qeegnet.reporting.comparison import Comparison, metric_name
+from qeegnet.reporting.comparison import ComparisonRecord, metric_name
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -63,7 +63,9 @@ def _without_empty_columns(table: ReportTable) -> ReportTable:
     return table._replace(header=[table.header[i] for i in kept], rows=[[row[i] for i in kept] for row in table.rows])
 
 
-def model_table(comparison: Comparison, published: Mapping[str, Mapping[str, float]] | None = None) -> ReportTable:
+def model_table(
+    comparison: ComparisonRecord, published: Mapping[str, Mapping[str, float]] | None = None
+) -> ReportTable:
     """Means over the folds. Published figures get columns of their own, and say so."""
     quoted = list(dict.fromkeys(metric for figures in (published or {}).values() for metric in figures))
     metrics = list(dict.fromkeys(["accuracy", "balanced_accuracy", "macro_f1", "auroc", comparison["metric"], *quoted]))
@@ -81,7 +83,7 @@ def model_table(comparison: Comparison, published: Mapping[str, Mapping[str, flo
     ]
     rows = [
         [
-            name + " (unfinished)" * (not model["complete"]),
+            name if model["complete"] else f"{name} (unfinished)",
             *(mean(model["summary"], metric) for metric in metrics),
             mean(model["ensemble"], "accuracy"),
             *(number((published or {}).get(name, {}).get(metric)) for metric in quoted),
@@ -93,9 +95,13 @@ def model_table(comparison: Comparison, published: Mapping[str, Mapping[str, flo
     return _without_empty_columns(ReportTable("models", header, rows))
 
 
-def spread_table(comparison: Comparison) -> ReportTable:
+def spread_table(comparison: ComparisonRecord) -> ReportTable:
     rows = [
-        [name, *(number(model[key]) for key in ("mean", "sd", "median", "trimmed_mean")), _interval(model["interval"])]
+        [
+            name,
+            *map(number, (model["mean"], model["sd"], model["median"], model["trimmed_mean"])),
+            _interval(model["interval"]),
+        ]
         for name, model in comparison["models"].items()
     ]
     header = [
@@ -109,14 +115,15 @@ def spread_table(comparison: Comparison) -> ReportTable:
     return _without_empty_columns(ReportTable("spread", header, rows))
 
 
-def test_table(comparison: Comparison) -> ReportTable:
+def test_table(comparison: ComparisonRecord) -> ReportTable:
     rows = [
         [
-            *(test[key] for key in ("a", "b", "verdict", "test")),
+            *(test["a"], test["b"], test["verdict"], test["test"]),
             number(test["difference"]),
             _interval(test["interval"]),
             number(test["d"], ".2f"),
-            *(number(test[key], ".3g") for key in ("p", "p_adjusted")),
+            number(test["p"], ".3g"),
+            number(test["p_adjusted"], ".3g"),
         ]
         for test in comparison["comparisons"]
     ]
@@ -125,7 +132,7 @@ def test_table(comparison: Comparison) -> ReportTable:
     )
 
 
-def score_table(comparison: Comparison) -> ReportTable:
+def score_table(comparison: ComparisonRecord) -> ReportTable:
     models = comparison["models"]
     units = dict.fromkeys(unit for model in models.values() for unit in model["scores"])
     rows = [[unit, *(number(model["scores"].get(unit)) for model in models.values())] for unit in units]

@@ -4,8 +4,9 @@ import io
 import json
 import shutil
 import time
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -13,18 +14,26 @@ from filelock import FileLock
 
 from qeegnet.atomic import remove_scratch, replacing, write_bytes, write_json
 from qeegnet.csv_files import write_csv
+from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.loading import load
-from qeegnet.runs.fitting import Fitted, OnEpoch, fit_fold, seeded, write_history
+from qeegnet.quantum.remote import OWN_ENGINES
+from qeegnet.runs.fitting import FittedFold, FoldFitter, OnEpoch, seeded, write_history
 from qeegnet.runs.plan import Job, Plan
+from qeegnet.runs.results import FoldResult
 from qeegnet.runs.transfer import other_subjects
+
+if TYPE_CHECKING:
+    from qeegnet.training.observers import Observers
 
 _EMBEDDED = 600  # test cases whose embeddings are kept for the report
 
 
-def finished_result(job: Job, folder: Path) -> dict[str, Any] | None:
-    needed = ["best.ckpt", "metrics.csv", *["predictions.csv"] * bool(len(job.fold.test))]
+def finished_result(job: Job, folder: Path) -> FoldResult | None:
+    needed = ["best.ckpt", "metrics.csv"]
+    if len(job.fold.test):
+        needed.append("predictions.csv")
     try:
         result = json.loads((folder / "result.json").read_bytes())
     except (OSError, ValueError):
@@ -32,81 +41,89 @@ def finished_result(job: Job, folder: Path) -> dict[str, Any] | None:
     return result if all((folder / name).exists() for name in needed) else None
 
 
-def run_job(plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch = lambda metrics: None) -> dict[str, Any]:
+def run_job(
+    plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch = lambda metrics: None, observers: "Observers | None" = None
+) -> FoldResult:
     """`result.json` is written last: a fold that has one is finished."""
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"):  # a cluster's job may outlive the command that started it
         remove_scratch(folder)
-        return finished_result(job, folder) or _fit_and_score(plan, job, folder, on_epoch)
+        fitter = FoldFitter(plan, job, choose_device(plan.settings.device), folder, on_epoch, observers)
+        return finished_result(job, folder) or _fit_and_score(fitter, folder)
 
 
-def _fit_and_score(plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch) -> dict[str, Any]:
+def _fit_and_score(fitter: FoldFitter, folder: Path) -> FoldResult:
     from qeegnet.training.metrics import score  # torchmetrics takes seconds to import, which is not the fold's time
 
-    started, fold, device = time.perf_counter(), job.fold, choose_device(plan.settings.device)
-    with seeded(plan, job, device):
-        fitted = fit_fold(plan, job, folder, device, on_epoch)
+    plan, job, fold, device = fitter.plan, fitter.job, fitter.fold, str(fitter.device)
+    started, data = time.perf_counter(), plan.data
+    known, subjects = np.append(fold.train, fold.val), data.cases.table["subject"]
+    with seeded(plan, job, fitter.device):
+        fitted = fitter.fit()
         fitted.best.save(folder / "best.ckpt")
         write_history(folder, fitted.history)
         torch.manual_seed(job.seed)  # for shots, alike whether or not the fit was resumed
-        decoder = load(folder / "best.ckpt", str(device), allow_code=True)
-        validated = decoder if fitted.validated is fitted.best else Decoder(fitted.validated, str(device))
-        scores = {"val": score(_predict(validated, plan, fold.val), plan.targets[fold.val]), "test": {}, "majority": {}}
+        decoder = load(folder / "best.ckpt", device, allow_code=True)
+        validated = decoder if fitted.validated is fitted.best else Decoder(fitted.validated, device)
+        result: FoldResult = {
+            "name": fold.name,
+            "seed": job.seed,
+            "checkpoint": f"folds/{job.key}/best.ckpt",
+            "n_train": len(fold.train),
+            "n_val": len(fold.val),
+            "n_test": len(fold.test),
+            "n_pretrain": len(other_subjects(fold, data.cases.table, plan.settings)),
+            "n_seen_of_test_subjects": int(np.isin(subjects[known], subjects[fold.test]).sum()),
+            "refitted": fitted.validated is not fitted.best,
+            "epoch": fitted.epoch,
+            "val": score(_predict(validated, plan, fold.val), data.targets[fold.val]),
+            "test": {},
+            "majority": {},
+            "seconds": 0.0,
+        }
         if len(fold.test):
-            scores |= _test(decoder, plan, job, folder)
-
-    subjects = plan.cases.table["subject"]
-    result = {
-        "name": fold.name,
-        "seed": job.seed,
-        "checkpoint": f"folds/{job.key}/best.ckpt",
-        "n_train": len(fold.train),
-        "n_val": len(fold.val),
-        "n_test": len(fold.test),
-        "n_pretrain": len(other_subjects(fold, plan.cases.table, plan.settings)),
-        "n_seen_of_test_subjects": int(np.isin(subjects[np.append(fold.train, fold.val)], subjects[fold.test]).sum()),
-        "refitted": fitted.validated is not fitted.best,
-        "epoch": fitted.epoch,
-        **scores,
-        "seconds": round(time.perf_counter() - started, 3),
-    }
+            targets = data.targets[fold.test]
+            counts = np.bincount(data.targets[known], minlength=len(data.classes)) + 1e-9
+            result["test"] = score(_write_predictions(decoder, plan, job, folder), targets)
+            result["majority"] = score(np.tile(counts / counts.sum(), (len(targets), 1)), targets)
+            result["majority_class"] = data.classes[counts.argmax()]
+            _write_embeddings(decoder, plan, job, folder)
+    result["seconds"] = round(time.perf_counter() - started, 3)
     _save_last(fitted, folder)
     write_json(folder / "result.json", result)
     return result
 
 
-def _save_last(fitted: Fitted, folder: Path) -> None:
+def _save_last(fitted: FittedFold, folder: Path) -> None:
     if fitted.last is not fitted.best:
-        return fitted.last.save(folder / "last.ckpt")
+        fitted.last.save(folder / "last.ckpt")
+        return
     with replacing(folder / "last.ckpt") as scratch:
         shutil.copyfile(folder / "best.ckpt", scratch)
 
 
 def _predict(decoder: Decoder, plan: Plan, cases: np.ndarray, embedding: bool = False) -> np.ndarray:
     if not len(cases):
-        return np.empty((0, len(plan.classes)))
-    return decoder._evaluate(plan.trials, plan.cases, cases, embedding, plan.features)
+        return np.empty((0, len(plan.data.classes)))
+    return decoder._evaluate(plan.data.trials, plan.data.cases, cases, embedding, plan.features)
 
 
-def _test(decoder: Decoder, plan: Plan, job: Job, folder: Path) -> dict[str, Any]:
-    from qeegnet.training.metrics import score
+def _write_predictions(decoder: Decoder, plan: Plan, job: Job, folder: Path) -> np.ndarray:
+    """Returns the test cases' probabilities."""
+    probabilities = _predict(decoder, plan, job.fold.test)
+    table = {name: column[job.fold.test] for name, column in plan.data.cases.table.items()}
+    rows = prediction_rows(table, probabilities, plan.data.classes)
+    write_csv(folder / "predictions.csv", ({"fold": job.fold.name, "seed": job.seed, **row} for row in rows))
+    return probabilities
 
-    fold, targets = job.fold, plan.targets[job.fold.test]
-    probabilities = _predict(decoder, plan, fold.test)
-    rows = prediction_rows(
-        {name: column[fold.test] for name, column in plan.cases.table.items()}, probabilities, plan.classes
-    )
-    write_csv(folder / "predictions.csv", ({"fold": fold.name, "seed": job.seed, **row} for row in rows))
-    if job.key == plan.jobs[0].key and plan.settings.report and plan.settings.model.head.backend in ("auto", "torch"):
-        shown = fold.test[:: len(fold.test) // _EMBEDDED + 1]
-        buffer = io.BytesIO()
-        np.savez_compressed(
-            buffer, values=_predict(decoder, plan, shown, True).astype(np.float32), targets=plan.targets[shown]
-        )
+
+def _write_embeddings(decoder: Decoder, plan: Plan, job: Job, folder: Path) -> None:
+    """For the report, from the first fold alone, and never at the price of a device's time."""
+    settings = plan.settings
+    if job.key != plan.jobs[0].key or not settings.report or settings.model.head.backend not in OWN_ENGINES:
+        return
+    shown, buffer = job.fold.test[:: len(job.fold.test) // _EMBEDDED + 1], io.BytesIO()
+    with suppress(InputError):  # the user's own network may have no embedding
+        values = _predict(decoder, plan, shown, embedding=True).astype(np.float32)
+        np.savez_compressed(buffer, values=values, targets=plan.data.targets[shown])
         write_bytes(folder / "embeddings.npz", buffer.getvalue())
-    counts = np.bincount(plan.targets[np.append(fold.train, fold.val)], minlength=len(plan.classes)) + 1e-9
-    return {
-        "test": score(probabilities, targets),
-        "majority_class": plan.classes[counts.argmax()],
-        "majority": score(np.tile(counts / counts.sum(), (len(targets), 1)), targets),
-    }

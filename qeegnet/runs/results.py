@@ -1,19 +1,97 @@
-"""results.json and predictions.csv, as they are read back."""
+"""What results.json holds, and how it is read back."""
 
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
 from qeegnet.errors import InputError, first_line
 
 FORMAT = 1
-Results = dict[str, Any]
+
+Scores = dict[str, float | None]  # by metric; None where it is undefined
 
 
-def read_results(folder: Path) -> Results:
+class Spread(TypedDict):
+    mean: float | None
+    std: float | None
+
+
+Summary = dict[str, Spread]  # by metric, over folds
+
+
+class FoldResult(TypedDict):
+    """One fold with one seed. The counts are of cases: trials or, in a cohort, subjects."""
+
+    name: str
+    seed: int
+    checkpoint: str  # relative to the run folder
+    n_train: int
+    n_val: int
+    n_test: int
+    n_pretrain: int
+    n_seen_of_test_subjects: int
+    refitted: bool
+    epoch: int | None
+    val: Scores
+    test: Scores
+    majority: Scores  # of always answering the majority class
+    majority_class: NotRequired[str]
+    seconds: float
+
+
+class MissingFold(TypedDict):
+    name: str
+    seed: int
+    reason: str | None  # None if it has only not run yet
+
+
+class EnsembleFold(TypedDict):
+    """A fold's scores when its seeds' probabilities are averaged."""
+
+    name: str
+    test: Scores
+
+
+class EnsembleResult(TypedDict):
+    folds: list[EnsembleFold]
+    summary: Summary
+
+
+class DataDescription(TypedDict):
+    n_trials: int
+    subjects: list[str]
+    class_counts: dict[str, int]
+    ch_names: list[str]
+    sfreq: float
+    n_times: int
+    preprocessing_order: list[str]
+    aligned_on_test_trials: bool
+    dropped: dict[str, int]  # trials, by reason
+    notes: list[str]
+    fingerprint: str
+
+
+class RunRecord(TypedDict):
+    """The whole of results.json."""
+
+    format: int
+    complete: bool
+    settings: dict[str, Any]  # a RunSettings, as plain values
+    versions: dict[str, str]
+    classes: list[str]
+    data: DataDescription
+    n_parameters: int | None
+    folds: list[FoldResult]
+    missing: list[MissingFold]
+    summary: Summary
+    majority: Summary
+    ensemble: EnsembleResult | None
+
+
+def read_results(folder: Path) -> RunRecord:
     path = folder / "results.json"
     try:
         results = json.loads(path.read_bytes())
@@ -28,9 +106,9 @@ def read_results(folder: Path) -> Results:
     )
 
 
-def summarise(folds: Sequence[Mapping[str, Any]], part: str) -> dict[str, dict[str, float | None]]:
+def summarise(folds: Sequence[Mapping[str, Any]], part: str) -> Summary:
     """Each metric's mean and (population) standard deviation over the folds where it is defined."""
-    summary: dict[str, dict[str, float | None]] = {}
+    summary: Summary = {}
     for metric in folds[0][part] if folds else ():
         values = [fold[part][metric] for fold in folds if fold[part][metric] is not None]
         summary[metric] = {

@@ -5,39 +5,46 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qeegnet.csv_files import read_csv
 from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line
+from qeegnet.models.contract import Cost
+from qeegnet.own_code import given_objects
 from qeegnet.runs.executors import count_workers, executing
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.job import run_job
-from qeegnet.runs.plan import Job, Plan, make_plan
+from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.progress import Progress
-from qeegnet.runs.results import Results
+from qeegnet.runs.results import FoldResult, RunRecord
 from qeegnet.runs.settings import RunSettings
 from qeegnet.runs.tracking import Tracker, tracking
+from qeegnet.runs.workers import FoldWork
+from qeegnet.training.datasets import warn_of_losses
+
+if TYPE_CHECKING:
+    from qeegnet.training.observers import Observers
 
 log = logging.getLogger("qeegnet")
-
-Finish = Callable[[Path, Tracker], None]
 
 
 @dataclass
 class _Task:
+    """A job that has yet to run, with all who want to hear of its progress."""
+
     folder: RunFolder
     job: Job
-    tracker: Tracker
+    cost: Cost
     label: str
+    tracker: Tracker
     progress: Progress
-    epochs: set[float] = field(default_factory=set)
+    epochs: set[float] = field(default_factory=set)  # those already told of
 
     def on_epoch(self, metrics: Mapping[str, Any]) -> None:
         if metrics["epoch"] not in self.epochs:
             self.epochs.add(metrics["epoch"])
-            self.progress.epoch(self.label, metrics, self.folder.plan.settings.n_epochs)
+            self.progress.epoch(self.label, metrics, self.cost.n_rounds)
             self.tracker.log_epoch(self.job.key, metrics)
 
     def catch_up(self) -> None:
@@ -46,59 +53,52 @@ class _Task:
             for row in read_csv(self.folder.of(self.job) / "metrics.csv")[len(self.epochs) :]:
                 self.on_epoch({name: float(cell) for name, cell in row.items() if cell and name != "stage"})
 
-    def end(self, outcome: Any) -> None:
-        """A fault of the input or of the disk would hit every fold, so it ends the command.
-
-        Any other fails only this one.
-        """
-        if isinstance(outcome, InputError) or getattr(outcome, "errno", None) in DISK_FULL:
-            raise outcome
-        if isinstance(outcome, BaseException):
-            reason = (
-                str(outcome) if isinstance(outcome, RunError) else f"{type(outcome).__name__}: {first_line(outcome)}."
-            )
-            log.debug("%s failed", self.label, exc_info=outcome)
-            self.folder.record(self.job, reason)
-            self.progress.failed(self.label, reason)
-        else:
+    def end(self, outcome: FoldResult | BaseException) -> None:
+        """A fault of the input or of the disk would hit every fold, so it ends the command. Others fail only this."""
+        if not isinstance(outcome, BaseException):
             self.folder.record(self.job, outcome)
             self.progress.finished(self.label, outcome)
+            return
+        if isinstance(outcome, InputError) or getattr(outcome, "errno", None) in DISK_FULL:
+            raise outcome
+        reason = str(outcome) if isinstance(outcome, RunError) else f"{type(outcome).__name__}: {first_line(outcome)}."
+        log.debug("%s failed", self.label, exc_info=outcome)
+        self.folder.record(self.job, reason)
+        self.progress.failed(self.label, reason)
 
 
 def run(
-    plans: Sequence[Plan], finish: Finish | None = None, go_on: Callable[[RunFolder], bool] | None = None
-) -> list[Results]:
+    plans: Sequence[Plan],
+    after_run: Callable[[Path, Tracker], None] | None = None,
+    should_continue: Callable[[RunFolder], bool] | None = None,
+    observers: "Observers | None" = None,
+) -> list[RunRecord]:
     """Finished folds are kept, and unfinished ones go on. A fold that fails does not stop the others.
 
-    `finish` is called on each finished folder. With `go_on`, folds run here and in order, for as long as it agrees.
+    `after_run` is called on each folder when its folds have ended. With `should_continue`, which is asked before
+    each fold, or with the user's `observers`, folds run in this process and in order.
     """
     settings = plans[0].settings
     with ExitStack() as stack:
         folders = [stack.enter_context(RunFolder(plan)) for plan in plans]
         trackers = [stack.enter_context(tracking(folder.plan.settings, folder.path)) for folder in folders]
         progress = Progress(sum(len(plan.jobs) for plan in plans), sum(len(folder.finished) for folder in folders))
-        tasks = [
-            _Task(folder, job, tracker, f"{folder.path.name}/" * (len(plans) > 1) + job.key, progress)
-            for folder, tracker in zip(folders, trackers, strict=True)
-            for job in folder.plan.jobs
-            if job.key not in folder.finished
-        ]
-        n_workers = 1 if go_on else count_workers(settings, len(tasks), sum(map(_estimated_seconds, tasks)))
-        if not go_on:
-            _announce(
-                folders, "on SLURM" if settings.executor == "slurm" else f"{n_workers} at a time" * (n_workers > 1)
-            )
+        tasks = _unfinished_tasks(folders, trackers, progress)
+        n_workers = count_workers(settings, len(tasks), sum(task.cost.seconds for task in tasks))
+        here = bool(should_continue or observers or not tasks) or (n_workers <= 1 and settings.executor == "local")
+        if not should_continue:
+            _announce(folders, None if here else _where(settings, n_workers))
         try:
             with progress:
-                if go_on or not tasks or (n_workers <= 1 and settings.executor == "local"):
-                    _run_here(tasks, go_on)
+                if here:
+                    _run_here(tasks, should_continue, observers)
                 else:
                     _run_elsewhere(tasks, settings, n_workers)
             results = [folder.conclude() for folder in folders]
             for folder, tracker, result in zip(folders, trackers, results, strict=True):
                 tracker.log_results(result, folder.path)
-                if finish:
-                    finish(folder.path, tracker)
+                if after_run:
+                    after_run(folder.path, tracker)
         except KeyboardInterrupt:
             for folder in folders:
                 folder.conclude()
@@ -106,23 +106,40 @@ def run(
     return results
 
 
-def _run_here(tasks: Sequence[_Task], go_on: Callable[[RunFolder], bool] | None) -> None:
+def _unfinished_tasks(folders: Sequence[RunFolder], trackers: Sequence[Tracker], progress: Progress) -> list[_Task]:
+    tasks = []
+    for folder, tracker in zip(folders, trackers, strict=True):
+        cost = folder.plan.model.cost(folder.plan.workload())
+        prefix = f"{folder.path.name}/" if len(folders) > 1 else ""
+        unfinished = [job for job in folder.plan.jobs if job.key not in folder.finished]
+        tasks += [_Task(folder, job, cost, prefix + job.key, tracker, progress) for job in unfinished]
+    return tasks
+
+
+def _run_here(
+    tasks: Sequence[_Task], should_continue: Callable[[RunFolder], bool] | None, observers: "Observers | None"
+) -> None:
     for task in tasks:
-        if go_on and not go_on(task.folder):
+        if should_continue and not should_continue(task.folder):
             return
+        plan = task.folder.plan
+        own = observers.for_fold(f"{task.job.key}/" if len(plan.jobs) > 1 else "") if observers else None
         try:
-            outcome: Any = run_job(task.folder.plan, task.job, task.folder.of(task.job), task.on_epoch)
+            result = run_job(plan, task.job, task.folder.of(task.job), task.on_epoch, own)
         except Exception as error:
-            outcome = error
-        task.end(outcome)
+            task.end(error)
+        else:
+            task.end(result)
+            if own:
+                own.log_test(result["test"])
 
 
 def _run_elsewhere(tasks: Sequence[_Task], settings: RunSettings, n_workers: int) -> None:
     works = [
-        partial(
-            _work,
+        FoldWork(
             task.folder.plan.settings.model_dump_json(),
             task.folder.data["fingerprint"],
+            given_objects(task.folder.plan.settings.own_parts()),
             task.job.key,
             task.folder.of(task.job).absolute(),
         )
@@ -142,58 +159,23 @@ def _run_elsewhere(tasks: Sequence[_Task], settings: RunSettings, n_workers: int
             time.sleep(0.02)
 
 
-@lru_cache(maxsize=1)
-def _plan_in_worker(settings: str, fingerprint: str) -> Plan:
-    """The trials come from the cache, whose memory map all workers share."""
-    plan = make_plan(RunSettings.model_validate_json(settings).with_changes(executor="local"))
-    if plan.describe_data()["fingerprint"] != fingerprint:
-        raise InputError("The data have changed since this run began. Start it again in another folder.")
-    return plan
+def _where(settings: RunSettings, n_workers: int) -> str:
+    return "on SLURM" if settings.executor == "slurm" else f"{n_workers} at a time"
 
 
-def _work(settings: str, fingerprint: str, key: str, folder: Path) -> dict[str, Any]:
-    plan = _plan_in_worker(settings, fingerprint)
-    return run_job(plan, next(job for job in plan.jobs if job.key == key), folder)
-
-
-def _estimated_seconds(task: _Task) -> float:
-    """Only to judge whether starting workers pays."""
-    plan = task.folder.plan
-    settings, n_train = plan.settings, len(plan.cases.trials_of(task.job.fold.train))
-    if settings.model.classifier:
-        return 3 if settings.model.classifier in ("vqc", "random_forest") else 0.2
-    per_trial = (
-        1e-4 + 8e-9 * plan.shape.n_chans * plan.shape.n_times + 2e-7 * 2 ** min(settings.model.head.n_qubits, 30)
-    )
-    seen = settings.recipe.epochs * n_train + settings.transfer.pretrain * settings.transfer.pretrain_epochs * len(
-        plan.trials
-    )
-    return (
-        seen * per_trial * (1 if settings.model.backbone == "eegnet" and settings.model.head.backend == "auto" else 8)
-    )
-
-
-def _announce(folders: Sequence[RunFolder], where: str) -> None:
+def _announce(folders: Sequence[RunFolder], where: str | None) -> None:
     plan, data = folders[0].plan, folders[0].data
-    for note in data["notes"]:
-        log.warning(note)
-    for reason, n in data["dropped"].items():
-        log.warning("Dropped %s %s.", counted(n, "trial"), reason)
+    warn_of_losses(plan.data.trials)
     trials, subjects = counted(data["n_trials"], "trial"), counted(len(data["subjects"]), "subject")
     size = f"{counted(plan.shape.n_chans, 'channel')} x {data['n_times']} samples at {data['sfreq']:g} Hz"
     log.info("%s: %s of %s, %s", plan.settings.data.preset, trials, subjects, size)
     for folder in folders:
-        plan, done = folder.plan, f"{len(folder.finished)} of them finished" * bool(folder.finished)
-        model = (
-            counted(plan.n_parameters, "parameter")
-            if plan.n_parameters
-            else f"{plan.settings.model.classifier} on {plan.settings.model.features}"
-        )
-        folds = ", ".join(filter(None, [counted(len(plan.jobs), "fold"), done, where]))
-        log.info(
-            "%s: %s; %s: %s",
-            folder.path.name if len(folders) > 1 else plan.settings.model.preset,
-            model,
-            plan.settings.split.preset,
-            folds,
-        )
+        plan = folder.plan
+        name = folder.path.name if len(folders) > 1 else plan.settings.model.name
+        model = plan.model.summary() or counted(plan.n_parameters or 0, "parameter")
+        folds = [counted(len(plan.jobs), "fold")]
+        if folder.finished:
+            folds.append(f"{len(folder.finished)} of them finished")
+        if where:
+            folds.append(where)
+        log.info("%s: %s; %s: %s", name, model, plan.settings.split.preset, ", ".join(folds))

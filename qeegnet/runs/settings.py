@@ -4,10 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from qeegnet.data.settings import DataSettings
-from qeegnet.data.splitting.splits import SplitSettings
-from qeegnet.models.settings import ModelSettings
+from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.schema import Settings
+from qeegnet.training.datasets import DatasetSettings
 from qeegnet.training.recipe import RecipeSettings, TransferSettings
 
 
@@ -28,9 +27,7 @@ class SlurmSettings(Settings):
     gpus: int = Field(0, ge=0, le=1, description="GPUs of a job")
 
 
-class RunSettings(Settings):
-    data: DataSettings = Field(default_factory=DataSettings)
-    split: SplitSettings = Field(default_factory=SplitSettings)
+class RunSettings(DatasetSettings):
     model: ModelSettings = Field(default_factory=ModelSettings)
     recipe: RecipeSettings = Field(default_factory=RecipeSettings)
     transfer: TransferSettings = Field(default_factory=TransferSettings)
@@ -63,22 +60,21 @@ class RunSettings(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.model.classifier and (self.init_from or self.transfer.changed() - {"trials"}):
-            raise ValueError(
-                f"model={self.model.preset} is a pipeline, which cannot be pre-trained or fine-tuned. "
-                "Drop that setting."
-            )
+        model, asked = model_for(self.model), [f"transfer.{name}" for name in sorted(self.transfer.changed())]
+        for name in ["init_from", *asked] if self.init_from else asked:
+            if not model.uses(name):
+                raise ValueError(
+                    f"model={self.model.name} cannot be pre-trained or fine-tuned in this way. Drop {name}."
+                )
         if self.transfer.freeze and not (self.init_from or self.transfer.pretrain):
             raise ValueError(
                 "transfer.freeze would keep a random backbone. Add init_from=CHECKPOINT or transfer.pretrain=true."
             )
         return self
 
-    @property
-    def n_epochs(self) -> int:
-        if self.model.classifier:
-            return self.model.vqc.restarts + self.model.vqc.warm_starts
-        return self.recipe.epochs + self.transfer.pretrain * self.transfer.pretrain_epochs
+    def own_parts(self) -> list[str]:
+        """The references to the user's code."""
+        return [*model_for(self.model).own_parts().values(), *self.recipe.own_parts()]
 
     def identity(self) -> dict[str, Any]:
         """What decides the results. Where and how they are computed or logged does not."""

@@ -10,7 +10,7 @@ from typing import Any
 from qeegnet.csv_files import read_csv
 from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line
-from qeegnet.runs.results import Results, summarise
+from qeegnet.runs.results import RunRecord, summarise
 from qeegnet.runs.settings import RunSettings
 
 _open_runs: list[str] = []
@@ -43,7 +43,7 @@ class Tracker:
             content[f"tables/{path.stem}"] = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
         self.run.log(content | {"report": wandb.Html((folder / "report.html").read_text("utf-8"), inject=False)})
 
-    def log_results(self, results: Results, folder: Path) -> None:
+    def log_results(self, results: RunRecord, folder: Path) -> None:
         if self.run is None:
             return
         means = {

@@ -3,17 +3,20 @@
 from pathlib import Path
 
 import numpy as np
+from torch import nn
 
 from qeegnet.data.splitting.splits import Fold
 from qeegnet.data.trials import Table
-from qeegnet.errors import InputError
-from qeegnet.inference.checkpoint import Checkpoint, damaged
+from qeegnet.errors import InputError, first_line
+from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.models.network import Network
-from qeegnet.models.settings import ModelSettings
+from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.models.shape import Shape
+from qeegnet.own_code import was_given
 from qeegnet.quantum.family import EXECUTION
-from qeegnet.runs.compose import compose, differences, flatten
+from qeegnet.runs.compose import compose
 from qeegnet.runs.settings import RunSettings
+from qeegnet.settings.values import differences, flatten
 
 _INHERITED = (
     "events",
@@ -39,55 +42,66 @@ def inherit(settings: RunSettings) -> RunSettings:
     """With `init_from`: the checkpoint's model, channels and rate, and whatever of its preprocessing is left unsaid."""
     if (start := starting_point(settings)) is None:
         return settings
-    if start.model.classifier:
+    if not model_for(start.model).uses("init_from"):
         raise InputError(
             f"init_from: {settings.init_from} holds a pipeline, which cannot be fine-tuned. Train it anew."
         )
-    given, stored = settings.model, start.model
-    if stored.head.code and not given.head.code:
-        raise InputError(
-            f"init_from: its head would run {stored.head.code}. If you trust that code, name it as model.head.code."
-        )
-    head = stored.head.with_changes(
-        **{name: getattr(given.head, name) for name in given.head.changed() & {*EXECUTION, "code"}}
-    )
-    model, default = stored.with_changes(head=head), compose([]).model
-    asked, found = (
-        flatten(differences(default.plain(), given.plain(), ModelSettings), ModelSettings),
-        flatten(model.plain(), ModelSettings),
-    )
-    for name in (name for name, value in asked.items() if found[name] != value):
-        raise InputError(f"model.{name} is fixed by init_from, at {found[name]}. Drop it.")
-    unsaid = {name: getattr(start.data, name) for name in _INHERITED if name not in settings.data.model_fields_set}
-    if start.layout.file_seconds is not None:  # its events renamed stored labels, which the new files may not share
+    trained, layout = start.preprocessing.data, start.preprocessing.layout
+    unsaid = {name: getattr(trained, name) for name in _INHERITED if name not in settings.data.model_fields_set}
+    if layout.file_seconds is not None:  # its events renamed stored labels, which the new files may not share
         unsaid.pop("events", None)
-    channels = start.layout.ch_names if start.layout.named else settings.data.channels
-    return settings.with_changes(
-        model=model, data=settings.data.with_changes(**unsaid, channels=channels, resample=start.layout.sfreq)
-    )
+    channels = layout.ch_names if layout.named else settings.data.channels
+    data = settings.data.with_changes(**unsaid, channels=channels, resample=layout.sfreq)
+    model = _inherited_model(start.model, settings.model)
+    if settings.transfer.freeze and not model_for(model).uses("transfer.freeze"):
+        raise InputError(f"transfer.freeze needs a backbone, and {model.name} is one whole network. Drop it.")
+    return settings.with_changes(model=model, data=data)
 
 
-def build_network(shape: Shape, settings: RunSettings, start: Checkpoint | None, classes: list[str]) -> Network:
-    """A new network or, from `start`, one with its weights. Where the classes differ, the classifier is new."""
-    network = Network(shape, settings.model)
-    if start is None:
-        return network
+def _inherited_model(stored: ModelSettings, given: ModelSettings) -> ModelSettings:
+    """The checkpoint's model. The user may only run its circuit in another way, and name their own parts again."""
+    named_again, needed = model_for(given).own_parts(), model_for(stored).own_parts()
+    for setting, reference in needed.items():
+        if setting not in named_again and not was_given(reference):
+            raise InputError(f"init_from would run {reference}. If you trust that code, name it as {setting}.")
+    head = {name: getattr(given.head, name) for name in given.head.changed() & {*EXECUTION, "code"}}
+    parts = {
+        name: getattr(given, name)
+        for name in ("backbone", "network")
+        if f"model.{name}" in needed and f"model.{name}" in named_again
+    }
+    model = stored.with_changes(head=stored.head.with_changes(**head), **parts)
+
+    asked = flatten(differences(compose().model.plain(), given.plain(), ModelSettings), ModelSettings)
+    found = flatten(model.plain(), ModelSettings)
+    for name, value in asked.items():
+        if found[name] != value:
+            raise InputError(f"model.{name} is fixed by init_from, at {found[name]}. Drop it.")
+    return model
+
+
+def take_weights(network: nn.Module, start: Checkpoint, shape: Shape, classes: list[str]) -> None:
+    """Give a new network the weights of `start`. Where the classes differ, its classifier stays new."""
     if shape[:2] != start.shape[:2]:
         raise InputError(
             f"init_from takes {start.shape.n_chans} channels of {start.shape.n_times} samples, and these trials have "
             f"{shape.n_chans} of {shape.n_times}. Cut them alike with data.tmin and data.tmax, or data.window."
         )
-    fresh = network.state_dict()
-    weights = dict(start.weights)
-    for name in network.classifier_weights():
-        same = set(classes) == set(start.classes) and name in weights and len(weights[name]) == len(classes)
-        kept = weights.get(name) if list(start.classes) == classes else fresh[name]
-        weights[name] = weights[name][[list(start.classes).index(label) for label in classes]] if same else kept
+    weights, before = dict(start.weights), list(start.preprocessing.classes)
+    if before != classes:
+        if not isinstance(network, Network):
+            raise InputError(f"init_from: your own network was trained on the classes {before}. Keep to those.")
+        fresh = network.state_dict()
+        for name in network.classifier_weights():
+            only_reordered = set(classes) == set(before) and len(weights.get(name, ())) == len(classes)
+            weights[name] = weights[name][[before.index(label) for label in classes]] if only_reordered else fresh[name]
     try:
         network.load_state_dict(weights)
     except RuntimeError as error:
-        raise damaged(Path(settings.init_from or ""), error) from error
-    return network
+        raise InputError(
+            f"init_from: its weights do not fit the model ({first_line(error)}). Name the code that it was trained "
+            "with, or copy the file again."
+        ) from error
 
 
 def other_subjects(fold: Fold, table: Table, settings: RunSettings) -> np.ndarray:

@@ -1,89 +1,327 @@
-"""The LightningModule that trains any network."""
+"""The LightningModule over any network."""
+
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
-from torch.nn import functional as F
+from torch import Tensor, nn
 
-from qeegnet.models.network import Network
-from qeegnet.training.augmentation import recombine
-from qeegnet.training.datamodule import Batch
-from qeegnet.training.metrics import accuracies, confusion
-from qeegnet.training.optimiser import LeanAdamW
-from qeegnet.training.recipe import RecipeSettings
-from qeegnet.training.stages import Stage
+from qeegnet.errors import InputError
+from qeegnet.inference.checkpoint import LIGHTNING_VERSION, NETWORK_PREFIX, model_entries, read_content
+from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.models.network import Network, evaluation_batch
+from qeegnet.models.own_modules import require_classifier
+from qeegnet.models.settings import ModelSettings, model_for
+from qeegnet.models.shape import Shape
+from qeegnet.own_code import as_reference, refuse_while_importing
+from qeegnet.training.augmentation import Augmenter
+from qeegnet.training.batches import Batch
+from qeegnet.training.checks import check_parts
+from qeegnet.training.datamodule import EEGDataModule, require_alike
+from qeegnet.training.epoch_scores import EpochScores
+from qeegnet.training.losses import Loss, balanced_weights
+from qeegnet.training.module_settings import module_settings, stored_arguments
+from qeegnet.training.optimiser import build_optimiser
+from qeegnet.training.schedules import Span, build_scheduler
+from qeegnet.training.trainers import span_of, unheeded_values
+
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
-class Classifier(LightningModule):
-    """A step only keeps its logits. Metrics come once an epoch, so a step never waits for the device."""
+class EEGModule(LightningModule):
+    """Trains a network on batches of trials, by a recipe.
 
-    class_weights: Tensor | None
+    Once an epoch it logs `loss`, `accuracy` and `balanced_accuracy`, with the prefixes `train_`, `val_` and `test_`.
+    `Trainer.predict` gives probabilities of (batch, classes). A checkpoint from your Trainer also opens with
+    `qeegnet.load`, if an `EEGDataModule` served the trials.
+
+    The recipe gives the optimiser, the schedule, the loss and the augmentations. The Trainer decides how long to
+    train and which epoch to keep, and the schedule follows its length.
+
+    Parameters
+    ----------
+    *settings : str
+        The command line's words under `model` and `recipe`, such as "model.head.n_qubits=6".
+    model : str, dict, torch module or its class
+        A preset, such as "eegnet", or settings as in a file: `{"head": {"n_qubits": 6}}`. Or any torch module from
+        (batch, n_chans, n_times) to logits, which is trained in place. By default, QEEGNet.
+    recipe : str or dict
+        "tuned" (the default) or "paper", or settings as in a file: `{"preset": "paper", "optimiser": "SGD"}`.
+    n_chans, n_times, n_outputs : int, optional
+        Only for DataLoaders of your own. An `EEGDataModule` knows them.
+
+    Attributes
+    ----------
+    network : torch module
+        None until the shapes are known, which is when the Trainer starts at the latest.
+
+    Examples
+    --------
+    >>> from lightning.pytorch import Trainer
+    >>> data, module = EEGDataModule(data="simulated", split="loso"), EEGModule(model="qeegnet")
+    >>> trainer = Trainer(max_epochs=100)  # doctest: +SKIP
+    >>> trainer.fit(module, datamodule=data)  # doctest: +SKIP
+    >>> trainer.test(module, datamodule=data)  # doctest: +SKIP
+    """
+
+    network: nn.Module
+    loss: Loss
 
     def __init__(
         self,
-        network: Network,
-        recipe: RecipeSettings,
-        stage: Stage,
-        first_epoch: int = 0,
-        class_weights: Tensor | None = None,
+        *settings: str,
+        model: str | dict[str, Any] | nn.Module | type[nn.Module] | None = None,
+        recipe: str | dict[str, Any] | None = None,
+        n_chans: int | None = None,
+        n_times: int | None = None,
+        n_outputs: int | None = None,
     ) -> None:
         super().__init__()
-        self.network, self.recipe, self.stage, self.first_epoch = network.train(), recipe, stage, first_epoch
-        self.register_buffer("class_weights", class_weights)
-        self.run_network = torch.compile(network.__call__) if recipe.compile else network.__call__
-        self.outputs: dict[str, list[Batch]] = {"train": [], "val": []}
-        for module in network.modules():
-            if recipe.norm_momentum and isinstance(module, torch.nn.modules.batchnorm._BatchNorm):
-                module.momentum = recipe.norm_momentum
-        if stage.frozen:
-            network.freeze_backbone()
+        self.model_settings, self.recipe = module_settings(settings, model, recipe)
+        self.register_module("network", model if isinstance(model, nn.Module) else None)
+        self.register_module("loss", None)
+        self.shape: Shape | None = None
+        self.preprocessing: Preprocessing | None = None  # of the trials that it was trained on
+        self.span: Span | None = None  # of the schedule, where it outlasts this Trainer's run
+        self.scores: dict[str, float] = {}  # the latest of each name that it logged, as exact numbers
+        self._epochs: dict[str, EpochScores] = {}
+        self._class_counts: Tensor | None = None
+        self._trained_on: tuple[Any, str] | None = None
+
+        sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": n_outputs}
+        if n_chans and n_times and n_outputs:
+            self._build(Shape(n_chans, n_times, n_outputs))
+        elif any(sizes.values()):
+            raise InputError("Give n_chans, n_times and n_outputs together, or none of them.")
+        elif isinstance(model, Network):
+            self._build(model.shape)
+        self.save_hyperparameters({"model": self.model_settings.plain(), "recipe": self.recipe.plain(), **sizes})
+
+    @property
+    def lr(self) -> float:
+        """The recipe's learning rate, under the name that Lightning's `Tuner` sets."""
+        return self.recipe.lr
+
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        self.recipe = self.recipe.with_changes(lr=float(rate))
+        self.hparams["recipe"] = self.recipe.plain()
+
+    @property
+    def evaluation_batch(self) -> int:
+        """Trials per step of validation and test."""
+        assert self.shape is not None
+        return evaluation_batch(self.network, self.shape)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From scaled trials of (batch, n_chans, n_times) to logits of (batch, n_outputs)."""
+        if self.network is None:
+            raise InputError("This EEGModule has no network yet. Fit it, or give it n_chans, n_times and n_outputs.")
         return self.network(x)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        (trials, targets), recipe, trainer = batch, self.recipe, self.trainer
-        rate = self.stage.rate(
-            self.first_epoch + trainer.current_epoch + (batch_idx + 0.5) / trainer.num_training_batches, recipe
-        )
-        for group in trainer.optimizers[0].param_groups:
-            group["lr"] = rate
-        if recipe.recombine:
-            trials = recombine(trials, targets, recipe.recombine, recipe.segments)
-        logits = self.run_network(trials)
-        self.outputs["train"].append((logits.detach(), targets))
-        return self.loss(logits, targets)
+    # Setting up
 
-    def loss(self, logits: Tensor, targets: Tensor) -> Tensor:
-        """A trial counts by its own class's weight.
+    def setup(self, stage: str) -> None:
+        refuse_while_importing()
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, EEGDataModule):
+            self._adopt(data, fitting=stage == "fit")
+        elif self.shape is None:
+            raise InputError(
+                "EEGModule takes its shapes from an EEGDataModule. With DataLoaders of your own, give it n_chans, "
+                "n_times and n_outputs."
+            )
+        assert self.shape is not None
+        if stage == "fit" and self.span is None:
+            for message in unheeded_values(self.recipe, self.trainer, getattr(data, "batch_size", None)):
+                warnings.warn(message, stacklevel=2)
+        if stage == "fit":
+            self._augment = Augmenter(self.recipe, self.shape)
+            for layer in self.network.modules():
+                if self.recipe.norm_momentum and isinstance(layer, _BATCH_NORMS):
+                    layer.momentum = self.recipe.norm_momentum
 
-        Torch would weigh the smoothed share too, and so favour a rare class.
-        """
-        if self.class_weights is None:
-            return F.cross_entropy(logits, targets, label_smoothing=self.recipe.label_smoothing)
-        weights = self.class_weights[targets]
-        return (
-            F.cross_entropy(logits, targets, reduction="none", label_smoothing=self.recipe.label_smoothing) * weights
-        ).mean()
+    def _adopt(self, data: EEGDataModule, fitting: bool) -> None:
+        """Take the shapes from the data and, to be trained on them, their preprocessing and class counts."""
+        if self.preprocessing is not None and fitting:
+            require_alike(self.preprocessing, data.preprocessing)
+        if self.preprocessing is None and self.shape is not None and self.shape[:3] != data.preprocessing.shape[:3]:
+            raise InputError(
+                f"The network was built for (n_chans, n_times, n_outputs) = {self.shape[:3]}, and the data have "
+                f"{data.preprocessing.shape[:3]}. Build it with the sizes of the EEGDataModule."
+            )
+        if self.shape is None:
+            self._build(data.preprocessing.shape)
+        if not fitting:
+            return
+        origin = data.settings, data.fold_name
+        if self._trained_on and self._trained_on[0] == origin[0] and self._trained_on != origin:
+            warnings.warn(
+                f"This module has learnt from fold {self._trained_on[1]}, and so probably from the test trials of "
+                f"{data.fold_name}. Make a new EEGModule for each fold.",
+                stacklevel=2,
+            )
+        self.preprocessing, self._trained_on = data.preprocessing, origin
+        self._weigh_classes(data.class_counts())
 
-    def on_train_batch_end(self, outputs: object, batch: Batch, batch_idx: int) -> None:
-        self.network.constrain()
+    def _build(self, shape: Shape) -> None:
+        if self.network is None:
+            self.network = model_for(self.model_settings).build_network(shape)
+        elif not isinstance(self.network, Network):
+            require_classifier(self.network, shape)
+        self.shape = shape
+        self._weigh_classes(None)
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self.outputs["val"].append((self.network(batch[0]), batch[1]))
+    def _weigh_classes(self, counts: Tensor | None) -> None:
+        """Until the counts are known, all classes weigh the same."""
+        assert self.shape is not None
+        self._class_counts, weights = counts, None
+        if self.recipe.class_weights == "balanced":
+            weights = balanced_weights(torch.ones(self.shape.n_outputs) if counts is None else counts)
+        if self.loss is None:
+            check_parts(self.recipe, self.shape)
+            self.loss = Loss(self.recipe, weights)
+        elif weights is not None:
+            self.loss.reweigh(weights)
 
-    def epoch_metrics(self) -> dict[str, float]:
-        """The metrics of the steps since the last call."""
-        metrics: dict[str, float] = {}
-        for part, outputs in self.outputs.items():
-            if outputs:
-                logits, targets = (torch.cat(column) for column in zip(*outputs, strict=True))
-                scores = accuracies(confusion(logits.argmax(1), targets, logits.shape[1]))
-                loss = F.cross_entropy(logits.float(), targets, self.class_weights).item()
-                metrics |= {f"{part}_{name}": value for name, value in {"loss": loss, **scores}.items()}
-                outputs.clear()
-        return metrics
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return LeanAdamW(parameters, self.stage.lr, self.recipe.weight_decay)
+        optimiser = build_optimiser(self.recipe, parameters, fused=not self.trainer.gradient_clip_val)
+        scheduler = build_scheduler(self.recipe, optimiser, self.span or span_of(self.trainer, self.recipe))
+        return {"optimizer": optimiser, "lr_scheduler": scheduler}
+
+    def on_train_start(self) -> None:
+        assert self.shape is not None
+        self._epochs.clear()
+        self._run_network = torch.compile(self.__call__) if self.recipe.compile else self.__call__
+        if self.recipe.class_weights == "balanced" and self._class_counts is None:  # the user's own DataLoader
+            batches = self.trainer.train_dataloader or ()
+            targets = torch.cat([torch.as_tensor(batch[1]).cpu() for batch in batches])
+            counts = torch.bincount(targets, minlength=self.shape.n_outputs)
+            self._weigh_classes(self._sum_over_processes(counts.to(self.device)))
+
+    def on_train_end(self) -> None:
+        del self._run_network  # a compiled function cannot be copied or pickled
+
+    # The steps
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        trials, targets = self._augment(batch[0], batch[1])
+        logits = self._run_network(trials)
+        loss = self.loss(logits, targets)
+        self._epoch("train").add(logits, targets, None if self.loss.is_cross_entropy else loss)
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        if callable(constrain := getattr(self.network, "constrain", None)):
+            constrain()
+        # Logged here, and not at the epoch's end, the scores are ready for every callback's `on_train_epoch_end`.
+        if batch_idx + 1 == self.trainer.num_training_batches or self.trainer.is_last_batch:
+            self._log_epoch("train")
+
+    def on_train_epoch_end(self) -> None:
+        self._log_epoch("train")  # of an epoch that was cut short
+
+    def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("val", batch[0], batch[1])
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_epoch("val")
+
+    def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        labelled = batch[1] >= 0
+        self._evaluate("test", batch[0], batch[1], labelled)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_epoch("test")
+
+    def predict_step(self, batch: Batch | Tensor, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self(batch if isinstance(batch, Tensor) else batch[0]).float().softmax(1)
+
+    def _evaluate(self, part: str, trials: Tensor, targets: Tensor, labelled: Tensor | None = None) -> None:
+        logits = self(trials)
+        if labelled is not None:
+            logits, targets = logits[labelled], targets[labelled]
+        needs_loss = not self.loss.is_cross_entropy and len(targets)
+        self._epoch(part).add(logits, targets, self.loss(logits, targets) if needs_loss else None)
+
+    def _epoch(self, part: str) -> EpochScores:
+        if part not in self._epochs:
+            self._epochs[part] = EpochScores()
+        return self._epochs[part]
+
+    def _log_epoch(self, part: str) -> None:
+        if (epoch := self._epochs.pop(part, None)) is None:
+            return
+        for name, value in epoch.compute(self.loss.class_weights, self._sum_over_processes).items():
+            self.scores[f"{part}_{name}"] = value
+            shown = name == "loss" if part == "train" else name != "balanced_accuracy"
+            # Every process has the same value by now, so their mean is that value.
+            self.log(f"{part}_{name}", value, shown, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+
+    def _sum_over_processes(self, values: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(values, reduce_op="sum")
+
+    # Checkpoints
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        model = self.model_settings
+        if isinstance(self.network, Network) and not self.network.is_as_built() and not model.network:
+            self.model_settings = model = ModelSettings.parse({"network": as_reference(self.network)})
+            self.hparams["model"] = model.plain()
+        checkpoint |= model_entries(model) | {"recipe": self.recipe.plain(), "class_counts": self._class_counts}
+        if self.preprocessing is not None:
+            checkpoint |= self.preprocessing.entries()
+        elif self.shape is not None:
+            checkpoint["shape"] = list(self.shape[:3])
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "preprocessing" in checkpoint:
+            self.preprocessing = Preprocessing.from_entries(checkpoint)
+        if self.shape is None:
+            self._build(self.preprocessing.shape if self.preprocessing else Shape(*checkpoint["shape"]))
+        if self._class_counts is None:
+            self._weigh_classes(checkpoint.get("class_counts"))
+        if "state_dict" not in checkpoint:  # a run's
+            checkpoint["state_dict"] = {NETWORK_PREFIX + name: value for name, value in checkpoint["weights"].items()}
+        # The loss may be another than in training. It keeps those of its weights that the checkpoint has too.
+        stored = checkpoint["state_dict"]
+        of_loss = {name: stored.get(name, value) for name, value in self.loss.state_dict(prefix="loss.").items()}
+        checkpoint["state_dict"] = {name: stored[name] for name in stored if not name.startswith("loss.")} | of_loss
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = True,
+        allow_code: bool = False,
+        **kwargs: Any,
+    ) -> Self:
+        """Open a checkpoint of your own Trainer, or of a run.
+
+        Parameters
+        ----------
+        checkpoint_path : path
+        map_location, hparams_file, strict, weights_only
+            As for any LightningModule.
+        allow_code : bool
+            Whether to import the files that the checkpoint names for parts of your own. Only for one that you trust.
+        **kwargs
+            `model` or `recipe` in place of the stored ones, and whatever `qeegnet.load` takes: `backbone`, `network`
+            or `code` to give a part of your own again, and `shots` or `backend` to run the circuit in another way.
+        """
+        path = Path(checkpoint_path).expanduser()
+        content = LIGHTNING_VERSION | read_content(path, weights_only is not False)
+        kwargs = stored_arguments(content, path, allow_code, kwargs)
+        content.get("hyper_parameters", {}).pop("_instantiator", None)  # LightningCLI's, which would check them again
+        file = io.BytesIO()
+        torch.save(content, file)
+        file.seek(0)
+        return super().load_from_checkpoint(file, map_location, hparams_file, strict, weights_only, **kwargs)

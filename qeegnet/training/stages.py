@@ -1,6 +1,5 @@
 """The stages of a fit: pre-training on other subjects, training, and refitting with the validation trials."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,44 +9,37 @@ from qeegnet.training.recipe import RecipeSettings, TransferSettings
 
 
 class Stage(NamedTuple):
-    """Epochs are counted through all stages. The learning rate follows its schedule over the epochs `schedule`."""
+    """One call of `Trainer.fit`. A refit goes on with the optimiser and the schedule of the training before it."""
 
-    name: str
+    name: str  # "pretrain", "train" or "refit"
     fold: Fold  # rows of trials
-    epochs: range
-    schedule: range
+    n_epochs: int
     lr: float
-    frozen: bool = False
+    frozen: bool = False  # whether only the head learns
 
-    def rate(self, epoch: float, recipe: RecipeSettings) -> float:
-        """At a moment inside an epoch."""
-        done = (epoch - self.schedule.start) / len(self.schedule)
-        if done < recipe.warmup:
-            return self.lr * done / recipe.warmup
-        if recipe.schedule == "constant":
-            return self.lr
-        return self.lr * (1 + math.cos(math.pi * (done - recipe.warmup) / (1 - recipe.warmup))) / 2
+    def shares_schedule_with(self, other: "Stage") -> bool:
+        return (self.name == "pretrain") == (other.name == "pretrain")
+
+    def steps_per_epoch(self, batch_size: int) -> int:
+        return -(-len(self.fold.train) // batch_size)
 
 
 def plan_stages(
     fold: Fold, others: np.ndarray, recipe: RecipeSettings, transfer: TransferSettings, pretrained: bool
 ) -> list[Stage]:
     """`others` are the rows to pre-train on. `pretrained` says that the network starts from a checkpoint."""
-    nothing, stages = fold.test[:0], []
+
+    def learning_from(rows: np.ndarray) -> Fold:
+        return Fold(fold.name, rows, rows[:0], rows[:0])
+
+    stages = []
     if len(others):
-        epochs = range(transfer.pretrain_epochs)
-        stages.append(Stage("pretrain", Fold(fold.name, others, nothing, nothing), epochs, epochs, recipe.lr))
+        stages.append(Stage("pretrain", learning_from(others), transfer.pretrain_epochs, recipe.lr))
     if not len(fold.train):
         return stages
-    first = stages[0].epochs.stop if stages else 0
-    whole, tuning = range(first, first + recipe.epochs), bool(stages) or pretrained
-    shared = whole, recipe.lr * (transfer.lr_factor if tuning else 1), transfer.freeze
-    n_alone = max(1, recipe.epochs - round(recipe.refit * recipe.epochs))
-    stages.append(Stage("train", fold, whole[:n_alone], *shared))
-    if n_alone < recipe.epochs:
-        stages.append(
-            Stage(
-                "refit", Fold(fold.name, np.union1d(fold.train, fold.val), nothing, nothing), whole[n_alone:], *shared
-            )
-        )
+    lr = recipe.lr * transfer.lr_factor if stages or pretrained else recipe.lr
+    n_refitting = min(round(recipe.refit * recipe.epochs), recipe.epochs - 1)
+    stages.append(Stage("train", fold, recipe.epochs - n_refitting, lr, transfer.freeze))
+    if n_refitting:
+        stages.append(Stage("refit", learning_from(np.union1d(fold.train, fold.val)), n_refitting, lr, transfer.freeze))
     return stages

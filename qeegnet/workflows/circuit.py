@@ -8,7 +8,7 @@ import torch
 from qeegnet.atomic import replacing
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
-from qeegnet.models.settings import ModelSettings
+from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.quantum import analysis
 from qeegnet.quantum.circuit import Circuit
 from qeegnet.quantum.drawing import draw
@@ -24,11 +24,9 @@ def stored_model(path: Path) -> ModelSettings:
 
 
 def settings_of(model: ModelSettings) -> CircuitSettings:
-    if not model.has_circuit or model.head.code or model.classifier not in (None, "vqc"):
-        raise InputError(
-            f"model={model.preset} has no circuit of the built-in family. Choose one such as model=qeegnet."
-        )
-    return model.head.circuit_settings()
+    if (settings := model_for(model).circuit_settings()) is None:
+        raise InputError(f"model={model.name} has no circuit of the built-in family. Choose one such as model=qeegnet.")
+    return settings
 
 
 def n_angles(circuit: Circuit) -> int:

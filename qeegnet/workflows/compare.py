@@ -1,5 +1,6 @@
 """`qeegnet compare`"""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,97 +8,137 @@ from typing import Any
 
 from qeegnet.atomic import write_json
 from qeegnet.errors import InputError, RunError, Stopped, counted
-from qeegnet.models.controls import CONTROLS
+from qeegnet.file_names import safe_name
+from qeegnet.models.settings import model_for
+from qeegnet.own_code import is_reference, name_of
 from qeegnet.reporting.comparison import CompareSettings
-from qeegnet.runs.compose import compose, take_group
-from qeegnet.runs.folder import earlier_results, locked, new_folder, require_own
-from qeegnet.runs.plan import Plan, make_plan, safe_name
+from qeegnet.runs.compose import RunRequest, compose, run_request
+from qeegnet.runs.ownership import earlier_results, locked, new_folder, require_own
+from qeegnet.runs.plan import Plan, make_plan
+from qeegnet.runs.resolving import resolve_settings
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
 from qeegnet.runs.tracking import tracking
+from qeegnet.settings.request import take_group
+from qeegnet.training.recipe import TransferSettings
 from qeegnet.workflows import report
-from qeegnet.workflows.train import resolved
+from qeegnet.workflows.command import command
+from qeegnet.workflows.outcomes import Comparison
+
+# Given once for all models, these reach only those that can use them. `train` would refuse them for the others.
+_IF_USABLE = ("transfer.", "init_from", "model.head.", "model.eegnet.", "model.backbone")
 
 
 @dataclass
-class Prepared:
+class CheckedComparison:
     """A comparison whose every input has been checked."""
 
     plans: dict[str, Plan]
-    outline: dict[str, Any]
+    outline: dict[str, Any]  # what comparison.json holds until the runs have ended
 
 
-def compare(models: Sequence[str], words: Sequence[str], controls: bool = False) -> tuple[Path, dict[str, Any]]:
-    """A model is a preset or a settings file. Returns the folder, and what comparison.json holds."""
-    options, words = take_group("compare", words, CompareSettings)
-    if any(word.removeprefix("--").startswith(("model=", "model.preset=")) for word in words):
-        raise InputError("compare takes its models from --models. Drop the setting model=...")
-    arms = {
-        Path(name).stem: ["--config", name] if name.endswith((".yaml", ".yml")) else [f"model={name}"]
-        for name in models
-    }
-    if len(arms) < len(models):
+def compare(
+    models: Sequence[Any] | Mapping[str, Any],
+    *settings: Any,
+    controls: bool = False,
+    progress: bool = True,
+    **keywords: Any,
+) -> Comparison:
+    """Run several models on the same folds and seeds, and test their differences.
+
+    Parameters
+    ----------
+    models : list, or dict from a name to each
+        Each is a preset such as "eegnet", a settings file, or your own network as a class or "file.py:name". In a
+        dict, each may also be settings as in a file, such as `{"model": "qeegnet", "recipe": {"lr": 0.01}}`.
+        The majority class is always added.
+    *settings : str
+        The command line's words, for all models.
+    controls : bool
+        Whether to add each quantum model's matched controls, which tell whether its circuit helped.
+    progress : bool
+        Whether to show progress on standard error.
+    **keywords
+        Settings shaped as in a settings file, for all models. `compare={"metric": "auroc"}` sets the tests.
+
+    Returns
+    -------
+    Comparison
+        The dictionary of comparison.json, with `to_frame()` and `folder`.
+
+    Raises
+    ------
+    InputError
+        Before any training, if the input is at fault.
+    RunError
+        Afterwards, if a fold failed. Its `outcome` holds the comparison of the others.
+
+    Examples
+    --------
+    >>> comparison = compare(["eegnet", "qeegnet"], split="loso", controls=True)  # doctest: +SKIP
+    >>> comparison["verdicts"]  # doctest: +SKIP
+    """
+    with command(progress):
+        values, words, keywords = take_group("compare", settings, keywords)
+        options, shared = CompareSettings.parse(values, "compare."), run_request(words, **keywords)
+        if any(name in ("model.preset", "model.network") for name, _ in shared.pairs):
+            raise InputError("compare takes its models from --models. Drop the setting model=...")
+        common = shared.keeping(lambda name: not name.startswith("model.")).compose()
+        folder = Path(common.out).expanduser() if common.out else None
+        checked = check_comparison(_arms(models), shared, controls, options, folder)
+        comparison = run_comparison(checked, folder or new_folder("compare", common.data.preset))
+    require_finished(comparison, comparison)
+    return comparison
+
+
+def _arms(models: Sequence[Any] | Mapping[str, Any]) -> dict[str, RunRequest]:
+    """Each model's name and its own settings."""
+    if isinstance(models, str):
+        models = [name.strip() for name in models.strip("[]").split(",") if name.strip()]
+    if not models:
+        raise InputError("--models needs at least one model, as in --models eegnet,qeegnet.")
+    named = models if isinstance(models, Mapping) else {_name(model): model for model in models}
+    if len(named) < len(models):
         raise InputError("--models names a model twice. Give each preset or file a name of its own.")
-    shared = compose(words)
-    folder = Path(shared.out).expanduser() if shared.out else None
-    prepared = prepare_comparison(arms, words, controls, options, folder)
-    folder = folder or new_folder("compare", shared.data.preset)
-    return folder, run_comparison(prepared, folder)
-
-
-def controls_of(settings: RunSettings) -> dict[str, RunSettings]:
-    """A quantum model's matched controls. A pipeline's keep its features."""
-    model = settings.model
-    if not model.has_circuit or model.head.control != "none":
-        return {}
-    changed = {
-        name: model.with_changes(head=model.head.with_changes(control=name))
-        for name in CONTROLS
-        if not model.head.code or name != "no_entanglement"
-    }
-    if model.classifier:
-        classical = model.with_changes(head=type(model.head)(), components=model.components or model.head.n_qubits)
-        if model.features.startswith("agate"):
-            changed = {"no_entanglement": changed["no_entanglement"]} if model.features == "agate" else {}
-            changed["no_circuit"] = model.with_changes(
-                features="agate_inputs", classifier=model.classifier if changed else "logistic"
-            )
+    arms = {}
+    for name, model in named.items():
+        if isinstance(model, str | os.PathLike) and Path(model).suffix in (".yaml", ".yml"):
+            arms[str(name)] = run_request().with_files([Path(model)])
         else:
-            kinds = {"classical": "rbf_svm", "no_circuit": "logistic"}
-            changed = {"no_entanglement": changed["no_entanglement"]} | {
-                name: classical.with_changes(classifier=kind) for name, kind in kinds.items()
-            }
-    for name in {"classical", "no_circuit"} & set(changed):  # which need no device
-        changed[name] = changed[name].with_changes(head=changed[name].head.ideal())
-    return {
-        name: settings.with_changes(model=control.with_changes(preset=f"{model.preset}-{name}"))
-        for name, control in changed.items()
-    }
+            arms[str(name)] = run_request().with_values(model if isinstance(model, Mapping) else {"model": model})
+    return arms
 
 
-def prepare_comparison(
-    arms: Mapping[str, Sequence[str]],
-    words: Sequence[str],
+def _name(model: Any) -> str:
+    if isinstance(model, Mapping):
+        raise InputError('A model that is given as settings needs a name: compare({"name": {...}, ...}).')
+    is_ours_or_a_file = isinstance(model, str | os.PathLike) and not is_reference(Path(model).name)
+    return Path(model).stem if is_ours_or_a_file else name_of(model)
+
+
+def check_comparison(
+    arms: Mapping[str, RunRequest],
+    shared: RunRequest,
     controls: bool,
     options: CompareSettings,
     folder: Path | None,
     published: Mapping[str, Any] | None = None,
-) -> Prepared:
-    """Each arm's own words come after the shared ones, and so overrule them."""
+) -> CheckedComparison:
+    """Each arm's own settings come after the shared ones, and so overrule them."""
     if folder:
         require_own(folder, "comparison.json")
     chosen: dict[str, RunSettings] = {}
     derived: dict[str, list[str]] = {}
+    notes: set[str] = set()
     for name, own in arms.items():
-        chosen[name] = settings = resolved(_for_its_kind([*words, *own]))
-        for kind, control in controls_of(settings).items() if controls else ():
+        chosen[name] = settings = resolve_settings(_usable(shared.followed_by(own)), notes)
+        for kind, control in _controls(settings).items() if controls else ():
             chosen[f"{name}-{kind}"] = control
             derived.setdefault(name, []).append(f"{name}-{kind}")
     first = next(iter(chosen.values()))
-    if not any(settings.model.classifier == "majority" for settings in chosen.values()):
-        chosen["majority"] = first.with_changes(
-            model=compose(["model=majority"]).model, init_from=None, transfer=type(first.transfer)()
-        )
+    if not any(model_for(settings.model).is_baseline for settings in chosen.values()):
+        guessing = compose(model="majority").model
+        chosen["majority"] = first.with_changes(model=guessing, init_from=None, transfer=TransferSettings())
     if first.split.kind == "all" or not first.test:
         raise InputError("A comparison needs test trials. Choose another split, such as split=loso.")
     if any((settings.split, settings.seeds) != (first.split, first.seeds) for settings in chosen.values()):
@@ -111,54 +152,53 @@ def prepare_comparison(
         if folder:
             earlier_results(settings.with_changes(out=str(folder / safe_name(name))))
         same_data = (
-            plan.trials
+            plan.data.trials
             for plan in plans.values()
             if plan.settings.data == settings.data and plan.settings.init_from == settings.init_from
         )
         plans[name] = make_plan(settings, next(same_data, None))
     outline = {"format": report.FORMAT, "models": list(plans), "controls": derived, "settings": options.plain()}
-    return Prepared(plans, outline | {"published": dict(published or {})})
+    return CheckedComparison(plans, outline | {"published": dict(published or {})})
 
 
-def _for_its_kind(words: Sequence[str]) -> RunSettings:
-    """Settings for networks and their circuits leave a pipeline alone, where `train` would refuse them."""
-    foreign: tuple[str, ...] = (
-        "transfer.pretrain",
-        "transfer.freeze",
-        "transfer.lr_factor",
-        "init_from=",
-        "model.head.",
-    )
-    bare = compose([word for word in words if not word.removeprefix("--").startswith(foreign)])
-    if not bare.model.classifier:
-        return compose(words)
-    foreign = foreign[: -1 if bare.model.classifier in ("vqc", "fidelity_svm") else None]
-    return compose([word for word in words if not word.removeprefix("--").startswith(foreign)])
+def _usable(request: RunRequest) -> RunRequest:
+    """Without those of `_IF_USABLE` that this model cannot use."""
+    model = model_for(request.keeping(lambda name: not name.startswith(_IF_USABLE)).compose().model)
+    return request.keeping(lambda name: not name.startswith(_IF_USABLE) or model.uses(name))
 
 
-def run_comparison(prepared: Prepared, folder: Path) -> dict[str, Any]:
+def _controls(settings: RunSettings) -> dict[str, RunSettings]:
+    model = settings.model
+    return {
+        name: settings.with_changes(model=model.with_changes(preset=f"{model.preset}-{name}", **changes))
+        for name, changes in model_for(model).controls().items()
+    }
+
+
+def run_comparison(checked: CheckedComparison, folder: Path) -> Comparison:
     plans = []
-    for name, plan in prepared.plans.items():
+    for name, plan in checked.plans.items():
         wandb = plan.settings.wandb.with_changes(group=plan.settings.wandb.group or folder.resolve().name)
         plans.append(replace(plan, settings=plan.settings.with_changes(out=str(folder / safe_name(name)), wandb=wandb)))
     settings = plans[0].settings
     with locked(folder):
-        write_json(folder / "comparison.json", prepared.outline | {"complete": False})
+        write_json(folder / "comparison.json", checked.outline | {"complete": False})
         try:
-            run(plans, report.finish_run if settings.report else None)
+            run(plans, report.write_run_report if settings.report else None)
         except Stopped:
             raise Stopped(folder) from None
-        runs, comparison = report.update_comparison(folder, prepared.outline)
+        runs, record = report.update_comparison(folder, checked.outline)
         if settings.report:
             from qeegnet.reporting.run_page import write_page
 
             with tracking(settings, folder) as tracker:
-                report.harmless(lambda: write_page(folder, runs, comparison), tracker)
-    return comparison
+                report.try_to_write(lambda: write_page(folder, runs, record), tracker)
+    return Comparison(report.read_json(folder / "comparison.json"), folder)
 
 
-def require_finished(comparison: Mapping[str, Any]) -> None:
-    if unfinished := [name for name, model in comparison["models"].items() if not model["complete"]]:
+def require_finished(comparison: Comparison, outcome: Any) -> None:
+    if unfinished := [name for name, model in comparison.record["models"].items() if not model["complete"]]:
         raise RunError(
-            f"{counted(len(unfinished), 'model')} did not finish: {', '.join(unfinished)}. The report names the folds."
+            f"{counted(len(unfinished), 'model')} did not finish: {', '.join(unfinished)}. The report names the folds.",
+            outcome,
         )

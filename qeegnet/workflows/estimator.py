@@ -1,8 +1,7 @@
 """qeegnet as a scikit-learn classifier."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import mne
@@ -12,87 +11,140 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from qeegnet.data.preprocessing.preprocessor import Preprocessor
-from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.readers.native import from_mne
-from qeegnet.data.recording import Entry, Recording
 from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.device import choose_device
-from qeegnet.runs.compose import compose
-from qeegnet.runs.fitting import fit_fold, seeded
+from qeegnet.models.settings import model_for
+from qeegnet.runs.compose import RunRequest, run_request
+from qeegnet.runs.fitting import FoldFitter, seeded
 from qeegnet.runs.plan import make_plan
-from qeegnet.workflows.train import resolved
+from qeegnet.runs.resolving import resolve_settings
+from qeegnet.training.in_memory import array_recording, preprocessed
 
 _NOMINAL_RATE = 128.0  # for arrays with no `sfreq`, when nothing depends on it
 _TIMED_SETTINGS = {"band", "notch", "resample", "tmin", "tmax"}
-_TIMED_FEATURES = {"density", "qeeg", "hilbert_schmidt", "density_summary"}
+_OF_THE_CIRCUIT = (
+    "n_qubits", "n_layers", "encoding", "ansatz", "entanglement", "readout", "reupload", "projection", "control",
+    "backend", "shots",
+)  # fmt: skip
+_OF_THE_RECIPE = ("epochs", "lr", "batch_size")
 
 
 class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
-    """Any of qeegnet's models, fitted on an array of (trials, chans, times) or on MNE Epochs.
+    """Any of qeegnet's models as a scikit-learn classifier, for an array of (trials, chans, times) or MNE Epochs.
 
-    `model` and `recipe` are presets. Parameters left at None keep the presets' values, and
-    `settings` takes any other setting of the command line, such as `["model.head.encoding=zz"]`.
-    Arrays need `sfreq` if a setting or the model is about hertz or seconds. Nothing is written to disk.
+    Parameters that are left at None keep the presets' values. Nothing is written to disk.
+
+    Parameters
+    ----------
+    model, recipe : str or dict
+        Presets, such as "eegnet" and "paper", or settings as in a file. `model` may be your own network's class.
+    n_qubits, n_layers : int, optional
+        The circuit's width and depth.
+    epochs, lr, batch_size : optional
+        Passes over the training trials, the learning rate, and trials per step.
+    settings : dict or list of str
+        Any other settings: shaped as in a file, under dotted names such as `{"data.band": [4, 38]}`, or as the
+        command line's words. They overrule the other parameters.
+    sfreq : float, optional
+        An array's rate in Hz, which is needed if a setting or the model is about hertz or seconds.
+    device : str
+        "auto", "cpu", "cuda" or "mps".
+    random_state : int or None
+        The seed; None draws one from torch's generator.
+    encoding, ansatz, entanglement, readout, reupload, backend, shots : optional
+        The circuit, and how it is run; see `qeegnet.quantum.QuantumLayer`.
+    projection, control : str, optional
+        How the feature maps reach the qubits, and a control to train in the circuit's place; see `QEEGNet`.
+
+    Attributes
+    ----------
+    classes_ : array
+    decoder_ : Decoder
+        The fitted model.
+    history_ : list of dict
+        Each epoch's metrics.
+
+    Examples
+    --------
+    >>> X, y = np.random.default_rng(0).normal(0, 10, (40, 3, 128)), np.arange(40) % 2
+    >>> QEEGNetClassifier(n_qubits=3, encoding="zz", epochs=2).fit(X, y).predict_proba(X).shape
+    (40, 2)
     """
 
     def __init__(
         self,
-        model: str = "qeegnet",
-        recipe: str = "tuned",
+        model: Any = "qeegnet",
+        recipe: str | Mapping[str, Any] = "tuned",
         n_qubits: int | None = None,
         n_layers: int | None = None,
         epochs: int | None = None,
         lr: float | None = None,
         batch_size: int | None = None,
-        settings: Sequence[str] = (),
+        settings: Mapping[str, Any] | Sequence[str] = (),
         sfreq: float | None = None,
         device: str = "auto",
         random_state: int | None = 0,
+        *,
+        encoding: str | None = None,
+        ansatz: str | None = None,
+        entanglement: str | None = None,
+        readout: str | None = None,
+        reupload: bool | None = None,
+        projection: str | None = None,
+        control: str | None = None,
+        backend: str | None = None,
+        shots: int | None = None,
     ) -> None:
         self.model, self.recipe, self.n_qubits, self.n_layers = model, recipe, n_qubits, n_layers
         self.epochs, self.lr, self.batch_size, self.settings = epochs, lr, batch_size, settings
         self.sfreq, self.device, self.random_state = sfreq, device, random_state
+        self.encoding, self.ansatz, self.entanglement, self.readout = encoding, ansatz, entanglement, readout
+        self.reupload, self.projection, self.control = reupload, projection, control
+        self.backend, self.shots = backend, shots
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """For Epochs, `y` defaults to their event codes."""
+        """Train on the trials `X` with the labels `y`, which for Epochs default to their event codes."""
         X = _joined(X)
-        y = column_or_1d(X.events[:, 2] if y is None and isinstance(X, mne.BaseEpochs) else y)
+        is_epochs = isinstance(X, mne.BaseEpochs)
+        y = column_or_1d(X.events[:, 2] if y is None and is_epochs else y)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        settings = resolved(compose(self._words()))
-        timed = settings.data.changed() & _TIMED_SETTINGS or settings.model.features in _TIMED_FEATURES
-        if timed and not (self.sfreq or isinstance(X, mne.BaseEpochs)):
+        settings = resolve_settings(self._request())
+        needs_rate = settings.data.changed() & _TIMED_SETTINGS or model_for(settings.model).needs_rate
+        if needs_rate and not (self.sfreq or is_epochs):
             raise InputError("These settings depend on the sampling rate, which an array does not say. Give sfreq.")
         if settings.data.changed() & {"window", "reject", "unit", "events"}:
             raise InputError(
                 "The classifier takes one label and gives one prediction per trial: drop data.window, .reject, .unit "
                 "and .events."
             )
-        recording = _recording(X, self.sfreq or _NOMINAL_RATE)
+        if is_epochs:
+            recording = from_mne(X, "X", None, None)
+        else:
+            recording = array_recording({"X": X, "sfreq": self.sfreq or _NOMINAL_RATE})
         if recording.length != len(codes):
             raise InputError(
                 f"X has {recording.length} trials, and y has {len(codes)} labels. Give one label per trial."
             )
         recording.tags["label"] = np.array([str(name) for name in self.classes_])[codes]
-        data = settings.data.with_changes(
-            units=None if isinstance(X, mne.BaseEpochs) else "uV"
-        )  # an array may be scaled
-        plan = make_plan(settings, Preprocessor(data)([Entry("X", lambda wanted: [recording])]))
-        device = choose_device(settings.device)
+        data = settings.data.with_changes(units=None if is_epochs else "uV")  # an array may have been scaled
+        plan, device = make_plan(settings, preprocessed(recording, data)), choose_device(settings.device)
         with seeded(plan, plan.jobs[0], device):
-            fitted = fit_fold(plan, plan.jobs[0], None, device, lambda metrics: None)
+            fitted = FoldFitter(plan, plan.jobs[0], device).fit()
         self.decoder_, self.history_ = Decoder(fitted.best, str(device)), fitted.history
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Probabilities of shape (trials, classes), in the order of `classes_`."""
         check_is_fitted(self)
         X = _joined(X)
         probabilities = self.decoder_.predict_proba(X, **({} if isinstance(X, mne.BaseEpochs) else {"units": "uV"}))
         return probabilities[:, [self.decoder_.classes.index(str(name)) for name in self.classes_]]
 
     def predict(self, X: Any) -> np.ndarray:
+        """Each trial's most probable class."""
         chosen = self.predict_proba(X).argmax(1)
         return self.classes_[chosen]
 
@@ -101,17 +153,17 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         self.decoder_.save(path)
 
-    def _words(self) -> list[str]:
-        seed = torch.randint(2**31, ()).item() if self.random_state is None else self.random_state
-        named = {
-            "model.head.n_qubits": self.n_qubits,
-            "model.head.n_layers": self.n_layers,
-            "device": self.device,
-            "seeds": seed,
-        }
-        named |= {f"recipe.{name}": getattr(self, name) for name in ("epochs", "lr", "batch_size")}
-        words = [f"{name}={value}" for name, value in named.items() if value is not None]
-        return [f"model={self.model}", f"recipe={self.recipe}", *words, *self.settings, "data=files", "split=all"]
+    def _request(self) -> RunRequest:
+        named = {f"model.head.{name}": getattr(self, name) for name in _OF_THE_CIRCUIT}
+        named |= {f"recipe.{name}": getattr(self, name) for name in _OF_THE_RECIPE}
+        seed = int(torch.randint(2**31, ())) if self.random_state is None else self.random_state
+        request = run_request(model=self.model, recipe=self.recipe, device=self.device, seeds=seed)
+        request = request.with_values({name: value for name, value in named.items() if value is not None})
+        if isinstance(self.settings, Mapping):
+            request = request.with_values(self.settings)
+        else:
+            request = request.with_words([self.settings] if isinstance(self.settings, str) else self.settings)
+        return request.with_values({"data": "files", "split": "all"})
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -124,11 +176,3 @@ def _joined(X: Any) -> Any:
     if isinstance(X, list) and X and isinstance(X[0], mne.BaseEpochs):
         return mne.concatenate_epochs(X, verbose="error")
     return X if isinstance(X, mne.BaseEpochs) else np.asarray(X)
-
-
-def _recording(X: Any, sfreq: float) -> Recording:
-    return (
-        from_mne(X, "X", None, None)
-        if isinstance(X, mne.BaseEpochs)
-        else replace(from_arrays("X", {"X": X}), sfreq=sfreq)
-    )

@@ -14,7 +14,8 @@ from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.loading import load
 from qeegnet.kernels import plain_torch
-from qeegnet.runs.compose import nest
+from qeegnet.runs.settings import RunSettings
+from qeegnet.settings.values import nest
 
 Pairs = Iterable[tuple[str, str]]
 
@@ -55,20 +56,17 @@ def split_inputs(paths: Sequence[str]) -> tuple[list[str], list[str]]:
 def _open(
     paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool
 ) -> tuple[Decoder, list[str], dict[str, Any]]:
-    (models, files), changes = split_inputs(paths), nest(pairs)
-    others = set(changes) - {"data", "device", "model"} | {
-        f"model.{name}" for name in changes.get("model", {}) if name != "head"
-    }
+    (models, files), changes = split_inputs(paths), nest(pairs, RunSettings)
+    model = changes.get("model", {})
+    parts = {name: model[name] for name in ("backbone", "network") if name in model}
+    others = set(changes) - {"data", "device", "model"} | {f"model.{name}" for name in model.keys() - {"head", *parts}}
     if others:
         raise InputError(
             f"{min(others)} is no setting of prediction, which takes `device` and some under `data` and `model.head`."
         )
     require_new(output, paths)
-    return (
-        load(models, changes.get("device", "cpu"), allow_code, **changes.get("model", {}).get("head", {})),
-        files,
-        changes.get("data", {}),
-    )
+    decoder = load(models, changes.get("device", "cpu"), allow_code, **parts, **model.get("head", {}))
+    return decoder, files, changes.get("data", {})
 
 
 def predict(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) -> Tally:

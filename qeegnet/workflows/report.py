@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,14 @@ from typing import TYPE_CHECKING, Any
 from qeegnet.atomic import write_json
 from qeegnet.data.sources.files import existing
 from qeegnet.errors import InputError, first_line
-from qeegnet.runs.plan import safe_name
+from qeegnet.file_names import safe_name
 from qeegnet.runs.tracking import Tracker
+from qeegnet.workflows.outcomes import Report
 
 if TYPE_CHECKING:
+    from qeegnet.reporting.comparison import ComparisonRecord
     from qeegnet.reporting.page import Page
+    from qeegnet.reporting.scores import Run
 
 log = logging.getLogger("qeegnet")
 
@@ -32,8 +36,31 @@ def read_json(path: Path) -> dict[str, Any]:
     )
 
 
-def report(folder: Path, allow_code: bool = False, full: bool = True) -> "Page":
-    """Write report.html for whatever the folder holds: a run, a comparison, a study or a sweep."""
+def report(folder: str | os.PathLike[str] | Any, allow_code: bool = False) -> Report:
+    """Write the full report.html of a run, a comparison, a study or a sweep.
+
+    To the page that those commands end with, it adds embeddings, learned filters and measured costs.
+
+    Parameters
+    ----------
+    folder : path, or what one of those commands returned
+    allow_code : bool
+        Whether to import the files that its checkpoints name for parts of your own. Only for a folder that you trust.
+
+    Returns
+    -------
+    Report
+        The page's path, which a notebook shows in place.
+
+    Examples
+    --------
+    >>> report(qeegnet.train())  # doctest: +SKIP
+    """
+    path = Path(getattr(folder, "folder", folder)).expanduser()
+    return Report(_page(path, True, allow_code).folder / "report.html")
+
+
+def _page(folder: Path, full: bool, allow_code: bool) -> "Page":
     if (existing(folder) / "results.json").exists():
         return run_page(folder, full, allow_code)
     if (folder / "comparison.json").exists():
@@ -41,10 +68,14 @@ def report(folder: Path, allow_code: bool = False, full: bool = True) -> "Page":
     if (folder / "study.json").exists():
         return study_page(folder, read_json(folder / "study.json"), full)
     if (folder / "sweep.json").exists():
-        from qeegnet.reporting.sweep_page import write_sweep_page
-
-        return write_sweep_page(folder, read_json(folder / "sweep.json"))
+        return sweep_page(folder)
     raise InputError(f"{folder} holds no run, comparison, study or sweep. Name the folder that `out` named.")
+
+
+def sweep_page(folder: Path) -> "Page":
+    from qeegnet.reporting.sweep_page import write_sweep_page
+
+    return write_sweep_page(folder, read_json(folder / "sweep.json"))
 
 
 def run_page(folder: Path, full: bool = False, allow_code: bool = False) -> "Page":
@@ -57,7 +88,7 @@ def run_page(folder: Path, full: bool = False, allow_code: bool = False) -> "Pag
     return write_page(folder, runs, compare_runs(runs, {}, CompareSettings()), full, allow_code)
 
 
-def update_comparison(folder: Path, outline: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+def update_comparison(folder: Path, outline: dict[str, Any]) -> tuple[list["Run"], "ComparisonRecord"]:
     """comparison.json, from the run folders as they are now. The outline names the models, controls and settings."""
     from qeegnet.reporting.comparison import CompareSettings, compare_runs
     from qeegnet.reporting.scores import Run
@@ -71,7 +102,7 @@ def update_comparison(folder: Path, outline: dict[str, Any]) -> tuple[list[Any],
 
 def comparison_page(
     folder: Path, outline: dict[str, Any], full: bool = False, allow_code: bool = False
-) -> tuple["Page", dict[str, Any]]:
+) -> tuple["Page", "ComparisonRecord"]:
     from qeegnet.reporting.run_page import write_page
 
     runs, comparison = update_comparison(folder, outline)
@@ -80,8 +111,9 @@ def comparison_page(
 
 def study_page(folder: Path, study: dict[str, Any], full: bool = False) -> "Page":
     from qeegnet.reporting import tables
+    from qeegnet.reporting.comparison import headlines
     from qeegnet.reporting.page import Page
-    from qeegnet.reporting.run_page import add_paired_scores, headlines
+    from qeegnet.reporting.run_page import add_paired_scores
 
     page = Page(study["title"], folder)
     page.say("text", [study["about"]])
@@ -110,7 +142,7 @@ def study_page(folder: Path, study: dict[str, Any], full: bool = False) -> "Page
     return page.write()
 
 
-def harmless(make: Callable[[], "Page"], tracker: Tracker | None = None) -> None:
+def try_to_write(make: Callable[[], "Page"], tracker: Tracker | None = None) -> None:
     """Results are safe before their page is drawn, and stay so if drawing fails."""
     try:
         page = make()
@@ -123,5 +155,5 @@ def harmless(make: Callable[[], "Page"], tracker: Tracker | None = None) -> None
         )
 
 
-def finish_run(folder: Path, tracker: Tracker) -> None:
-    harmless(lambda: run_page(folder), tracker)
+def write_run_report(folder: Path, tracker: Tracker) -> None:
+    try_to_write(lambda: run_page(folder), tracker)

@@ -1,6 +1,8 @@
 """`qeegnet reproduce`: a study is a few comparisons, with the figures that their source published."""
 
+import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,20 +11,16 @@ from pydantic import Field
 from qeegnet.atomic import write_json
 from qeegnet.errors import InputError, Stopped, suggest
 from qeegnet.reporting.comparison import CompareSettings, Metric
-from qeegnet.runs.compose import (
-    compose,
-    find_file,
-    flatten,
-    nest,
-    read_settings_file,
-    read_yaml,
-    split_words,
-    take_group,
-)
-from qeegnet.runs.folder import locked, new_folder, require_own
+from qeegnet.runs.compose import RunRequest, run_request
+from qeegnet.runs.ownership import locked, new_folder, require_own
 from qeegnet.schema import Settings
+from qeegnet.settings.presets import find_file
+from qeegnet.settings.request import take_group
+from qeegnet.settings.yaml_files import read_yaml
 from qeegnet.workflows import report
-from qeegnet.workflows.compare import Prepared, prepare_comparison, run_comparison
+from qeegnet.workflows.command import command
+from qeegnet.workflows.compare import CheckedComparison, check_comparison, require_finished, run_comparison
+from qeegnet.workflows.outcomes import Study
 
 
 class Part(Settings):
@@ -35,7 +33,7 @@ class Part(Settings):
     published: dict[str, dict[Metric, float]] = Field({}, description="the source's figures, by model")
 
 
-class Study(Settings):
+class StudyFile(Settings):
     title: str
     about: str = ""
     private: str | None = Field(None, description="what data the user must bring, where the source's are not public")
@@ -44,88 +42,107 @@ class Study(Settings):
     parts: dict[Annotated[str, Field(pattern=r"^\w+$")], Part] = Field(min_length=1)
 
 
-def read_study(name: str) -> Study:
+def read_study(name: str) -> StudyFile:
     path = find_file("study", name)
     try:
-        return Study.parse(read_yaml(path))
+        return StudyFile.parse(read_yaml(path))
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
-def reproduce(name: str, words: Sequence[str], only: Sequence[str] = ()) -> tuple[Path, dict[str, dict[str, Any]]]:
-    """A setting that starts with a part's name, such as `kaggle_ern.data.path=...`, is for that part alone."""
+def reproduce(
+    study: str | os.PathLike[str], *settings: Any, only: Sequence[str] = (), progress: bool = True, **keywords: Any
+) -> Study:
+    """Run a paper's study: a few comparisons, beside the figures that the paper published.
+
+    Parameters
+    ----------
+    study : str or path
+        One of ours, such as "qeegnet_table3" (`qeegnet list` shows them), or a study file.
+    *settings : str
+        The command line's words. One that starts with a part's name, such as "kaggle_ern.data.path=...", is for
+        that part alone.
+    only : list of str
+        The parts to run; by default, all.
+    progress : bool
+        Whether to show progress on standard error.
+    **keywords
+        Settings shaped as in a settings file. A part's name takes those for that part alone.
+
+    Returns
+    -------
+    Study
+        A `Comparison` for each part, with `to_frame()` and `folder`.
+
+    Examples
+    --------
+    >>> reproduce("shots_and_noise", data="simulated", only=["shots"]).to_frame()  # doctest: +SKIP
+    """
+    with command(progress):
+        outcome = _run_study(os.fspath(study), list(settings), keywords, [only] if isinstance(only, str) else only)
+    for comparison in outcome.values():
+        require_finished(comparison, outcome)
+    return outcome
+
+
+def _run_study(name: str, words: list[Any], keywords: dict[str, Any], only: Sequence[str]) -> Study:
     study = read_study(name)
-    for unknown in set(only) - set(study.parts):
-        raise InputError(f'--only: this study has no part "{unknown}". {suggest(unknown, study.parts)}')
-    options, words = take_group("compare", [f"compare.metric={study.metric}", *words], CompareSettings)
-    own = {
-        part: [word.removeprefix(f"{part}.") for word in words if word.startswith(f"{part}.")] for part in study.parts
-    }
-    words = [word for word in words if word.partition(".")[0] not in study.parts]
-    other_data = "data.preset" in _given(words)
+    if unknown := sorted(set(only) - set(study.parts)):
+        raise InputError(f'--only: this study has no part "{unknown[0]}". {suggest(unknown[0], study.parts)}')
+    values, words, keywords = take_group("compare", words, keywords)
+    options = CompareSettings.parse({"metric": study.metric} | values, "compare.")
+    of_part = {}
+    for key in study.parts:
+        values, words, keywords = take_group(key, words, keywords)
+        of_part[key] = run_request().with_values(values)
+    asked = run_request(words, **keywords)
+    other_data = "data.preset" in asked.names()
     if study.private and not other_data:
         raise InputError(
             f"The data of this study's source are private. {study.private} Name yours with data=files data.path=..., "
             "or try it on data=simulated_cohort."
         )
-    out = compose([word for word in words if word.removeprefix("--").startswith("out=")]).out
+    out = replace(asked, files=()).keeping(lambda name: name == "out").compose().out
     folder = Path(out).expanduser() if out else None
     if folder:
         require_own(folder, "study.json")
 
-    prepared: dict[str, Prepared] = {}
+    checked: dict[str, CheckedComparison] = {}
     for key, part in study.parts.items():
         # On the user's data, parts that differed only in their data are one.
-        repeated = other_data and any(study.parts[done].models == part.models for done in prepared)
+        repeated = other_data and any(study.parts[done].models == part.models for done in checked)
         if (only and key not in only) or repeated:
             continue
-        shared = _overruled([*study.settings, *part.settings, *([] if other_data else part.data)], words + own[key])
         try:
-            prepared[key] = prepare_comparison(
-                part.models, shared, False, options, folder and folder / key, part.published
-            )
+            defaults = run_request([*study.settings, *part.settings, *([] if other_data else part.data)])
+            shared = _overruled(defaults, asked.followed_by(of_part[key]))
+            arms = {model: run_request(own) for model, own in part.models.items()}
+            checked[key] = check_comparison(arms, shared, False, options, folder and folder / key, part.published)
         except InputError as error:
-            hint = f" Give a setting to this part alone as {key}.NAME=VALUE, or leave it out with --only." * (
-                len(study.parts) > 1
-            )
-            raise InputError(f"Part {key}: {error}{hint}") from None
+            hint = f" Give a setting to this part alone as {key}.NAME=VALUE, or leave it out with --only."
+            raise InputError(f"Part {key}: {error}{hint if len(study.parts) > 1 else ''}") from None
 
     folder = folder or new_folder(Path(name).stem)
     with locked(folder):
         parts = report.read_json(folder / "study.json")["parts"] if (folder / "study.json").exists() else {}
-        parts |= {
-            key: {
-                "title": key if other_data and study.parts[key].data else study.parts[key].title,
-                "other_data": other_data,
-            }
-            for key in prepared
-        }
+        for key in checked:
+            title = key if other_data and study.parts[key].data else study.parts[key].title
+            parts[key] = {"title": title, "other_data": other_data}
         outline = {"format": report.FORMAT, "title": study.title, "about": study.about, "parts": parts}
         write_json(folder / "study.json", outline)
         try:
-            comparisons = {key: run_comparison(part, folder / key) for key, part in prepared.items()}
+            comparisons = {key: run_comparison(part, folder / key) for key, part in checked.items()}
         except Stopped:
             raise Stopped(folder) from None
-        report.harmless(lambda: report.study_page(folder, outline))
-    return folder, comparisons
+        report.try_to_write(lambda: report.study_page(folder, outline))
+    return Study(comparisons, folder)
 
 
-def _given(words: Sequence[str]) -> set[str]:
-    """The names of the settings that the words, and the files among them, give."""
-    files, pairs = split_words(words)
-    return {
-        name
-        for values in (nest(pairs), *(read_settings_file(Path(file).expanduser()) for file in files))
-        for name in flatten(values)
-    }
-
-
-def _overruled(defaults: Sequence[str], words: Sequence[str]) -> list[str]:
+def _overruled(defaults: RunRequest, asked: RunRequest) -> RunRequest:
     """A split that the user names takes nothing from the study's, and their files overrule it as their words do."""
-    given = _given(words)
+    given = asked.names()
 
-    def stays(word: str) -> bool:
-        name = word.partition("=")[0]
-        return not ({name, f"{name}.preset"} & given or (name.startswith("split.") and "split.preset" in given))
+    def stays(name: str) -> bool:
+        return name not in given and not (name.startswith("split.") and "split.preset" in given)
 
-    return [*filter(stays, defaults), *words]
+    return defaults.keeping(stays).followed_by(asked)

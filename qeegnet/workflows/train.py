@@ -1,86 +1,89 @@
 """`qeegnet train`"""
 
-from collections import defaultdict
+from contextlib import nullcontext
 from pathlib import Path
-from statistics import fmean
+from typing import TYPE_CHECKING, Any
 
-from qeegnet.atomic import replacing
-from qeegnet.csv_files import read_csv, write_csv
-from qeegnet.data.dataset import selected_entries
-from qeegnet.data.settings import DataSettings
-from qeegnet.data.sources import completed, list_entries
-from qeegnet.errors import RunError
-from qeegnet.runs.compose import compose
-from qeegnet.runs.folder import earlier_results
+from qeegnet.errors import InputError, RunError
+from qeegnet.models.settings import model_for
+from qeegnet.runs.compose import run_request
+from qeegnet.runs.ownership import earlier_results
 from qeegnet.runs.plan import make_plan
-from qeegnet.runs.results import Results
+from qeegnet.runs.resolving import resolve_settings
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
-from qeegnet.runs.transfer import inherit
-from qeegnet.workflows.report import finish_run
+from qeegnet.workflows.command import command
+from qeegnet.workflows.outcomes import Results
+from qeegnet.workflows.report import write_run_report
+from qeegnet.workflows.submission import write_submission
+
+if TYPE_CHECKING:
+    from qeegnet.training.observers import Observers
 
 
-def train(*settings: str) -> Results:
-    """Train with the command line's settings, as in `train("model=eegnet", "recipe.epochs=50")`.
+def train(*settings: Any, callbacks: Any = None, logger: Any = None, progress: bool = True, **keywords: Any) -> Results:
+    """Train a model on every fold of a split, score it, and write a run folder.
 
-    Returns what results.json holds; the run folder is `results["settings"]["out"]`. Raises
-    InputError before training if the input is at fault, and RunError afterwards if a fold failed.
+    Parameters
+    ----------
+    *settings : str
+        The command line's words, such as "model=eegnet" or "recipe.epochs=50".
+    callbacks : Lightning callback or list of them, optional
+        For each fold's Trainer. One that keeps state, such as `EarlyStopping`, starts anew in each fold and stage.
+        One that monitors a `val_` metric sits out pre-training and the refit, which have no validation.
+    logger : Lightning logger or list of them, optional
+        It gets the settings, every epoch's metrics and the test scores; with several folds, each under its own prefix.
+        With callbacks or a logger, the folds run one by one in this process.
+    progress : bool
+        Whether to show progress on standard error.
+    **keywords
+        Settings shaped as in a settings file, such as `data={"preset": "files", "path": "recordings"}`. They overrule
+        the words. A part of your own (backbone, head, network, optimiser, schedule, loss or augmentation) may be given
+        as the object itself.
+
+    Returns
+    -------
+    Results
+        The dictionary of results.json, with `to_frame()`, `decoder()` and `folder`.
+
+    Raises
+    ------
+    InputError
+        Before any training, if the input is at fault.
+    RunError
+        Afterwards, if a fold failed. Its `outcome` holds the results of the others.
+
+    Examples
+    --------
+    >>> results = train("split=loso", model="eegnet", recipe={"epochs": 50})  # doctest: +SKIP
+    >>> results.to_frame()[["fold", "accuracy"]]  # doctest: +SKIP
     """
-    return require_complete(train_run(compose(settings)))
-
-
-def resolved(settings: RunSettings) -> RunSettings:
-    """With what the dataset and `init_from` bring filled in."""
-    settings = inherit(settings)
-    return settings.with_changes(data=completed(settings.data))
-
-
-def train_run(settings: RunSettings) -> Results:
-    settings = resolved(settings)
-    earlier_results(settings)  # to refuse a taken folder before the data are loaded
-    (results,) = run([make_plan(settings)], finish_run if settings.report else None)
-    if settings.data.source == "kaggle_ern" and results["complete"] and results["folds"][0]["n_test"]:
-        write_submission(Path(results["settings"]["out"]))
-    return results
-
-
-def write_submission(folder: Path) -> None:
-    """Kaggle's table: each test feedback's probability of being correct, averaged over folds and seeds."""
-    from qeegnet.data.sources.kaggle_ern import feedback_id
-
-    probabilities = defaultdict(list)
-    for row in read_csv(folder / "predictions.csv"):
-        probabilities[feedback_id(*(int(row[name]) for name in ("subject", "session", "trial")))].append(
-            float(row["p_correct"])
-        )
-    rows = ({"IdFeedBack": key, "Prediction": fmean(values)} for key, values in sorted(probabilities.items()))
-    write_csv(folder / "submission.csv", rows)
-
-
-def require_complete(results: Results) -> Results:
-    if missing := results["missing"]:
+    with command(progress):
+        chosen = resolve_settings(run_request(settings, **keywords))
+        observers = _observers(callbacks, logger, chosen) if callbacks or logger else None
+        earlier_results(chosen)  # to refuse a taken folder before the data are loaded
+        plan = make_plan(chosen)
+        with observers.watching(chosen.plain()) if observers else nullcontext():
+            (record,) = run([plan], write_run_report if chosen.report else None, observers=observers)
+    results = Results(record, Path(record["settings"]["out"]))
+    if missing := record["missing"]:
         raise RunError(
-            f"{len(missing)} of {len(missing) + len(results['folds'])} folds did not finish. "
-            f"In {missing[0]['name']}, {missing[0]['reason']}"
+            f"{len(missing)} of {len(missing) + len(record['folds'])} folds did not finish. "
+            f"In {missing[0]['name']}, {missing[0]['reason']}",
+            results,
         )
+    if chosen.data.source == "kaggle_ern" and record["folds"][0]["n_test"]:
+        write_submission(results.folder)
     return results
 
 
-def example_recording(settings: DataSettings, checkpoint: Path) -> str:
-    """A file to try a fold's checkpoint on: one that it was tested on, or a newly simulated session."""
-    if settings.source in ("files", "kaggle_ern", "erpbci"):
-        paths = {entry.name: entry.paths[0] for entry in selected_entries(settings)}
-        tested = checkpoint.with_name("predictions.csv")
-        return str(paths[read_csv(tested)[0]["file"]] if tested.exists() else next(iter(paths.values())))
-    if not settings.source.startswith("simulated"):
-        return "RECORDING"
-    from qeegnet.data.readers.native import save_raw
+def _observers(callbacks: Any, logger: Any, settings: RunSettings) -> "Observers":
+    from qeegnet.training.observers import Observers  # imports Lightning
 
-    size = settings.simulation
-    unseen = settings.with_changes(
-        simulation=size.with_changes(n_subjects=1, n_sessions=size.n_sessions + 1, n_trials=20)
-    )
-    path = checkpoint.parents[2] / "simulated_raw.fif"
-    with replacing(path) as scratch:
-        save_raw(next(list_entries(unseen)[-1].recordings(None)), scratch)
-    return str(path)
+    if not model_for(settings.model).uses("recipe"):
+        raise InputError(f"No Trainer fits model={settings.model.name}, so it takes no callbacks or logger. Drop them.")
+    if (settings.jobs or 1) > 1 or settings.executor != "local":
+        raise InputError(
+            "Callbacks and loggers live in this process, so the folds run here. Drop `jobs` and `executor`."
+        )
+    return Observers.of(callbacks, logger)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import qeegnet
+from qeegnet.kernels.jit import kernel
 
 # Prints the largest error against plain torch, and how many kernels came from the cache.
 CHECK = """
@@ -47,6 +48,12 @@ def test_an_install_with_nowhere_to_write_works():
     blocked = os.path.abspath("__pycache__")
     assert check("float32", HOME=blocked, XDG_CACHE_HOME=blocked) == ["True 0"]
     assert not list(Path().rglob("*.nbi"))
+
+
+def test_a_kernel_still_compiles_when_numbas_cache_has_changed(monkeypatch):
+    monkeypatch.delattr("numba.core.caching.Cache._index_key")
+    doubled = kernel(lambda x: 2 * x)
+    assert doubled(21) == 42 and doubled.stats.cache_path is None
 
 
 @pytest.mark.slow

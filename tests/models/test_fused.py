@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qeegnet import plain_torch
-from qeegnet.models import QEEGNet, eegnet
-from qeegnet.models.eegnet import EEGNetBackbone, EEGNetSettings
+from qeegnet.models import EEGNetBackbone, QEEGNet
+from qeegnet.models.eegnet.layers import EEGNetLayers
 
 
 def step(backbone, x, direction):
@@ -26,25 +26,28 @@ def step(backbone, x, direction):
     ),
 )
 def test_the_kernels_equal_their_plain_twin(batch, n_chans, n_times, sizes):
-    fused = EEGNetBackbone(n_chans, n_times, EEGNetSettings(dropout=0, **sizes)).double()
+    fused = EEGNetBackbone(n_chans, n_times, dropout=0, **sizes).double()
     for parameter in fused.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)
     x = torch.randn(n_times, batch, 2 * n_chans, dtype=torch.float64).permute(1, 2, 0)[:, ::2] + 2  # not contiguous
     direction = torch.randn(*fused.output_shape, batch, dtype=torch.float64).permute(2, 0, 1)
     with plain_torch():
         expected = step(copy.deepcopy(fused), x, direction)
+    layered = copy.deepcopy(fused)
+    layered.__class__ = EEGNetLayers
+    torch.testing.assert_close(step(layered, x, direction), expected, atol=1e-9, rtol=1e-9)
     found = step(fused, x, direction)
     assert "Fused" in found[0].grad_fn.name() and "Fused" not in expected[0].grad_fn.name()
     torch.testing.assert_close(found, expected, atol=1e-9, rtol=1e-9)
 
 
 def test_dropout_equals_the_twin_given_the_same_masks(monkeypatch):
-    backbone = EEGNetBackbone(3, 130, EEGNetSettings()).double()
+    backbone = EEGNetBackbone(3, 130).double()
     x, direction = torch.randn(4, 3, 130).double(), torch.randn(4, *backbone.output_shape).double()
     maps = backbone(x)
     state = maps.grad_fn.state
     masks = [torch.from_numpy(stage[2] * stage[3]).transpose(1, 2)[:, :, None] for stage in (state.second, state.third)]
-    monkeypatch.setattr(eegnet.F, "dropout", lambda values, *_: values * masks.pop(0))
+    monkeypatch.setattr(torch.nn.functional, "dropout", lambda values, *_: values * masks.pop(0))
     with plain_torch():
         expected = backbone(x)
     results = [(out, torch.autograd.grad(out, list(backbone.parameters()), direction)) for out in (maps, expected)]
@@ -52,7 +55,7 @@ def test_dropout_equals_the_twin_given_the_same_masks(monkeypatch):
 
 
 def test_dropout_has_its_rate_is_independent_and_follows_the_seed():
-    backbone, x = EEGNetBackbone(1, 3200, EEGNetSettings(dropout=0.3)), torch.randn(64, 1, 3200)
+    backbone, x = EEGNetBackbone(1, 3200, dropout=0.3), torch.randn(64, 1, 3200)
     first, second = ((backbone(x) == 0).float().flatten() for _ in range(2))
     assert first.mean() == pytest.approx(0.3, abs=0.005)
     assert (torch.corrcoef(torch.stack([first, second, first.roll(1), first.roll(100)]))[0, 1:].abs() < 0.015).all()

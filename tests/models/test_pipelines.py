@@ -16,10 +16,11 @@ from qeegnet import InputError, load, train
 from qeegnet.features import DensityMatrix
 from qeegnet.models.pipelines import vqc
 from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES, fit_pipeline
-from qeegnet.models.settings import VQCSettings
+from qeegnet.models.pipelines.settings import VQCSettings
 from qeegnet.quantum import QuantumLayer
-from qeegnet.runs.compose import compose, preset_names
+from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
+from qeegnet.settings.presets import preset_names
 from tests.recordings import files, noise, write_edf, write_npz
 
 PRESETS = [name for name in preset_names("model") if compose([f"model={name}"]).model.classifier]
@@ -203,7 +204,7 @@ def test_a_subjects_adjoining_windows_are_filtered_as_one_stretch_and_never_acro
         write_edf(f"d/{'ab'[subject % 2]}/{subject}.edf", signal, markers=[(3.5, "BAD_blink")])
     settings = ["data.pattern={label}/{subject}.edf", "data.window=1", "data.unit=subject", "model=density_svm"]
     plan = make_plan(compose(files("d", *settings)))
-    for subject, features in zip(plan.cases.table["subject"], plan.features, strict=True):
+    for subject, features in zip(plan.data.cases.table["subject"], plan.features, strict=True):
         before, _, after = np.split(signals[int(subject)][None], [3 * 128, 4 * 128], 2)
         expected = (3 * DensityMatrix(128).transform(before) + 5 * DensityMatrix(128).transform(after)) / 8
         np.testing.assert_allclose(features, expected[0], atol=1e-3)
@@ -232,8 +233,8 @@ def test_real_movement_windows_stay_with_their_cue(real_data):
     plan = make_plan(
         compose(["data=physionet_move", f"data.path={real_data / 'eegmmidb'}", "data.subjects=[1,2,3,4]", "model=vqc"])
     )
-    cues = np.char.add(plan.cases.table["file"], plan.cases.table["cue"].astype(str))
-    assert plan.trials.X.shape == (720, 8, 300) and plan.classes == ["rest", "move"] and len(plan.jobs) == 40
+    cues = np.char.add(plan.data.cases.table["file"], plan.data.cases.table["cue"].astype(str))
+    assert plan.data.trials.X.shape == (720, 8, 300) and plan.data.classes == ["rest", "move"] and len(plan.jobs) == 40
     assert not any(set(cues[job.fold.test]) & set(cues[job.fold.train]) for job in plan.jobs)
 
 

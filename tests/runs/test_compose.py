@@ -5,11 +5,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qeegnet import InputError
-from qeegnet.runs.compose import GROUPS, compose, flatten, preset_names, to_yaml
+from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import RunSettings
+from qeegnet.settings.presets import GROUPS, preset_names
+from qeegnet.settings.values import flatten
+from qeegnet.settings.yaml_files import to_yaml
 
 
 def value_of(name, *words):
-    return flatten(compose(words).plain())[name]
+    return flatten(compose(words).plain(), RunSettings)[name]
 
 
 @pytest.mark.parametrize(

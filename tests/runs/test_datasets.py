@@ -23,9 +23,13 @@ def _datasets():
 def test_datasets_meet_on_their_common_channels_classes_and_rate():
     plan = make_plan(compose(CROSS))
     _, learn, val, test = plan.jobs[0].fold
-    assert plan.trials.X.shape == (80, 2, 64) and plan.classes == ["move", "rest"] and test.tolist() == list(range(40))
-    np.testing.assert_allclose(plan.trials.X[np.append(learn, val)].mean((0, 2)), [30, 40], atol=0.1)
-    assert set(plan.trials.table["subject"]) == {"1", "files-1:1"}
+    assert (
+        plan.data.trials.X.shape == (80, 2, 64)
+        and plan.data.classes == ["move", "rest"]
+        and test.tolist() == list(range(40))
+    )
+    np.testing.assert_allclose(plan.data.trials.X[np.append(learn, val)].mean((0, 2)), [30, 40], atol=0.1)
+    assert set(plan.data.trials.table["subject"]) == {"1", "files-1:1"}
 
 
 def test_the_checkpoint_predicts_the_test_dataset():

@@ -15,7 +15,7 @@ import yaml
 
 from qeegnet import load, train
 from qeegnet.runs import fitting
-from qeegnet.training.module import Classifier
+from qeegnet.training.module import EEGModule
 from tests.processes import started, wait_for, workers
 from tests.recordings import TINY
 
@@ -62,7 +62,7 @@ def assert_every_file_opens(folder):
 def test_a_fit_that_is_stopped_after_every_epoch_equals_an_unbroken_one(monkeypatch, settings):
     settings = [*TINY, "recipe.epochs=8", "data.simulation.n_trials=40", *settings]
     train(*settings, "out=whole")
-    n_stops, step, fresh = 0, Classifier.training_step, []
+    n_stops, step, fresh = 0, EEGModule.training_step, []
 
     def stop_in_second_epoch(self, batch, index):
         fresh.extend([index] * (index == 0))
@@ -72,7 +72,7 @@ def test_a_fit_that_is_stopped_after_every_epoch_equals_an_unbroken_one(monkeypa
 
     monkeypatch.setattr(fitting, "_SECONDS_BETWEEN_SAVES", -1e9)
     monkeypatch.setattr(fitting, "_SHARE_FOR_SAVING", 1e9)
-    monkeypatch.setattr(Classifier, "training_step", stop_in_second_epoch)
+    monkeypatch.setattr(EEGModule, "training_step", stop_in_second_epoch)
     while n_stops < 40:
         try:
             train(*settings, "out=broken")

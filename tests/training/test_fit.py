@@ -13,8 +13,8 @@ from qeegnet.data.trials import Stack
 from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
 from qeegnet.training.augmentation import recombine
-from qeegnet.training.datamodule import Batches
-from qeegnet.training.stages import Stage
+from qeegnet.training.batches import Batches
+from qeegnet.training.schedules import Span, build_scheduler
 from tests.recordings import files, noise, planted, write_npz
 
 FOLD = Path("run/folds/holdout_seed-0")
@@ -33,7 +33,7 @@ def test_the_checkpoint_is_the_epoch_of_lowest_validation_loss():
     val = plan.jobs[0].fold.val
     for name, epoch in (("best", fold["epoch"]), ("last", 30)):
         probabilities = load(FOLD / f"{name}.ckpt").predict_proba("trials.npz")[val]
-        assert log_loss(plan.targets[val], probabilities) == pytest.approx(history.val_loss[epoch], rel=1e-4)
+        assert log_loss(plan.data.targets[val], probabilities) == pytest.approx(history.val_loss[epoch], rel=1e-4)
 
 
 def test_accuracy_can_choose_the_epoch():
@@ -99,12 +99,19 @@ def test_recombined_trials_take_each_segment_from_its_own_place_and_class():
 
 
 def test_the_rate_warms_up_and_then_follows_torchs_cosine():
-    stage, recipe = Stage("train", None, range(10, 110), range(10, 110), 0.2), compose(["recipe.warmup=0.1"]).recipe
-    optimiser = torch.optim.SGD([torch.zeros(1)], 0.2)
-    cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 90)
-    optimiser.step()
-    expected = [(cosine.get_last_lr()[0], cosine.step())[0] for _ in range(90)]
-    assert [stage.rate(epoch, recipe) for epoch in (10, 15, *range(20, 110))] == pytest.approx([0, 0.1, *expected])
+    ours, theirs = (torch.optim.SGD([torch.zeros(1)], 0.2) for _ in range(2))
+    schedulers = {
+        ours: build_scheduler(compose(["recipe.warmup=0.1"]).recipe, ours, Span(10, 100, 10))["scheduler"],
+        theirs: torch.optim.lr_scheduler.CosineAnnealingLR(theirs, 180),
+    }
+    rates = {optimiser: [] for optimiser in schedulers}
+    for optimiser, n_steps in ((ours, 100), (theirs, 180)):
+        for _ in range(n_steps):
+            rates[optimiser].append(optimiser.param_groups[0]["lr"])
+            optimiser.step()
+            schedulers[optimiser].step()
+    # Ours is read in the middle of each step, which are the odd ones of a schedule twice as fine.
+    assert rates[ours] == pytest.approx([*np.linspace(0.01, 0.19, 10), *rates[theirs][1::2]])
 
 
 def test_a_refit_learns_from_the_validation_trials_only_after_they_are_scored():

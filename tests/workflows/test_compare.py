@@ -15,6 +15,7 @@ from qeegnet.cli import main
 from qeegnet.reporting import score_figures
 from qeegnet.reporting.comparison import _circuit_verdict
 from qeegnet.reporting.tables import ReportTable
+from qeegnet.runs.fitting import FoldFitter
 from tests.recordings import TINY, files, write_npz
 from tests.wandb_log import read_log
 
@@ -209,14 +210,8 @@ def test_users_names_stay_text_everywhere():
 
 
 def test_an_unfinished_run_is_reported_with_its_missing_folds(cli, monkeypatch):
-    from qeegnet.runs import job
-
-    fit = job.fit_fold
-    monkeypatch.setattr(
-        job,
-        "fit_fold",
-        lambda plan, job, *rest: 1 / 0 if job.fold.name == "subject-1" else fit(plan, job, *rest),
-    )
+    fit = FoldFitter.fit
+    monkeypatch.setattr(FoldFitter, "fit", lambda self: 1 / 0 if self.fold.name == "subject-1" else fit(self))
     assert cli("compare", "--models", "eegnet", *TINY, "split=loso", "report=true", "out=c").status == 1
     for page in ("c/report.html", "c/eegnet/report.html"):
         assert (
@@ -230,7 +225,7 @@ def test_a_failing_figure_or_page_costs_no_result(cli, monkeypatch):
     monkeypatch.setattr(score_figures, "roc_curves", lambda runs: 1 / 0)
     assert cli("train", *TINY, "report=true", "out=a").status == 0
     assert "roc could not be made" in Parsed("a/report.html").text and Path("a/figures/confusion.svg").exists()
-    monkeypatch.setattr("qeegnet.runs.illustrations.illustrations", lambda plan: 1 / 0)
+    monkeypatch.setattr("qeegnet.models.pipelines.illustrations.illustrations", lambda *given: 1 / 0)
     outcome = cli("train", *TINY, "model=plv_lr", "report=true", "out=pipeline")
     assert outcome.status == 0 and "will lack the pipeline's own figures" in outcome.err
     monkeypatch.setattr("qeegnet.reporting.page.Page.write", lambda page: 1 / 0)

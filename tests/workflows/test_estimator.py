@@ -50,6 +50,13 @@ def test_it_takes_epochs(model):
         classifier.fit(X, Y)
 
 
+def test_the_circuits_settings_are_parameters_and_settings_may_be_a_mapping():
+    settings = {"model": {"eegnet": {"depth": 1}}, "recipe.augment": ["noise"]}
+    search = GridSearchCV(QEEGNetClassifier(epochs=1, ansatz="strong", settings=settings), {"encoding": ["zz"]}, cv=2)
+    model = search.fit(X, Y).best_estimator_.decoder_.model
+    assert (model.head.encoding, model.head.ansatz, model.eegnet.depth) == ("zz", "strong", 1)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_moabbs_cross_session_evaluation_runs_it(monkeypatch):
     monkeypatch.setenv("MNE_DATA", str(Path.cwd()))

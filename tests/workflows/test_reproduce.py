@@ -4,7 +4,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from qeegnet.runs.compose import compose, preset_names
+from qeegnet.runs.compose import compose
+from qeegnet.settings.presets import preset_names
 from qeegnet.workflows.reproduce import read_study
 
 QUICK = ["recipe.epochs=1", "model.n_trees=5", "model.vqc.iterations=2", "report=false", "jobs=1", "out=s"]

@@ -19,8 +19,8 @@ from sklearn.tree import DecisionTreeClassifier
 from qeegnet import features
 from qeegnet.features.base import TrialFeatures
 from qeegnet.models.pipelines.classifiers import AGateTemplates, MarginSVM
+from qeegnet.models.pipelines.settings import PipelineSettings
 from qeegnet.models.pipelines.vqc import VQClassifier
-from qeegnet.models.settings import ModelSettings
 from qeegnet.models.shape import Shape
 
 
@@ -45,12 +45,12 @@ def _riemann(name: str, **options: Any) -> Any:
     )(**options)
 
 
-def _xdawn(model: ModelSettings, shape: Shape) -> Features:
+def _xdawn(model: PipelineSettings, shape: Shape) -> Features:
     filters = _riemann("XdawnCovariances", nfilter=min(4, shape.n_chans), estimator="oas", xdawn_estimator="oas")
     return Features(TrialFeatures(), (filters, _riemann("TangentSpace")), standardised=False)
 
 
-FEATURES: dict[str, Callable[[ModelSettings, Any], Features]] = {
+FEATURES: dict[str, Callable[[PipelineSettings, Any], Features]] = {
     "none": lambda model, shape: Features(Nothing()),
     "pca_csp": lambda model, shape: Features(features.StatisticsAndCovariance(), (features.PcaCsp(),)),
     "time_statistics": lambda model, shape: Features(features.TimeStatistics()),
@@ -73,23 +73,23 @@ FEATURES: dict[str, Callable[[ModelSettings, Any], Features]] = {
 }
 
 
-def _to_qubits(model: ModelSettings, size: tuple[int, ...]) -> list[Any]:
-    width = model.head.n_inputs if model.classifier == "vqc" else model.head.n_qubits
+def _reduced_to(width: int, size: tuple[int, ...]) -> list[Any]:
     return [PCA(min(width, size[0]), svd_solver="full")] if size[1] > width else []
 
 
-def _vqc(model: ModelSettings, size: tuple[int, ...], seed: int) -> list[Any]:
+def _vqc(model: PipelineSettings, size: tuple[int, ...], seed: int) -> list[Any]:
     classifier = VQClassifier(model.head.circuit_settings().plain(), model.vqc.plain(), seed)
-    return [*_to_qubits(model, size), features.AngleScaler(), classifier]
+    return [*_reduced_to(model.head.n_inputs, size), features.AngleScaler(), classifier]
 
 
-def _fidelity_svm(model: ModelSettings, size: tuple[int, ...], seed: int) -> list[Any]:
+def _fidelity_svm(model: PipelineSettings, size: tuple[int, ...], seed: int) -> list[Any]:
     kernel = features.FidelityKernel(model.head.circuit_settings().plain())
-    return [*_to_qubits(model, size), MinMaxScaler((0, np.pi), clip=True), kernel, MarginSVM("precomputed", model.c)]
+    to_angles = [*_reduced_to(model.head.n_qubits, size), MinMaxScaler((0, np.pi), clip=True)]
+    return [*to_angles, kernel, MarginSVM("precomputed", model.c)]
 
 
 # The last steps of a pipeline, from the settings, the training features' shape and a seed.
-CLASSIFIERS: dict[str, Callable[[ModelSettings, tuple[int, ...], int], list[Any]]] = {
+CLASSIFIERS: dict[str, Callable[[PipelineSettings, tuple[int, ...], int], list[Any]]] = {
     "majority": lambda model, size, seed: [DummyClassifier()],
     "logistic": lambda model, size, seed: [LogisticRegression(C=model.c, max_iter=1000, class_weight="balanced")],
     "lda": lambda model, size, seed: [LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")],
@@ -108,7 +108,7 @@ CLASSIFIERS: dict[str, Callable[[ModelSettings, tuple[int, ...], int], list[Any]
 
 
 def fit_pipeline(
-    model: ModelSettings,
+    model: PipelineSettings,
     shape: Shape,
     X: np.ndarray,
     y: np.ndarray,

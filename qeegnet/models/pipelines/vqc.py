@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from qeegnet.models.pipelines.classifiers import Probabilistic
-from qeegnet.models.settings import VQCSettings
+from qeegnet.models.pipelines.settings import VQCSettings
 from qeegnet.quantum import QuantumLayer
 
 

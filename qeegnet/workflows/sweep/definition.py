@@ -3,19 +3,25 @@
 import itertools
 import json
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from qeegnet.errors import InputError
+from qeegnet.own_code import as_reference
 from qeegnet.reporting.comparison import Metric
-from qeegnet.runs.compose import find_file, nest, read_yaml, take_group
+from qeegnet.runs.compose import RunRequest, run_request
 from qeegnet.runs.settings import RunSettings
 from qeegnet.schema import Settings
+from qeegnet.settings.presets import find_file
+from qeegnet.settings.request import take_group
+from qeegnet.settings.values import as_plain
+from qeegnet.settings.yaml_files import read_yaml
 
 _MOST_TRIALS = 100_000
 
@@ -49,6 +55,15 @@ class SweepSettings(Settings):
     held_out: list[str] = Field([], description="subjects that the search never loads")
     seed: int = Field(0, ge=0, description="seed of the sampler")
 
+    @field_validator("space")
+    @classmethod
+    def _objects_by_reference(cls, space: dict[str, Any]) -> dict[str, Any]:
+        """The choices may be the user's own parts."""
+        return {
+            name: [as_reference(v) if callable(v) else v for v in given] if isinstance(given, list) else given
+            for name, given in space.items()
+        }
+
     def distributions(self) -> dict[str, BaseDistribution]:
         return {name: _distribution(name, given) for name, given in self.space.items()}
 
@@ -66,34 +81,37 @@ class SweepSettings(Settings):
         return optuna.samplers.TPESampler(seed=seed) if self.sampler == "tpe" else optuna.samplers.RandomSampler(seed)
 
 
-def read_sweep(name: str, words: Sequence[str]) -> tuple[SweepSettings, list[str]]:
-    """The file with the words under `sweep.` applied, and the settings of its runs."""
-    path = find_file("sweep", name)
-    content = read_yaml(path)
-    if "parameters" in content and "method" in content:
-        raise InputError(f"{path} is a sweep file for W&B. Start it with: wandb sweep {path}")
+def read_sweep(
+    given: str | os.PathLike[str] | Mapping[str, Any], words: Sequence[Any], keywords: Mapping[str, Any] | None = None
+) -> tuple[SweepSettings, RunRequest]:
+    """The sweep, with what is given under `sweep.` applied, and the settings that its runs share."""
+    if isinstance(given, Mapping):
+        content, where = as_plain(given), ""
+    else:
+        path = find_file("sweep", os.fspath(given))
+        content, where = read_yaml(path), f"{path}: "
+        if "parameters" in content and "method" in content:
+            raise InputError(f"{path} is a sweep file for W&B. Start it with: wandb sweep {path}")
+    changes, words, keywords = take_group("sweep", words, keywords or {})
     try:
-        sweep, words = take_group("sweep", words, SweepSettings, content)
-        nest((setting, {} if setting in ("data", "model", "split", "recipe") else "") for setting in sweep.space)
-        sweep.grid() if sweep.sampler == "grid" else sweep.distributions()
+        sweep = SweepSettings.parse(content | as_plain(changes), "sweep.")
+        run_request().with_values(dict.fromkeys(sweep.space, ""))  # to refuse a name that is no setting
+        if sweep.sampler == "grid":
+            sweep.grid()
+        sweep.distributions()
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return sweep, [*sweep.settings, *words]
+        raise InputError(f"{where}{error}") from None
+    return sweep, run_request([*sweep.settings, *words], **keywords)
 
 
-def as_words(parameters: Mapping[str, Any]) -> list[str]:
-    return [f"{name}={value}" for name, value in parameters.items()]
+def _as_choice(value: Any) -> str:
+    """Optuna stores a choice as a single value, so each is the text that the command line would take."""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False).replace('"', "")
 
 
 def _distribution(name: str, given: Any) -> BaseDistribution:
     if isinstance(given, list) and given:
-        return CategoricalDistribution(
-            list(
-                dict.fromkeys(
-                    v if isinstance(v, str) else json.dumps(v, ensure_ascii=False).replace('"', "") for v in given
-                )
-            )
-        )
+        return CategoricalDistribution(list(dict.fromkeys(map(_as_choice, given))))
     if not isinstance(given, dict):
         raise InputError(f"space.{name} must be a list of values, or a range such as {{low: 1, high: 4}}.")
     try:

@@ -1,9 +1,10 @@
 """Runs a sweep's trials on one or many workers, and writes what they found."""
 
 import logging
+import os
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,38 +17,95 @@ from qeegnet.csv_files import write_csv
 from qeegnet.data.dataset import selected_entries
 from qeegnet.data.ids import among, natural_order, require_ids
 from qeegnet.errors import InputError, RunError, Stopped, counted
-from qeegnet.runs.compose import compose, differences, flatten, to_yaml
+from qeegnet.own_code import given_objects, receive_objects
+from qeegnet.runs.compose import RunRequest
+from qeegnet.runs.description import fingerprint
 from qeegnet.runs.executors import count_workers, executing
-from qeegnet.runs.folder import RunFolder, new_folder, require_own
+from qeegnet.runs.folder import RunFolder
+from qeegnet.runs.ownership import new_folder, require_own
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.resolving import resolve_settings
 from qeegnet.runs.results import summarise
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
+from qeegnet.settings.values import differences, flatten
+from qeegnet.settings.yaml_files import to_yaml
 from qeegnet.workflows import report
-from qeegnet.workflows.sweep.definition import SweepSettings, as_words, read_sweep
+from qeegnet.workflows.command import command
+from qeegnet.workflows.outcomes import Sweep
+from qeegnet.workflows.sweep.definition import SweepSettings, read_sweep
 from qeegnet.workflows.sweep.study import SharedStudy
-from qeegnet.workflows.train import resolved
 
 log = logging.getLogger("qeegnet")
 
 
-def sweep(name: str, words: Sequence[str]) -> tuple[Path, dict[str, Any]]:
-    """Returns the folder, and what sweep.json holds. Other commands may work on the same folder at the same time."""
-    definition, words = read_sweep(name, words)
-    base = _trial_settings(definition, words, {})
+def sweep(
+    file: str | os.PathLike[str] | Mapping[str, Any],
+    *settings: Any,
+    trials: int | None = None,
+    progress: bool = True,
+    **keywords: Any,
+) -> Sweep:
+    """Search for the best settings with Optuna, on validation trials alone.
+
+    Other commands may work on the same folder at the same time.
+
+    Parameters
+    ----------
+    file : str, path or dict
+        One of our sweeps, such as "qeegnet" (`qeegnet list` shows them), a sweep file, or what such a file holds:
+        `{"space": {"recipe.lr": {"low": 1e-4, "high": 1e-2, "log": True}, "model.head.n_qubits": [2, 4]}}`.
+    *settings : str
+        The command line's words, for all trials.
+    trials : int, optional
+        Trials in all, in place of the sweep's own number.
+    progress : bool
+        Whether to show progress on standard error.
+    **keywords
+        Settings shaped as in a settings file, for all trials. `sweep={"sampler": "grid"}` changes the sweep itself.
+
+    Returns
+    -------
+    Sweep
+        The dictionary of sweep.json, with `to_frame()` and `folder`.
+
+    Raises
+    ------
+    RunError
+        If no trial finished.
+
+    Examples
+    --------
+    >>> found = sweep("qeegnet", trials=10, data="simulated")  # doctest: +SKIP
+    >>> qeegnet.train("--config", found.folder / "best.yaml")  # doctest: +SKIP
+    """
+    with command(progress):
+        if trials is not None:
+            keywords["sweep.trials"] = trials
+        definition, request = read_sweep(file, settings, keywords)
+        found = _search(definition, request, "own" if isinstance(file, Mapping) else Path(file).stem)
+    if found["best"] is None:
+        reasons = [trial["reason"] for trial in found["trials"] if trial["reason"]]
+        problem = f"No trial finished. The first failed so: {reasons[0]}" if reasons else "No trial has finished yet."
+        raise RunError(problem, found)
+    return found
+
+
+def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
+    base = _trial_settings(definition, request, {})
     plan = make_plan(base)  # so that a fault common to all trials is one message, and the cache is warm
-    folder = Path(base.out).expanduser() if base.out else new_folder("sweep", Path(name).stem)
+    folder = Path(base.out).expanduser() if base.out else new_folder("sweep", name)
     require_own(folder, "sweep.json", "study.journal")
-    identity = {
+    identity: dict[str, Any] = {
         "sweep": definition.model_dump(mode="json", exclude={"trials", "settings"}),
         "settings": base.identity(),
     }
-    identity["fingerprint"] = plan.describe_data()["fingerprint"]
+    identity["fingerprint"] = fingerprint(plan)
     if (folder / "sweep.json").exists():
         _require_same(folder, report.read_json(folder / "sweep.json"), identity)
     folder.mkdir(parents=True, exist_ok=True)
     shared = SharedStudy(folder, definition)
-    summary = partial(_write_summary, shared, identity, words)
+    summary = partial(_write_summary, shared, identity, request)
     ended = {trial["number"] for trial in summary()["trials"] if trial["state"] != "running"}
     log.info(
         "%s, each of %s; %d have ended", counted(shared.n_trials, "trial"), counted(len(plan.jobs), "fold"), len(ended)
@@ -58,24 +116,25 @@ def sweep(name: str, words: Sequence[str]) -> tuple[Path, dict[str, Any]]:
             for trial in news:
                 ended.add(trial["number"])
                 outcome = trial["reason"] or f"validation {definition.objective} {trial['value'] or 0:.3f}"
-                outcome += " in its first folds" * (trial["state"] == "pruned")
+                if trial["state"] == "pruned":
+                    outcome += " in its first folds"
                 log.info(
                     "[%d/%d] trial %d %s: %s", len(ended), shared.n_trials, trial["number"], trial["state"], outcome
                 )
             summary()
 
     try:
-        _work_until_done(shared, words, base, catch_up)
+        _work_until_done(shared, request, base, catch_up)
     except KeyboardInterrupt:
         summary()
         raise Stopped(folder) from None
     found = summary(importance=shared.importance())
     if base.report:
-        report.harmless(lambda: report.report(folder))
-    return folder, found
+        report.try_to_write(lambda: report.sweep_page(folder))
+    return Sweep(found, folder)
 
 
-def _work_until_done(shared: SharedStudy, words: Sequence[str], base: RunSettings, catch_up: Any) -> None:
+def _work_until_done(shared: SharedStudy, request: RunRequest, base: RunSettings, catch_up: Callable[[], None]) -> None:
     """A worker is a loop over trials. When one dies, another round picks up the trial that it left."""
     while n_left := shared.n_trials - sum(trial["state"] != "running" for trial in shared.trials()):
         if n_left < 0:
@@ -84,8 +143,10 @@ def _work_until_done(shared: SharedStudy, words: Sequence[str], base: RunSetting
             min(n_left, base.jobs or 10) if base.executor == "slurm" else count_workers(base, n_left, 15.0 * n_left)
         )
         if n_workers == 1 and base.executor == "local":
-            return _work(shared.folder, shared.sweep, words, catch_up)
-        work = partial(_work_elsewhere, shared.folder.absolute(), shared.sweep.model_dump_json(), list(words))
+            return _work(shared.folder, shared.sweep, request, catch_up)
+        choices = [v for given in shared.sweep.space.values() if isinstance(given, list) for v in given]
+        objects = given_objects([*base.own_parts(), *(v for v in choices if isinstance(v, str))])
+        work = partial(_work_elsewhere, shared.folder.absolute(), shared.sweep.model_dump_json(), request, objects)
         outcomes: list[Any] = []
         before = shared.trials()
         with executing([work] * n_workers, base, n_workers, shared.folder) as executor:
@@ -101,11 +162,12 @@ def _work_until_done(shared: SharedStudy, words: Sequence[str], base: RunSetting
             return
 
 
-def _work_elsewhere(folder: Path, definition: str, words: Sequence[str]) -> None:
-    _work(folder, SweepSettings.model_validate_json(definition), words, lambda: None)
+def _work_elsewhere(folder: Path, definition: str, request: RunRequest, objects: dict[str, Any]) -> None:
+    receive_objects(objects)
+    _work(folder, SweepSettings.model_validate_json(definition), request, lambda: None)
 
 
-def _work(folder: Path, definition: SweepSettings, words: Sequence[str], after_trial: Any) -> None:
+def _work(folder: Path, definition: SweepSettings, request: RunRequest, after_trial: Callable[[], None]) -> None:
     shared = SharedStudy(folder, definition)
     while True:
         with shared.next_trial() as trial:
@@ -114,7 +176,7 @@ def _work(folder: Path, definition: SweepSettings, words: Sequence[str], after_t
             level = log.level
             log.setLevel(logging.ERROR)  # the sweep reports trials, not their folds
             try:
-                shared.end(trial, *_run_trial(shared, trial, words))
+                shared.end(trial, *_run_trial(shared, trial, request))
             except (InputError, RunError) as error:
                 shared.end(trial, TrialState.FAIL, reason=str(error))
             finally:
@@ -122,24 +184,24 @@ def _work(folder: Path, definition: SweepSettings, words: Sequence[str], after_t
         after_trial()
 
 
-def _run_trial(shared: SharedStudy, trial: optuna.Trial, words: Sequence[str]) -> tuple[TrialState, float | None]:
-    settings, objective = _trial_settings(shared.sweep, words, trial.params), shared.sweep.objective
+def _run_trial(shared: SharedStudy, trial: optuna.Trial, request: RunRequest) -> tuple[TrialState, float | None]:
+    settings, objective = _trial_settings(shared.sweep, request, trial.params), shared.sweep.objective
     wandb = settings.wandb.with_changes(group=settings.wandb.group or shared.folder.resolve().name)
     settings = settings.with_changes(
         out=str(shared.trial_folder(trial.number)), executor="local", report=False, wandb=wandb
     )
 
-    def go_on(folder: RunFolder) -> bool:
-        value = summarise(list(folder.finished.values()), "val").get(objective, {}).get("mean")
+    def should_continue(folder: RunFolder) -> bool:
+        value = summarise(list(folder.finished.values()), "val")[objective]["mean"] if folder.finished else None
         if value is not None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # a trial that was taken over reports a step twice
                 trial.report(value, len(folder.finished))
         return not folder.failures and not (value is not None and trial.should_prune())
 
-    (results,) = run([make_plan(settings)], go_on=go_on)
-    for fold in (fold for fold in results["missing"] if fold["reason"]):
-        raise RunError(f"In {fold['name']}, {fold['reason']}")
+    (results,) = run([make_plan(settings)], should_continue=should_continue)
+    if failed := [fold for fold in results["missing"] if fold["reason"]]:
+        raise RunError(f"In {failed[0]['name']}, {failed[0]['reason']}")
     if not results["complete"]:
         return TrialState.PRUNED, None
     if (value := summarise(results["folds"], "val")[objective]["mean"]) is None:
@@ -147,9 +209,9 @@ def _run_trial(shared: SharedStudy, trial: optuna.Trial, words: Sequence[str]) -
     return TrialState.COMPLETE, value
 
 
-def _trial_settings(definition: SweepSettings, words: Sequence[str], parameters: dict[str, Any]) -> RunSettings:
+def _trial_settings(definition: SweepSettings, request: RunRequest, parameters: dict[str, Any]) -> RunSettings:
     """No test, no refit on the validation trials, and none of the held-out subjects."""
-    settings = resolved(compose([*words, *as_words(parameters)]))
+    settings = resolve_settings(request.with_values(parameters))
     settings = settings.with_changes(test=False, recipe=settings.recipe.with_changes(refit=0))
     if not definition.held_out:
         return settings
@@ -162,8 +224,9 @@ def _trial_settings(definition: SweepSettings, words: Sequence[str], parameters:
 
 
 def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+    theirs = RunSettings.parse(stored["settings"]).identity()
     changed = [f"sweep.{name}" for name, value in identity["sweep"].items() if stored["sweep"].get(name) != value]
-    changed += flatten(differences(RunSettings.parse(stored["settings"]).identity(), identity["settings"]))
+    changed += flatten(differences(theirs, identity["settings"], RunSettings), RunSettings)
     if changed or stored["fingerprint"] != identity["fingerprint"]:
         raise InputError(
             f"out: {folder} holds a sweep with other {changed[0] if changed else 'data'}. Choose another folder."
@@ -171,7 +234,7 @@ def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any]
 
 
 def _write_summary(
-    shared: SharedStudy, identity: dict[str, Any], words: Sequence[str], importance: dict[str, float] | None = None
+    shared: SharedStudy, identity: dict[str, Any], request: RunRequest, importance: dict[str, float] | None = None
 ) -> dict[str, Any]:
     with shared.turn:
         trials = shared.trials()
@@ -196,6 +259,6 @@ def _write_summary(
             )
             write_csv(shared.folder / "trials.csv", rows)
         if best:
-            settings = resolved(compose([*words, *as_words(best["parameters"])]))
+            settings = resolve_settings(request.with_values(best["parameters"]), shared.notes)
             write_text(shared.folder / "best.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))
     return summary

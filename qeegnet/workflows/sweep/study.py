@@ -14,6 +14,7 @@ from typing import Any
 
 import optuna
 from filelock import FileLock, Timeout
+from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.trial import TrialState
 
@@ -39,18 +40,27 @@ class _JournalLock:
         self.lock.release()
 
 
+def _suggest(trial: optuna.Trial, name: str, distribution: Any) -> None:
+    if isinstance(distribution, CategoricalDistribution):
+        trial.suggest_categorical(name, distribution.choices)
+    else:
+        suggest: Any = trial.suggest_int if isinstance(distribution, IntDistribution) else trial.suggest_float
+        suggest(name, distribution.low, distribution.high, step=distribution.step, log=distribution.log)
+
+
 class SharedStudy:
     def __init__(self, folder: Path, sweep: SweepSettings) -> None:
         optuna.logging.set_verbosity(logging.ERROR)
         self.folder, self.sweep, self.turn = folder, sweep, FileLock(folder / ".turn.lock")
+        self.notes: set[str] = set()  # about the best settings, so that each is said once
         self.grid = sweep.grid() if sweep.sampler == "grid" else None
         self.n_trials = min(sweep.trials, len(self.grid)) if self.grid else sweep.trials
         journal = folder / "study.journal"
-        storage = JournalStorage(JournalFileBackend(str(journal), _JournalLock(journal)))  # type: ignore[arg-type]
+        self.storage = JournalStorage(JournalFileBackend(str(journal), _JournalLock(journal)))  # type: ignore[arg-type]
         pruner = optuna.pruners.MedianPruner() if sweep.prune else optuna.pruners.NopPruner()
         with self.turn:
             self.study = optuna.create_study(
-                storage=storage, study_name="sweep", direction="maximize", pruner=pruner, load_if_exists=True
+                storage=self.storage, study_name="sweep", direction="maximize", pruner=pruner, load_if_exists=True
             )
 
     def trial_folder(self, number: int) -> Path:
@@ -83,7 +93,9 @@ class SharedStudy:
             if (lock := self._claim(stored.number)) is None:
                 continue
             self.study.sampler = self.sweep.sampler_for(stored.number)
-            trial = optuna.Trial(self.study, stored._trial_id)
+            study_id = self.storage.get_study_id_from_name(self.study.study_name)
+            trial_id = self.storage.get_trial_id_from_study_id_trial_number(study_id, stored.number)
+            trial = optuna.Trial(self.study, trial_id)
             if trial.user_attrs.get("attempts", 0) < _MOST_ATTEMPTS:
                 return self._start(trial), lock
             self.end(
@@ -106,7 +118,7 @@ class SharedStudy:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for name, distribution in self.sweep.distributions().items():
-                trial._suggest(name, distribution)  # which keeps a value that the trial already has
+                _suggest(trial, name, distribution)  # which keeps a value that the trial already has
         trial.set_user_attr("attempts", trial.user_attrs.get("attempts", 0) + 1)
         return trial
 

@@ -10,7 +10,7 @@ import numpy as np
 from qeegnet.kernels.jit import kernel, routine
 from qeegnet.kernels.matrices import correlate, multiply, scratch
 from qeegnet.kernels.simd import BLOCK, at_least, at_most, expm1, lanes, load, store, zero
-from qeegnet.models.fused.parameters import CENTRE, OFFSET, SCALE, SHIFT, SLOPE, Filters
+from qeegnet.models.eegnet.fused.parameters import CENTRE, OFFSET, SCALE, SHIFT, SLOPE, Filters
 
 Array = np.ndarray
 

@@ -10,15 +10,15 @@ from qeegnet.kernels import refuse_second_derivatives
 from qeegnet.kernels.matrices import aligned
 from qeegnet.kernels.simd import BLOCK
 from qeegnet.kernels.threads import in_parallel
-from qeegnet.models.eegnet import POOLS, EEGNetBackbone
-from qeegnet.models.fused import kernels, parameters
-from qeegnet.models.fused.moments import temporal_moments
-from qeegnet.models.fused.parameters import Norm
+from qeegnet.models.eegnet.fused import kernels, parameters
+from qeegnet.models.eegnet.fused.moments import temporal_moments
+from qeegnet.models.eegnet.fused.parameters import Norm
+from qeegnet.models.eegnet.layers import POOLS, EEGNetLayers
 
 Array = np.ndarray
 
 
-def run_fused(backbone: EEGNetBackbone, x: Tensor) -> Tensor:
+def run_fused(backbone: EEGNetLayers, x: Tensor) -> Tensor:
     norms = backbone.temporal_norm, backbone.spatial_norm, backbone.separable_norm
     weights = [conv.weight for conv in (backbone.spatial, backbone.temporal, backbone.depthwise, backbone.pointwise)]
     state = _Pass(backbone, x, weights, norms)
@@ -51,8 +51,9 @@ def _views(norm: Any) -> Norm:
 class _Pass:
     """One batch on its way forward, holding what its way back needs."""
 
-    def __init__(self, backbone: EEGNetBackbone, x: Tensor, weights: list[Tensor], norms: tuple[Any, ...]) -> None:
-        self.training, self.dropout = backbone.training, backbone.dropout * backbone.training
+    def __init__(self, backbone: EEGNetLayers, x: Tensor, weights: list[Tensor], norms: tuple[Any, ...]) -> None:
+        self.training = backbone.training
+        self.dropout = backbone.spatial_dropout.p if self.training else 0.0  # as built, both have the same rate
         self.x = np.ascontiguousarray(x.numpy(force=True))
         self.weights = [np.ascontiguousarray(w.numpy(force=True).reshape(w.shape[0], -1)) for w in weights]
         self.norms = [_views(norm) for norm in norms]

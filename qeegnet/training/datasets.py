@@ -1,27 +1,53 @@
-"""Several datasets as one, for `split=cross_dataset`: their common channels and classes, at one rate."""
+"""Loads the trials that a split needs: one dataset or, for `split=cross_dataset`, several as one."""
 
-import json
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from qeegnet.data.channels import channel_key
 from qeegnet.data.dataset import load_trials, trials_by_subject
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed
+from qeegnet.data.splitting.splits import SplitSettings
 from qeegnet.data.trials import Layout, Trials
-from qeegnet.errors import InputError, listing
-from qeegnet.runs.compose import compose
-from qeegnet.runs.settings import RunSettings
+from qeegnet.errors import InputError, counted, listing
+from qeegnet.schema import Settings
+from qeegnet.settings.request import Request
+from qeegnet.settings.yaml_files import read_yaml
+
+log = logging.getLogger("qeegnet")
 
 # One checkpoint replays one preprocessing, so the run's own `data` decides these for every dataset.
 SHARED = ("tmin", "tmax", "window", "stride", "reference", "notch", "band", "reject", "align", "scale", "keep")
 
 
-def load_datasets(settings: RunSettings) -> Trials:
-    """The run's own trials first. The others are marked `foreign`, and their subjects and files carry a prefix."""
+class DatasetSettings(Settings):
+    data: DataSettings = Field(default_factory=DataSettings)
+    split: SplitSettings = Field(default_factory=SplitSettings)
+
+
+def load_dataset(settings: DatasetSettings, ch_names: list[str] | None = None) -> Trials:
+    """`ch_names` fixes the channels and their order, as a checkpoint to fine-tune does."""
+    return _load_together(settings) if settings.split.kind == "cross_dataset" else load_trials(settings.data, ch_names)
+
+
+def warn_of_losses(trials: Trials) -> None:
+    """Say what reading noticed, and which trials it dropped."""
+    for note in trials.notes:
+        log.warning(note)
+    for reason, n_trials in trials.dropped.items():
+        log.warning("Dropped %s %s.", counted(n_trials, "trial"), reason)
+
+
+def _load_together(settings: DatasetSettings) -> Trials:
+    """The datasets' common channels and classes, at one rate.
+
+    The run's own trials come first. The others are marked `foreign`, and their subjects and files carry a prefix.
+    """
     if not settings.split.train_on:
         raise InputError(
             "split=cross_dataset tests on `data`, and needs others to learn from, such as 'split.train_on=[bcic2a]'."
@@ -29,12 +55,8 @@ def load_datasets(settings: RunSettings) -> Trials:
     own = settings.data
     shared = {name: getattr(own, name) for name in SHARED}
     datasets = [own, *(_settings_of(item).with_changes(**shared) for item in settings.split.train_on)]
-    if len(
-        {
-            data.model_dump_json(include={"source", "path", "pattern", "manifest", "name", "subjects", "simulation"})
-            for data in datasets
-        }
-    ) < len(datasets):
+    origin = {"source", "path", "pattern", "manifest", "name", "subjects", "simulation"}
+    if len({data.model_dump_json(include=origin) for data in datasets}) < len(datasets):
         raise InputError("split.train_on holds a dataset twice, or the very data that are tested. Name other data.")
     layouts, classes = zip(*map(_survey, datasets), strict=True)
 
@@ -76,9 +98,14 @@ def load_datasets(settings: RunSettings) -> Trials:
 
 
 def _settings_of(item: str | dict[str, Any]) -> DataSettings:
+    """An item of `split.train_on`: settings under `data`, a settings file, or a preset."""
+    values: dict[str, Any] = {"data": item}
     if isinstance(item, dict):
-        return completed(compose([f"data={json.dumps({'preset': 'files'} | item, ensure_ascii=False)}"]).data)
-    return completed(compose(["--config", item] if Path(item).suffix in (".yaml", ".yml") else [f"data={item}"]).data)
+        values = {"data": {"preset": "files"} | item}
+    elif Path(item).suffix in (".yaml", ".yml"):  # it may be a whole run's, of which only the data matter
+        content = read_yaml(Path(item).expanduser())
+        values = {name: value for name, value in content.items() if name.partition(".")[0] == "data"}
+    return completed(Request(DatasetSettings).with_values(values).compose().data)
 
 
 def _survey(data: DataSettings) -> tuple[Layout, set[str]]:

@@ -1,12 +1,7 @@
-"""Heads from the user's own code: a torch module, or a PennyLane function."""
+"""The user's own PennyLane function, in the place of a built-in circuit."""
 
-import importlib
-import importlib.util
 import math
-import sys
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,30 +10,6 @@ from torch import Tensor, nn
 from qeegnet.errors import InputError, first_line
 from qeegnet.quantum import remote
 from qeegnet.quantum.family import CircuitSettings
-
-
-@cache
-def _module_at(path: Path, modified: int) -> Any:
-    spec = importlib.util.spec_from_file_location(f"qeegnet_head_{abs(hash((path, modified)))}", path)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-def import_code(code: str) -> Any:
-    """The object that `file.py:name` or `package.module:name` names."""
-    place, _, name = code.rpartition(":")
-    try:
-        path = Path(place).absolute()
-        return getattr(
-            _module_at(path, path.stat().st_mtime_ns) if place.endswith(".py") else importlib.import_module(place), name
-        )
-    except Exception as error:
-        raise InputError(
-            f'model.head.code: "{code}" cannot be imported ({first_line(error)}). '
-            "Name it as file.py:name or module:name."
-        ) from error
 
 
 class FunctionLayer(nn.Module):

@@ -1,0 +1,100 @@
+"""A trained model in other formats: its network as ONNX, or its circuit as OpenQASM."""
+
+import json
+import logging
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from qeegnet import __version__
+from qeegnet.atomic import write_bytes, write_text
+from qeegnet.data.preprocessing.preprocessor import STEPS
+from qeegnet.errors import InputError, first_line
+from qeegnet.inference.checkpoint import Checkpoint
+from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.models.settings import model_for
+
+
+def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
+    """The circuit is exact in either format, with no shots or noise."""
+    format = format or path.suffix.removeprefix(".").lower()
+    if format not in ("onnx", "qasm"):
+        raise InputError(f'"{format}" is no format to export {path.name} in. Give format="onnx" or format="qasm".')
+    model = checkpoint.model.ideal()
+    predictor = model_for(model).predictor(checkpoint.shape, checkpoint.weights, torch.device("cpu"))
+    if format == "onnx":
+        if predictor.network is None:
+            raise InputError(f"model={model.name} is a pipeline, and ONNX export takes networks. Use qeegnet.load.")
+        write_bytes(path, _as_onnx(predictor.network, checkpoint.preprocessing))
+    else:
+        from qeegnet.quantum.drawing import as_qasm
+
+        if (layer := predictor.quantum_layer) is None:
+            raise InputError("This model has no circuit of the built-in family, so there is nothing to write as QASM.")
+        write_text(path, as_qasm(layer.circuit, layer.angles().flatten().tolist()))
+
+
+class _Deployed(nn.Module):
+    """`Decoder.classify`: the fitted scaling, the network, and a softmax."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, network: nn.Module, trained: Preprocessing) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("mean", torch.from_numpy(trained.scaler.mean))
+        self.register_buffer("std", torch.from_numpy(trained.scaler.std))
+
+    def forward(self, trials: Tensor) -> Tensor:
+        return self.network((trials - self.mean) / self.std).softmax(1)
+
+
+def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
+    """The input `trials` of (batch, chans, times) gives `probabilities`."""
+    try:
+        import onnxscript  # noqa: F401
+    except ImportError:
+        raise InputError('ONNX export needs its extra. In the qeegnet checkout, run: pip install ".[onnx]"') from None
+    shape, logger = trained.shape, logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            program = torch.onnx.export(
+                _Deployed(network, trained).eval(),
+                (torch.zeros(3, shape.n_chans, shape.n_times),),
+                input_names=["trials"],
+                output_names=["probabilities"],
+                dynamic_shapes=({0: "batch"},),
+                verbose=False,
+            )
+    except torch.onnx.OnnxExporterError as error:
+        raise InputError(
+            f"This model cannot be written as ONNX ({first_line(error.__cause__ or error)}). Use qeegnet.load."
+        ) from error
+    finally:
+        logger.setLevel(level)
+    assert program is not None
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # stack traces, with this machine's paths
+    names = {"channels", "units", "cut"}
+    facts = {
+        "classes": list(trained.classes),
+        "ch_names": list(shape.ch_names or trained.layout.ch_names),
+        "sfreq": shape.sfreq,
+        "units": "uV",
+        "preprocessing": {
+            "order": list(STEPS),
+            "channels": trained.layout.ch_names,
+            **trained.data.model_dump(mode="json", include={"events", "tmin", "tmax", "window", *STEPS} - names),
+            "alignment_reference": None if trained.reference is None else trained.reference.tolist(),
+            "inside_the_graph": ["scale"] if trained.data.scale == "channel" else [],
+        },
+        "qeegnet": __version__,
+    }
+    program.model.metadata_props.update({name: json.dumps(value) for name, value in facts.items()})
+    return program.model_proto.SerializeToString()

@@ -1,0 +1,82 @@
+"""What a model must remember of its training data, to treat new data alike."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.preprocessing.preprocessor import STEPS, kept_rows
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.trials import Layout
+from qeegnet.models.shape import Shape
+
+# The settings that prediction repeats. Those that only say where the training data lay are not stored.
+_READING = {"source", "pattern", "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride", "unit"}
+REPLAYED = _READING | set(STEPS) - {"channels", "units"}
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """The steps from a recording to a model's input, with their fitted state, and the classes of its outputs."""
+
+    data: DataSettings
+    layout: Layout
+    scaler: ChannelScaler
+    classes: Sequence[str]
+    reference: np.ndarray | None = None  # an aligned model's whitener for one person
+    calibrated: bool = False  # whether it always applies, or only to trials too few to align themselves
+
+    @property
+    def shape(self) -> Shape:
+        return model_shape(self.data, self.layout, len(self.classes))
+
+    def prepares_like(self, other: "Preprocessing") -> bool:
+        """Whether the two make the same trials of any recording, up to their fitted scaling."""
+        same_reference = self.calibrated == other.calibrated and np.array_equal(
+            np.asarray(self.reference), np.asarray(other.reference)
+        )
+        return (self.data, self.layout) == (other.data, other.layout) and same_reference
+
+    def entries(self) -> dict[str, Any]:
+        """Its part of a checkpoint file, as tensors and plain values."""
+        layout = asdict(self.layout)
+        return {
+            "classes": list(self.classes),
+            "ch_names": layout.pop("ch_names"),
+            "sfreq": layout.pop("sfreq"),
+            "preprocessing": {
+                "order": list(STEPS),
+                "settings": self.data.model_dump(mode="json", include=REPLAYED),
+                "layout": layout,
+                "mean": torch.from_numpy(self.scaler.mean),
+                "std": torch.from_numpy(self.scaler.std),
+                "reference": None if self.reference is None else torch.from_numpy(self.reference),
+                "calibrated": self.calibrated,
+            },
+        }
+
+    @staticmethod
+    def from_entries(content: Mapping[str, Any]) -> "Preprocessing":
+        stored = content["preprocessing"]
+        mean, std, reference = (_as_array(stored[name]) for name in ("mean", "std", "reference"))
+        return Preprocessing(
+            DataSettings.parse(stored["settings"], "data."),
+            Layout(ch_names=content["ch_names"], sfreq=content["sfreq"], **stored["layout"]),
+            ChannelScaler(mean, std),
+            content["classes"],
+            reference,
+            stored["calibrated"],
+        )
+
+
+def _as_array(value: Any) -> Any:
+    """Lightning may have loaded the checkpoint onto a GPU."""
+    return None if value is None else torch.as_tensor(value).numpy(force=True)
+
+
+def model_shape(data: DataSettings, layout: Layout, n_classes: int) -> Shape:
+    names = tuple(layout.ch_names[row] for row in kept_rows(data, layout))
+    return Shape(len(names), layout.n_times, n_classes, layout.sfreq, names if layout.named else None)

@@ -1,0 +1,1 @@
+"""The EEGNet backbone: its layers as the paper has them, and two faster ways to the same numbers."""

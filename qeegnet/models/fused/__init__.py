@@ -1,1 +1,0 @@
-"""The EEGNet backbone as compiled CPU kernels. Its plain twin is `EEGNetBackbone.forward`."""

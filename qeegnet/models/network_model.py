@@ -1,0 +1,133 @@
+"""Networks as a kind of model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from qeegnet.errors import InputError
+from qeegnet.models.contract import Cost, Fitted, FoldToFit, Model, Weights, Workload
+from qeegnet.models.controls import CONTROLS
+from qeegnet.models.network import Network, circuits_per_trial, evaluation_batch, quantum_layer_of
+from qeegnet.models.network_settings import NetworkSettings
+from qeegnet.models.own_modules import instantiate, require_classifier
+from qeegnet.models.shape import Shape
+from qeegnet.own_code import is_reference, name_of, resolve
+from qeegnet.quantum import QuantumLayer
+from qeegnet.quantum.circuit import Circuit
+from qeegnet.quantum.family import CircuitSettings, build_circuit
+from qeegnet.quantum.remote import OWN_ENGINES, is_remote
+
+_CLASSICAL_CONTROLS = ("classical", "no_circuit")
+_PARTS = ("backbone", "eegnet", "head")  # which the user's own whole network replaces
+
+
+class NetworkModel(Model):
+    def __init__(self, settings: NetworkSettings) -> None:
+        self.settings, head = settings, settings.head
+        if settings.network and (unused := settings.changed() & set(_PARTS)):
+            raise InputError(f"model.{min(unused)} has no effect on a whole network of your own. Drop one of the two.")
+        self.has_circuit = not settings.network and head.kind != "linear" and head.control not in _CLASSICAL_CONTROLS
+        self.needs_threads = bool(settings.network) or settings.backbone != "eegnet"
+
+    def check(self, workload: Workload, device: torch.device) -> int:
+        with torch.random.fork_rng([]):
+            network = self.build_network(workload.shape)
+            if (layer := quantum_layer_of(network)) is not None:
+                _check_circuit(layer, circuits_per_trial(network), workload, device)
+        return sum(parameter.numel() for parameter in network.parameters() if parameter.requires_grad)
+
+    def fit(self, task: FoldToFit) -> Fitted:
+        return task.train_network(self.build_network(task.shape))
+
+    def predictor(self, shape: Shape, weights: Weights, device: torch.device) -> "NetworkPredictor":
+        with torch.random.fork_rng([]):  # loading a model must not move the caller's random numbers
+            network = self.build_network(shape)
+        network.load_state_dict(weights)
+        return NetworkPredictor(network.to(device, torch.float32).eval(), shape, device)
+
+    def controls(self) -> dict[str, Mapping[str, Any]]:
+        head = self.settings.head
+        if not self.has_circuit or head.control != "none":
+            return {}
+        heads = {name: head.with_changes(control=name) for name in CONTROLS}
+        if head.code:
+            del heads["no_entanglement"]
+        for name in _CLASSICAL_CONTROLS:  # which need no device
+            heads[name] = heads[name].ideal()
+        return {name: {"head": control} for name, control in heads.items()}
+
+    def cost(self, workload: Workload) -> Cost:
+        shape, head = workload.shape, self.settings.head
+        per_trial = 1e-4 + 8e-9 * shape.n_chans * shape.n_times + 2e-7 * 2 ** min(head.n_qubits, 30)
+        if self.needs_threads or head.backend != "auto":  # it does not run on our kernels
+            per_trial *= 8
+        return Cost(per_trial * workload.n_trained / workload.n_fits, workload.n_epochs)
+
+    def uses(self, setting: str) -> bool:
+        group, _, name = setting.partition(".")
+        replaced = setting == "transfer.freeze" or (group == "model" and name.partition(".")[0] in _PARTS)
+        return not (self.settings.network and replaced)
+
+    def own_parts(self) -> dict[str, str]:
+        settings = self.settings
+        named = {"model.network": settings.network, "model.backbone": settings.backbone}
+        parts = {setting: part for setting, part in named.items() if part and is_reference(part)}
+        return parts | ({"model.head.code": settings.head.code} if settings.head.code else {})
+
+    def build_network(self, shape: Shape) -> nn.Module:
+        if not self.settings.network:
+            return Network(shape, self.settings)
+        part = resolve(self.settings.network, "model.network")
+        network = instantiate(part, shape, self.settings.backbone_options, "model.network")
+        require_classifier(network, shape)
+        return network
+
+    def circuit_settings(self) -> CircuitSettings | None:
+        head = self.settings.head
+        return head.circuit_settings() if self.has_circuit and not head.code else None
+
+    def circuit_to_draw(self) -> tuple[Circuit, str] | None:
+        settings = self.circuit_settings()
+        return None if settings is None else (build_circuit(settings), "The circuit")
+
+
+def _check_circuit(layer: QuantumLayer, per_trial: int, workload: Workload, device: torch.device) -> None:
+    """Whether it fits in memory, whether its device can run it, and whether the user agrees to a remote one."""
+    layer.require_memory(per_trial * workload.batch_size, device)
+    if is_remote(layer.settings.backend):
+        layer.approve(per_trial * workload.n_trained, per_trial * workload.n_evaluated)
+    elif layer.settings.backend not in OWN_ENGINES and layer.settings.n_qubits <= 12:
+        layer(torch.ones(2, layer.n_inputs, requires_grad=True))
+
+
+class NetworkPredictor:
+    """A network's windows are averaged at the very end, as probabilities or embeddings."""
+
+    joins_windows = False
+
+    def __init__(self, network: nn.Module, shape: Shape, device: torch.device) -> None:
+        self.network, self.device = network, device
+        self.quantum_layer = quantum_layer_of(network)
+        self.batch_size = evaluation_batch(network, shape)
+
+    def approve(self, n_trials: int) -> None:
+        if self.quantum_layer is not None and is_remote(self.quantum_layer.settings.backend):
+            self.quantum_layer.approve(0, n_trials * circuits_per_trial(self.network))
+
+    @torch.no_grad()
+    def describe(self, X: np.ndarray, sessions: np.ndarray | None, embedding: bool) -> np.ndarray:
+        x = torch.from_numpy(X).to(self.device)
+        if not embedding:
+            return self.network(x).cpu().double().softmax(1).numpy()
+        if not callable(embed := getattr(self.network, "embed", None)):
+            raise InputError(f"{name_of(self.network)} has no method embed(x). Give it one that returns its features.")
+        return embed(x).cpu().numpy()
+
+    def finish(self, described: np.ndarray) -> np.ndarray:
+        return described
+
+    def decide(self, features: np.ndarray, embedding: bool) -> np.ndarray:
+        return features

@@ -1,0 +1,21 @@
+"""The settings of a network."""
+
+from pydantic import Field
+
+from qeegnet.models.eegnet.layers import EEGNetSettings
+from qeegnet.models.heads import HeadSettings
+from qeegnet.own_code import Part
+from qeegnet.schema import Options, Settings
+
+
+class NetworkSettings(Settings):
+    backbone: Part = Field(
+        "eegnet",
+        description="`eegnet`, `authors`, `authors_9q`, a braindecode model such as `ATCNet`, or your `file.py:name`",
+    )
+    backbone_options: Options = Field(
+        {}, description="arguments of a braindecode model or of your own, such as `{drop_prob: 0.3}`"
+    )
+    eegnet: EEGNetSettings = Field(default_factory=EEGNetSettings)
+    head: HeadSettings = Field(default_factory=HeadSettings)
+    network: Part | None = Field(None, description="your own whole network, in place of a backbone and a head")

@@ -1,0 +1,172 @@
+"""The user's own parts (a backbone, a head, a loss and so on), and the references that stand for them in settings.
+
+Settings and checkpoints hold only text, so a part is named by a reference: `file.py:name`, `module:name`, or
+`object:name-hash` for something that no file defines, such as a lambda, an instance or a notebook's class.
+"""
+
+import hashlib
+import importlib.util
+import inspect
+import os
+import sys
+import sysconfig
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
+from functools import cache, partial
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from qeegnet.errors import InputError, first_line
+
+_OBJECT = "object"
+_given: dict[str, Any] = {}  # the objects that this process was handed, by their reference
+_importing: ContextVar[Path | None] = ContextVar("importing", default=None)
+
+
+def as_reference(part: Any) -> Any:
+    """The reference to an object. A reference to a file becomes absolute, and other text stays as it is."""
+    if isinstance(part, str):
+        place, _, name = part.rpartition(":")
+        return f"{os.path.abspath(os.path.expanduser(place))}:{name}" if place.endswith(".py") else part
+    if part is None or isinstance(part, int | float | list | tuple | dict):
+        return part  # for the setting's own type to judge
+    reference = _importable_name(part) or f"{_OBJECT}:{name_of(part)}-{_digest(part)}"
+    _given[reference] = part
+    return reference
+
+
+Part = Annotated[str, BeforeValidator(as_reference)]
+"""A setting that takes a name, a reference or an object."""
+
+
+def is_reference(name: str | None) -> bool:
+    return name is not None and ":" in name
+
+
+def was_given(reference: str) -> bool:
+    """Whether this process was handed the object itself, so that using it imports nothing."""
+    return reference in _given
+
+
+def is_importable(reference: str) -> bool:
+    return not reference.startswith(f"{_OBJECT}:")
+
+
+def given_objects(references: Iterable[str]) -> dict[str, Any]:
+    """What a worker process must be sent, for its `receive_objects`."""
+    return {reference: _given[reference] for reference in references if reference in _given}
+
+
+def receive_objects(objects: Mapping[str, Any]) -> None:
+    _given.update(objects)
+
+
+def name_of(part: Any) -> str:
+    """A short name for an object or a reference."""
+    if isinstance(part, str):
+        return part.rpartition(":")[2].partition("-")[0]
+    part = unwrapped(part)
+    return getattr(part, "__name__", type(part).__name__).strip("<>")
+
+
+def unwrapped(part: Any) -> Any:
+    """The function or class inside a `functools.partial`."""
+    return unwrapped(part.func) if isinstance(part, partial) else part
+
+
+def resolve(reference: str, setting: str) -> Any:
+    """The object that a reference names. This runs the user's code."""
+    if reference in _given:
+        return _given[reference]
+    if not is_importable(reference):
+        raise InputError(
+            f"{setting}: {name_of(reference)} was a Python object of another process, and no file defines it. "
+            "Give the object again, or put it in a file and name it as file.py:name."
+        )
+    place, _, name = reference.rpartition(":")
+    try:
+        if place.endswith(".py"):
+            return getattr(_module_at(Path(place), Path(place).stat().st_mtime_ns), name)
+        return getattr(importlib.import_module(place), name)
+    except _TrainsOnImport:
+        raise
+    except Exception as error:
+        raise InputError(
+            f'{setting}: "{reference}" cannot be imported ({first_line(error)}). '
+            "Name it as file.py:name or module:name."
+        ) from error
+
+
+class _TrainsOnImport(InputError):
+    pass
+
+
+def refuse_while_importing() -> None:
+    """A script that both defines a part and trains must not train again when a checkpoint needs that part."""
+    if (path := _importing.get()) is not None:
+        raise _TrainsOnImport(
+            f'{path} starts training when it is imported. Move that under `if __name__ == "__main__":`.'
+        )
+
+
+def accepts(factory: Callable[..., Any], name: str) -> bool:
+    """Whether a function or class takes this keyword, and has not had it fixed by `functools.partial`."""
+    if isinstance(factory, partial):
+        return name not in factory.keywords and accepts(factory.func, name)
+    # A constructor that takes **kwargs hands them on to its parent's.
+    functions = [factory]
+    if isinstance(factory, type):
+        functions = [vars(parent)["__init__"] for parent in factory.__mro__[:-1] if "__init__" in vars(parent)]
+    for function in functions:
+        parameters = inspect.signature(function).parameters
+        if name in parameters:
+            return True
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            return False
+    return not isinstance(factory, type)
+
+
+def accepted(factory: Callable[..., Any], offered: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the offered keywords that a function or class takes."""
+    return {name: value for name, value in offered.items() if accepts(factory, name)}
+
+
+def _importable_name(part: Any) -> str | None:
+    module, name = sys.modules.get(getattr(part, "__module__", None) or ""), getattr(part, "__name__", None)
+    file = getattr(module, "__file__", None)
+    if module is None or file is None or not isinstance(name, str) or getattr(module, name, None) is not part:
+        return None
+    installed = Path(file).is_relative_to(sysconfig.get_path("purelib"))
+    if module.__name__ != "__main__" and (installed or module.__package__):
+        return f"{module.__name__}:{name}"
+    return f"{os.path.abspath(file)}:{name}" if file.endswith(".py") else None
+
+
+def _digest(part: Any) -> str:
+    """What tells two objects of one name apart, such as a notebook's class before and after an edit."""
+    import cloudpickle
+
+    try:
+        content = cloudpickle.dumps(part)
+    except Exception:  # it holds something that cannot be pickled, such as an open file
+        content = os.urandom(8)
+    return hashlib.sha256(content).hexdigest()[:8]
+
+
+@cache
+def _module_at(path: Path, modified: int) -> ModuleType:
+    """Runs a file once for each version of it. It may import the files beside it."""
+    spec = importlib.util.spec_from_file_location(f"qeegnet_own_{abs(hash((path, modified)))}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    token = _importing.set(path)
+    sys.path.insert(0, str(path.parent))
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        sys.path.remove(str(path.parent))
+        _importing.reset(token)
+    return module

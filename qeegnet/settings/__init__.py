@@ -1,0 +1,1 @@
+"""From what the user asks for, in words, keywords and files, to checked settings."""

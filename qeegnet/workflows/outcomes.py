@@ -1,0 +1,208 @@
+"""What the commands return in Python: the dictionaries of their JSON files, which also show as tables."""
+
+import html
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import yaml
+
+from qeegnet.runs.results import RunRecord
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from qeegnet.inference.decoder import Decoder
+    from qeegnet.reporting.comparison import ComparisonRecord
+
+
+class _Outcome(dict[str, Any]):
+    """A command's JSON file as a dictionary, with the `folder` that holds it."""
+
+    def __init__(self, content: Any, folder: Path) -> None:
+        super().__init__(content)
+        self.folder = folder
+
+    def to_frame(self) -> "pd.DataFrame":
+        raise NotImplementedError
+
+    def _table(self) -> "pd.DataFrame":
+        """What of `to_frame` fits a screen."""
+        return self.to_frame()
+
+    def _remarks(self) -> list[str]:
+        return []
+
+    def __repr__(self) -> str:
+        table = self._table().to_string(float_format="{:.3f}".format, na_rep="-")
+        return "\n".join([f"{type(self).__name__} in {self.folder}", table, *self._remarks()])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))  # IPython would print any dictionary item by item
+
+    def _repr_html_(self) -> str:
+        title = f"<p><b>{type(self).__name__}</b> in <code>{html.escape(str(self.folder))}</code></p>"
+        table = self._table().to_html(float_format="{:.3f}".format, na_rep="-", border=0)
+        return title + table + "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
+
+
+yaml.SafeDumper.add_multi_representer(_Outcome, yaml.SafeDumper.represent_dict)  # it takes no subclass by itself
+
+
+class Results(_Outcome):
+    """What `qeegnet.train` returns: the dictionary of results.json.
+
+    Attributes
+    ----------
+    folder : Path
+        The run folder.
+
+    Examples
+    --------
+    >>> results = qeegnet.train(split="loso")  # doctest: +SKIP
+    >>> results["summary"]["accuracy"]["mean"], results.to_frame()["accuracy"].min()  # doctest: +SKIP
+    """
+
+    @property
+    def record(self) -> RunRecord:
+        """Itself, with the type of each key known to an editor."""
+        return cast(RunRecord, self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per fold and seed: its sizes, its test metrics, those with `val_` and `majority_`, and its seconds."""
+        import pandas as pd
+
+        rows = []
+        for fold in self.record["folds"]:
+            row: dict[str, Any] = {"fold": fold["name"], "seed": fold["seed"]}
+            row |= {"n_train": fold["n_train"], "n_val": fold["n_val"], "n_test": fold["n_test"]}
+            for prefix, scores in (("", fold["test"]), ("val_", fold["val"]), ("majority_", fold["majority"])):
+                row |= {prefix + name: float("nan") if value is None else value for name, value in scores.items()}
+            rows.append(row | {"seconds": fold["seconds"], "checkpoint": str(self.folder / fold["checkpoint"])})
+        return pd.DataFrame(rows, columns=None if rows else ["fold", "seed"])
+
+    def decoder(self, fold: int = 0) -> "Decoder":
+        """The trained model of one row of `to_frame`. `qeegnet.load(results.folder)` gives the ensemble of all."""
+        from qeegnet.inference.loading import load
+
+        return load(self.folder / self.record["folds"][fold]["checkpoint"], allow_code=True)
+
+    def _table(self) -> "pd.DataFrame":
+        frame = self.to_frame().set_index(["fold", "seed"])
+        shown = ["accuracy", "balanced_accuracy", "auroc", "kappa", "majority_accuracy"]
+        if "accuracy" not in frame or frame["accuracy"].isna().all():
+            shown = [f"val_{name}" for name in shown[:-1]]
+        table = frame[[name for name in shown if name in frame]].copy()
+        if len(table) > 1:
+            table.loc[("mean", ""), :] = table.mean()
+        return table if len(table) <= 31 else table.tail(1)
+
+    def _remarks(self) -> list[str]:
+        missing = self.record["missing"]
+        return [f"{len(missing)} folds did not finish."] if missing else []
+
+
+class Comparison(_Outcome):
+    """What `qeegnet.compare` returns: the dictionary of comparison.json.
+
+    Attributes
+    ----------
+    folder : Path
+        It holds report.html, and a run folder for each model.
+    """
+
+    @property
+    def record(self) -> "ComparisonRecord":
+        """Itself, with the type of each key known to an editor."""
+        return cast("ComparisonRecord", self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per model: each test metric's mean over the folds, its parameters, and its seconds per fold."""
+        import pandas as pd
+
+        rows = {
+            name: {metric: spread["mean"] for metric, spread in model["summary"].items()}
+            | {"n_parameters": model["n_parameters"], "seconds": model["seconds"]}
+            for name, model in self.record["models"].items()
+        }
+        frame = pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("model")
+        return frame.astype({"n_parameters": "Int64"})
+
+    def _table(self) -> "pd.DataFrame":
+        return self.to_frame().filter(["accuracy", "balanced_accuracy", "macro_f1", "auroc", "seconds"])
+
+    def _remarks(self) -> list[str]:
+        from qeegnet.reporting.comparison import headlines
+
+        return [*headlines(self.record), *(f"Warning: {warning}" for warning in self.record["warnings"])]
+
+
+class Study(_Outcome):
+    """What `qeegnet.reproduce` returns: a `Comparison` for each part of the study, by the part's name.
+
+    Attributes
+    ----------
+    folder : Path
+        It holds report.html, and a comparison's folder for each part.
+    """
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per part and model, with the columns of `Comparison.to_frame`."""
+        import pandas as pd
+
+        return pd.concat({name: part.to_frame() for name, part in self.items()}, names=["part"])
+
+    def _table(self) -> "pd.DataFrame":
+        return self.to_frame().filter(["accuracy", "balanced_accuracy", "macro_f1", "auroc", "seconds"])
+
+
+class Sweep(_Outcome):
+    """What `qeegnet.sweep` returns: the dictionary of sweep.json, whose "best" is the best trial.
+
+    Attributes
+    ----------
+    folder : Path
+        It holds report.html, and best.yaml, which `train("--config", sweep.folder / "best.yaml")` trains and tests.
+    """
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per trial: its state, its validation score as `value`, the settings that it tried, and its seconds."""
+        import pandas as pd
+
+        rows = [
+            {"trial": trial["number"], "state": trial["state"], "value": trial["value"]}
+            | trial["parameters"]
+            | {"seconds": trial["seconds"]}
+            for trial in self["trials"]
+        ]
+        return pd.DataFrame(rows, columns=None if rows else ["trial", "value"]).set_index("trial")
+
+    def _table(self) -> "pd.DataFrame":
+        return self.to_frame().sort_values("value", ascending=False).head(10)
+
+    def _remarks(self) -> list[str]:
+        from qeegnet.reporting.sweep_page import sweep_notes
+
+        return sweep_notes(self)
+
+
+class Report(os.PathLike[str]):
+    """What `qeegnet.report` returns: the path of report.html, which a notebook shows in place.
+
+    Attributes
+    ----------
+    path : Path
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        return f"Report({str(self.path)!r})"
+
+    def _repr_html_(self) -> str:
+        page = html.escape(self.path.read_text("utf-8"))
+        return f'<iframe srcdoc="{page}" sandbox style="width: 100%; height: 700px; border: 0"></iframe>'

@@ -1,0 +1,121 @@
+"""`qeegnet prepare`"""
+
+import html
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qeegnet.data.dataset import load_trials
+from qeegnet.data.ids import natural_order
+from qeegnet.data.inventory import Inventory, take_inventory
+from qeegnet.data.preprocessing.preprocessor import kept_rows
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources import completed
+from qeegnet.data.trials import Trials
+from qeegnet.errors import counted, listing
+from qeegnet.runs.compose import compose
+from qeegnet.workflows.command import command
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def prepare(*settings: Any, progress: bool = True, **keywords: Any) -> "PreparedTrials":
+    """Fetch, preprocess and cache a dataset, and give its trials.
+
+    Parameters
+    ----------
+    *settings : str
+        The command line's words, such as "data=bcic2a" or "data.band=[4,38]".
+    progress : bool
+        Whether to show progress on standard error.
+    **keywords
+        Settings shaped as in a settings file, such as `data={"preset": "files", "path": "recordings"}`.
+
+    Returns
+    -------
+    PreparedTrials
+
+    Examples
+    --------
+    >>> trials = prepare(data={"preset": "simulated", "simulation": {"n_subjects": 1}}, progress=False)
+    >>> trials.X.shape, trials.sfreq
+    ((160, 10, 312), 125.0)
+    """
+    with command(progress):
+        data = completed(compose(settings, **keywords).data)
+        return PreparedTrials(data, take_inventory(data))
+
+
+class PreparedTrials:
+    """What `qeegnet.prepare` returns: a dataset's trials, in the order that runs and `EEGDataModule` have them.
+
+    The samples stay in the cache until `X` is first used.
+
+    Attributes
+    ----------
+    X : float32 array of shape (trials, chans, times)
+        In microvolts, unless `data.align` or `data.scale=trial` has changed them. The scaling of each channel
+        belongs to a fold, and is not applied.
+    y : array of shape (trials,)
+        Each trial's class name; empty where it has none.
+    metadata : DataFrame
+        A row per trial: `subject`, `session`, `run`, `file`, `trial`, `onset` in seconds, and `label`.
+    ch_names : list of str
+    sfreq : float
+        The trials' rate in Hz.
+    """
+
+    def __init__(self, settings: DataSettings, inventory: Inventory) -> None:
+        self._settings, self._inventory = settings, inventory
+        layout = inventory.layout
+        self.ch_names = [layout.ch_names[row] for row in kept_rows(settings, layout)]
+        self.sfreq = layout.sfreq
+
+    @cached_property
+    def _trials(self) -> Trials:
+        return load_trials(self._settings)
+
+    @cached_property
+    def X(self) -> np.ndarray:
+        return self._trials.X[np.arange(len(self._trials))]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self._trials.table["label"].copy()
+
+    @cached_property
+    def metadata(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns = ("subject", "session", "run", "file", "trial", "onset", "label")
+        return pd.DataFrame({name: self._trials.table[name] for name in columns})
+
+    def __len__(self) -> int:
+        return sum(counts.total() for counts in self._inventory.counts.values())
+
+    def _counts(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        counts = self._inventory.counts
+        classes = natural_order(name for of_subject in counts.values() for name in of_subject)
+        rows = {
+            subject: {name or "no label": counts[subject][name] for name in classes}
+            for subject in natural_order(counts)
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("subject")
+
+    def _lines(self) -> list[str]:
+        found = self._inventory
+        size = f"{counted(len(self.ch_names), 'channel')} x {found.layout.n_times} samples at {self.sfreq:g} Hz"
+        dropped = [f"Dropped {counted(n_trials, 'trial')} {reason}." for reason, n_trials in found.dropped.items()]
+        return [f"{counted(len(self), 'trial')} of {size}: {listing(self.ch_names, 64)}", *dropped, *found.notes]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines(), self._counts().to_string(max_rows=30)])
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<p>{html.escape(line)}</p>" for line in self._lines()) + self._counts().to_html(
+            max_rows=30, border=0
+        )
