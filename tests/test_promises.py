@@ -101,7 +101,9 @@ def has_only_grown(pinned, current):
     added = [p for name, p in after.items() if name not in before]
     return (
         list(after)[: len(positional)] == positional
-        and all(after.get(name) == parameter for name, parameter in before.items())
+        and all(
+            name in after and p in (after[name], after[name].replace(default=p.empty)) for name, p in before.items()
+        )
         and all(p.default is not p.empty or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in added)
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from qeegnet.errors import InputError
 from qeegnet.models.network import Network
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.shape import Shape
@@ -29,7 +30,8 @@ class EEGNet(Network):
     dropout : float
         Share of the values that are dropped after each pooling.
     sfreq, chs_info, input_window_seconds
-        What braindecode's `EEGClassifier` tells every network. This one has no use for them.
+        What braindecode's `EEGClassifier` tells every network: the rate in Hz, MNE's `info["chs"]`, and a trial's
+        seconds. They can stand in for `n_chans` and `n_times`.
     **options
         There are no others. A misspelt name raises `InputError`, which suggests the right one.
 
@@ -46,9 +48,9 @@ class EEGNet(Network):
 
     def __init__(
         self,
-        n_chans: int,
-        n_times: int,
-        n_outputs: int,
+        n_chans: int | None = None,
+        n_times: int | None = None,
+        n_outputs: int | None = None,
         *,
         n_filters: int = 8,
         depth: int = 2,
@@ -61,7 +63,7 @@ class EEGNet(Network):
     ) -> None:
         sizes = {"n_filters": n_filters, "depth": depth, "kernel_length": kernel_length, "dropout": dropout}
         settings = NetworkSettings.parse({"eegnet": sizes | options, "head": {"kind": "linear"}})
-        super().__init__(_shape(n_chans, n_times, n_outputs, sfreq, chs_info), settings)
+        super().__init__(_shape(n_chans, n_times, n_outputs, sfreq, chs_info, input_window_seconds), settings)
 
 
 class QEEGNet(Network):
@@ -91,7 +93,7 @@ class QEEGNet(Network):
         The sizes of the "eegnet" backbone; see `EEGNet`.
     sfreq, chs_info, input_window_seconds
         What braindecode's `EEGClassifier` tells every network: the rate in Hz, MNE's `info["chs"]`, and a trial's
-        seconds. The first two go to a backbone that asks for them.
+        seconds. They can stand in for `n_chans` and `n_times`, and go to a backbone that asks for them.
     **options
         Any other setting under `model.head`, such as `depolarising`.
 
@@ -109,9 +111,9 @@ class QEEGNet(Network):
 
     def __init__(
         self,
-        n_chans: int,
-        n_times: int,
-        n_outputs: int,
+        n_chans: int | None = None,
+        n_times: int | None = None,
+        n_outputs: int | None = None,
         *,
         n_qubits: int = 4,
         n_layers: int = 2,
@@ -152,11 +154,20 @@ class QEEGNet(Network):
         }
         settings = NetworkSettings.parse({"backbone": backbone, "eegnet": sizes, "head": head | options})
         instance = backbone if isinstance(backbone, nn.Module) else None
-        super().__init__(_shape(n_chans, n_times, n_outputs, sfreq, chs_info), settings, instance)
+        super().__init__(_shape(n_chans, n_times, n_outputs, sfreq, chs_info, input_window_seconds), settings, instance)
 
 
 def _shape(
-    n_chans: int, n_times: int, n_outputs: int, sfreq: float | None, chs_info: Sequence[Mapping[str, Any]] | None
+    n_chans: int | None,
+    n_times: int | None,
+    n_outputs: int | None,
+    sfreq: float | None,
+    chs_info: Sequence[Mapping[str, Any]] | None,
+    seconds: float | None,
 ) -> Shape:
     ch_names = tuple(channel["ch_name"] for channel in chs_info) if chs_info else None
+    n_chans = n_chans or len(ch_names or ())
+    n_times = n_times or round((seconds or 0) * (sfreq or 0))
+    if not (n_chans and n_times and n_outputs):
+        raise InputError("A network needs n_chans, n_times and n_outputs, such as QEEGNet(22, 438, 4).")
     return Shape(int(n_chans), int(n_times), int(n_outputs), sfreq, ch_names)

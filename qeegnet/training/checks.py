@@ -67,6 +67,8 @@ def check_parts(recipe: RecipeSettings, shape: Shape) -> None:
             optimiser = build_optimiser(recipe, [nn.Parameter(torch.zeros(2, 2))])
         with _blaming(recipe, "schedule"):
             build_scheduler(recipe, optimiser, Span(recipe.epochs, 10 * recipe.epochs, 10))
+            if not makes_a_scheduler(schedule := find_schedule(recipe)):  # which a warm-up has not yet called
+                float(schedule(0.5, **recipe.schedule_options))
         targets = torch.arange(max(8, shape.n_outputs)) % shape.n_outputs
         trials = torch.randn(len(targets), shape.n_chans, shape.n_times)
         with _blaming(recipe, "augment"):

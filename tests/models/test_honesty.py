@@ -33,7 +33,7 @@ CHANGES = {
     "changed option": lambda b: setattr(b.separable_activation, "alpha", 3.0),
     "changed padding": lambda b: setattr(b.temporal, "padding_mode", "reflect"),
     "added bias": lambda b: setattr(b.temporal, "bias", nn.Parameter(torch.ones(8))),
-    "patched forward": lambda b: setattr(b.spatial_pool, "forward", nn.MaxPool2d((1, 4))),
+    "patched forward": lambda b: setattr(b.spatial_pool, "forward", nn.MaxPool2d((1, 4)).forward),
     "parametrisation": lambda b: parametrize.register_parametrization(b.pointwise, "weight", Doubled()),
     "pruning": lambda b: prune.l1_unstructured(b.temporal, "weight", 0.5),
     "hook": lambda b: b.temporal.register_forward_hook(lambda layer, inputs, output: output.abs()),

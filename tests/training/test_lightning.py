@@ -145,7 +145,7 @@ def test_a_released_checkpoint_opens_as_a_module(name):
 
 
 def test_a_trainer_tests_a_runs_checkpoint_by_its_path():
-    results = train(data={"preset": "files", "path": write_npz()}, recipe={"epochs": 9}, report=False, out="run")
+    results = train(data={"preset": "files", "path": write_npz()}, recipe={"epochs": 30}, report=False, out="run")
     data = EEGDataModule(data={"preset": "files", "path": "trials.npz"})
     (scores,) = trainer().test(EEGModule(), data, "run/" + results["folds"][0]["checkpoint"], verbose=False)
     assert scores["test_accuracy"] == results["summary"]["accuracy"]["mean"] > 0.8

@@ -28,7 +28,8 @@ def test_keywords_are_shaped_as_a_file_and_overrule_words():
         qeegnet.train(epochs=3)
 
 
-def test_results_remain_their_file_and_show_as_a_table(capsys):
+def test_results_remain_their_file_and_show_as_a_table(capsys, monkeypatch):
+    monkeypatch.setattr("qeegnet.reporting.model_figures.find_spec", lambda name: None)  # UMAP compiles for long
     write_npz(subject=np.repeat(["<b>", "2"], 20))
     results = qeegnet.train(
         "split=loso", data={"preset": "files", "path": "trials.npz"}, recipe={"epochs": 2}, out="run"
