@@ -25,7 +25,7 @@ from qeegnet.training.module import EEGModule
 from qeegnet.training.observers import Observers
 from qeegnet.training.recipe import RecipeSettings
 from qeegnet.training.recorder import FitState, Recorder
-from qeegnet.training.schedules import Span
+from qeegnet.training.schedules import Span, find_schedule, makes_a_scheduler
 from qeegnet.training.stages import Stage
 
 log = logging.getLogger("qeegnet")
@@ -70,6 +70,8 @@ class StagedFit:
 
         validates = len(stage.fold.val) > 0
         callbacks = self.observers.callbacks_for_stage(validates)
+        may_watch_a_score = makes_a_scheduler(find_schedule(self.recipe))
+        module.logs_scores = bool(callbacks or self.observers.loggers or may_watch_a_score)
         self.observers.start_stage(len(self.state.history), self._steps_done())
         trainer = Trainer(
             accelerator=self.device.type,

@@ -87,7 +87,8 @@ class EEGModule(LightningModule):
         self.shape: Shape | None = None
         self.preprocessing: Preprocessing | None = None  # of the trials that it was trained on
         self.span: Span | None = None  # of the schedule, where it outlasts this Trainer's run
-        self.scores: dict[str, float] = {}  # the latest of each name that it logged, as exact numbers
+        self.scores: dict[str, float] = {}  # the latest of each name, as exact numbers
+        self.logs_scores = True  # `self.log` costs a twentieth of a fit, which a run saves if nobody listens
         self._epochs: dict[str, EpochScores] = {}
         self._class_counts: Tensor | None = None
         self._trained_on: tuple[Any, str] | None = None
@@ -257,8 +258,11 @@ class EEGModule(LightningModule):
     def _log_epoch(self, part: str) -> None:
         if (epoch := self._epochs.pop(part, None)) is None:
             return
-        for name, value in epoch.compute(self.loss.class_weights, self._sum_over_processes).items():
-            self.scores[f"{part}_{name}"] = value
+        scores = epoch.compute(self.loss.class_weights, self._sum_over_processes)
+        self.scores |= {f"{part}_{name}": value for name, value in scores.items()}
+        if not self.logs_scores:
+            return
+        for name, value in scores.items():
             shown = name == "loss" if part == "train" else name != "balanced_accuracy"
             # Every process has the same value by now, so their mean is that value.
             self.log(f"{part}_{name}", value, shown, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
