@@ -23,15 +23,19 @@ def read_text(path: Path, encoding: str | None = None, fix: str = "Save it as UT
     when `encoding` names it, or when its one foreign character is the micro sign of a unit.
     """
     try:
-        content = path.read_bytes()
+        return decoded(path.read_bytes(), str(path), encoding, fix)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def decoded(content: bytes, name: str, encoding: str | None, fix: str) -> str:
+    """As `read_text`, for the content of the file called `name`."""
     try:
         text = content.decode(_unicode_encoding(content) or encoding or "utf-8")
     except UnicodeDecodeError as error:
         if not content.replace(b"\xb5V", b"").isascii():
             line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, line {line}: this is not {error.encoding.upper()} text. {fix}") from None
+            raise InputError(f"{name}, line {line}: this is not {error.encoding.upper()} text. {fix}") from None
         text = content.decode("latin-1")
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     return unicodedata.normalize("NFC", text)

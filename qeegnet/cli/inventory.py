@@ -1,37 +1,21 @@
 """What `qeegnet prepare` prints."""
 
 from qeegnet.cli.show import table
-from qeegnet.data.ids import natural_order
 from qeegnet.data.inventory import Inventory
-from qeegnet.errors import counted, listing
+
+_MOST_NOTES = 40
 
 
 def show_inventory(found: Inventory) -> None:
-    classes = natural_order(name for counts in found.counts.values() for name in counts)
-    rows = [
-        [
-            subject,
-            listing(natural_order(found.sessions[subject]), 6),
-            *(f"{found.counts[subject][name]:,}" for name in classes),
-        ]
-        for subject in natural_order(found.counts)
-    ]
-    total = ["all", "", *(f"{sum(counts[name] for counts in found.counts.values()):,}" for name in classes)]
-    table(["subject", "sessions", *(name or "no label" for name in classes)], rows, [total] * (len(rows) > 1), left=2)
-    layout, sizes = found.layout, sorted(found.amplitudes)
-    print(f"Channels:  {len(layout.ch_names)} ({listing(layout.ch_names, 256)})")
-    stored = f", from {layout.file_sfreq:g} Hz" * (layout.file_sfreq != layout.sfreq)
-    print(
-        f"Rate:      {layout.sfreq:g} Hz{stored}; trials of {layout.n_times} samples, "
-        f"{layout.n_times / layout.sfreq:.4g} s"
-    )
-    spread = f" (recordings range from {sizes[0]:.3g} to {sizes[-1]:.3g})" * (len(sizes) > 1)
-    print(f"Amplitude: {sizes[len(sizes) // 2]:.3g} microvolts{spread}")
-    print(
-        "Dropped:   "
-        f"{'; '.join(counted(n, 'trial') + ' ' + reason for reason, n in found.dropped.items()) or 'nothing'}"
-    )
-    for note in found.notes:
+    header, rows, total = found.class_table()
+    table(header, rows, [total] if len(rows) > 1 else [], left=2)
+    for name, value, origin in found.facts():
+        print(f"{name + ':':<11}{value}")
+        if origin:
+            print(f"{'':<11}{origin}")
+    for note in found.notes[:_MOST_NOTES]:
         print(f"Note:      {note}")
+    if len(found.notes) > _MOST_NOTES:
+        print(f"Note:      There are {len(found.notes) - _MOST_NOTES:,} more notes, which --report lists.")
     if found.cache:
         print(f"Cache:     {found.cache}")

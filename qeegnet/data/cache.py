@@ -16,10 +16,11 @@ import numpy as np
 import platformdirs
 
 from qeegnet.atomic import replacing
+from qeegnet.data.mapping import mapped_floats
 from qeegnet.data.trials import Layout, Stack, Trials
 
 _TRAILER = struct.Struct("<QI")  # the description's length, and the checksum of all that precedes this
-_SMALL = 2**20  # bytes. Less is read outright, as each memory map holds a file open
+_SMALL = 2**20  # bytes. Less is read outright
 
 
 def cache_folder() -> Path:
@@ -55,6 +56,8 @@ def save_trials(path: Path, trials: Trials, sources: dict[str, list[int] | None]
         "notes": trials.notes,
         "amplitudes": trials.amplitudes,
         "whiteners": {key: matrix.tolist() for key, matrix in trials.whiteners.items()},
+        "unused_markers": trials.unused_markers,
+        "origins": trials.origins,
         "seen": {name: sorted(values) for name, values in trials.seen.items()},
     }
     text, checksum = json.dumps(description).encode(), 0
@@ -78,11 +81,8 @@ def open_trials(path: Path, verify: bool = True) -> Trials | None:
                 return None
             file.seek(0)
             shape = tuple(stored["shape"])
-            X = (
-                np.memmap(file, "<f4", "r", shape=shape)
-                if end - length > _SMALL
-                else np.fromfile(file, "<f4", (end - length) // 4)
-            )
+            n_values = (end - length) // 4
+            X = mapped_floats(file, n_values) if end - length > _SMALL else np.fromfile(file, "<f4", n_values)
         kinds = {"U": str, "i": int, "f": float, "b": bool}
         return Trials(
             Stack([X.reshape(shape)]),
@@ -93,6 +93,8 @@ def open_trials(path: Path, verify: bool = True) -> Trials | None:
             stored["amplitudes"],
             {name: set(values) for name, values in stored["seen"].items()},
             {key: np.array(matrix, np.float32) for key, matrix in stored["whiteners"].items()},
+            Counter(stored["unused_markers"]),
+            stored["origins"],
         )
     except (OSError, ValueError, KeyError, TypeError, OverflowError):
         return None

@@ -1,4 +1,4 @@
-"""Channel labels: their one spelling, and which of them are EEG."""
+"""Channel labels: their one spelling, and how a wanted channel is found among a file's."""
 
 import re
 from collections.abc import Sequence
@@ -8,17 +8,9 @@ from qeegnet.errors import InputError, listing, suggest
 
 _ROWS = "N NFp Fp AFp AF AFF F FFT FFC FT FC FTT FCC T C TTP CCP TP CP TPP CPP P PPO PO POO O OI I A M"
 _SPELLINGS = {row.lower(): row for row in _ROWS.split()}
-_ELECTRODE = re.compile(rf"({'|'.join(_SPELLINGS)})(z|(?:10|[1-9])h?)")
+_ELECTRODE = re.compile(rf"(?![am]z)({'|'.join(_SPELLINGS)})(z|(?:10|[1-9])h?)")
 _OTHER_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "p07": "po7", "p08": "po8", "p0z": "poz"}
 _DECORATION = re.compile(r"^(eeg|raw)[\s._:-]+|[\s_-]+(ref|le|re|avg?|car|[am][12]|cms)$|\.+$", re.IGNORECASE)
-_NUMBERED = re.compile(r"(eeg|exg channel|ch|chan|channel|kanal|electrode|[a-h])?[\s_.-]*\d+|eeg.+")
-_NOT_EEG = re.compile(
-    r"e[ckom]g|(?<![a-z])("
-    r"aux\w*|pol|dc|sao2|spo2|pleth|pulse|ppg|resp\w*|gsr|eda|temp\w*|photic|acc|accel\w*|gyr\w*|battery|"
-    r"status|trig\w*|sti|stim\w*|mark\w*|events?|labels?|class|annotations?|counter|index|samples?|packet\w*|"
-    r"time\w*|date|analog|digital|other|not used"
-    r")(?![a-z])"
-)
 
 
 @lru_cache(maxsize=4096)
@@ -40,50 +32,61 @@ def channel_key(label: str) -> str:
     return "-".join((electrode(part) or "".join(part.split())).casefold() for part in parts)
 
 
-def may_be_eeg(labels: Sequence[str]) -> list[str]:
-    """The labels that do not name something else, such as ECG, a trigger or a counter."""
-    return list(filter(_may_be_eeg, labels))
+def shared_reference(labels: Sequence[str]) -> str | None:
+    """The electrode that all derivations are measured against, as Pz in `P3-Pz` and `C3-Pz`."""
+    ends = [channel_key(label).split("-") for label in labels]
+    references = [pair[1] for pair in ends if len(pair) == 2 and all(map(electrode, pair))]
+    return electrode(references[0]) if len(references) > 1 and len(set(references)) == 1 else None
 
 
-@lru_cache(maxsize=4096)
-def _may_be_eeg(label: str) -> bool:
-    return bool(electrode(label) or not _NOT_EEG.search(label.lower()))
+def without_reference(label: str, reference: str | None) -> str:
+    """`EEG P3-Pz` as `EEG P3`, if the reference is Pz."""
+    start, _, end = label.rpartition("-")
+    return start if reference and start and electrode(end) == reference else label
 
 
-def likely_eeg(labels: Sequence[str]) -> list[str]:
-    """For files that mix EEG with anything: the labels that look like EEG or, if none do, that may be."""
-    possible = may_be_eeg(labels)
-    named = [label for label in possible if all(map(electrode, channel_key(label).split("-")))]
-    likely = [label for label in possible if label in named or _NUMBERED.fullmatch(label.strip().lower())]
-    return likely or possible
+def standard_names(chosen: Sequence[str], labels: Sequence[str]) -> list[str]:
+    """What the run calls the `chosen` ones of a file's labels. Those that would share a name keep their labels."""
+    reference = shared_reference(labels)
+    present = set(map(channel_key, labels))
+    bare = [without_reference(label, reference) for label in chosen]
+    names = [
+        standard_name(label if channel_key(short) in present else short)
+        for label, short in zip(chosen, bare, strict=True)
+    ]
+    return [name if names.count(name) == 1 else label.strip() for name, label in zip(names, chosen, strict=True)]
+
+
+def matching_positions(wanted: Sequence[str], labels: Sequence[str]) -> list[list[int]]:
+    """For each wanted channel, the positions of the labels that may be it. A shared reference may be left unsaid."""
+    places: dict[str, list[int]] = {}
+    for i, label in enumerate(labels):
+        places.setdefault(channel_key(label), []).append(i)
+    if all(channel_key(name) in places for name in wanted):
+        return [places[channel_key(name)] for name in wanted]
+    theirs, ours = shared_reference(labels), shared_reference(wanted)
+    if ours and (theirs or channel_key(ours) in places):  # then the file has another reference
+        ours = None
+    for i, label in enumerate(labels):
+        places.setdefault(channel_key(without_reference(label, theirs)), [i])
+    return [places.get(channel_key(without_reference(name, ours)), []) for name in wanted]
 
 
 def find_channels(wanted: Sequence[str], labels: Sequence[str], where: str, setting: str) -> list[int]:
     """The position among `labels` of each wanted channel."""
-    places: dict[str, list[int]] = {}
-    for i, label in enumerate(labels):
-        places.setdefault(channel_key(label), []).append(i)
     positions = []
-    for name in wanted:
-        found = places.get(channel_key(name), [])
+    for name, found in zip(wanted, matching_positions(wanted, labels), strict=True):
         if len(found) > 1:
             found = [i for i in found if labels[i].strip() == name] or found
         if len(found) > 1:
             raise InputError(
                 f'{where} has "{name}" more than once, as {listing(labels[i] for i in found)}. '
-                "Rename one, or leave the channel out of data.channels."
+                "Rename one with data.rename, or leave the channel out of data.channels."
             )
         if not found:
             raise InputError(f'{setting}: "{name}" is not in {where}. {suggest(name, map(standard_name, labels))}')
         positions += found
     return positions
-
-
-def to_load(labels: list[str], eeg: list[str], wanted: Sequence[str] | None) -> list[str]:
-    """The labels that a reader loads. Never none: one message for every format explains what is missing."""
-    keys = set(map(channel_key, wanted or []))
-    found = [label for label in labels if channel_key(label) in keys]
-    return found or eeg or labels[:1]
 
 
 def numbered_names(n_chans: int) -> list[str]:

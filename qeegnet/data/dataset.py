@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qeegnet.data.cache import cache_folder, cache_path, open_trials, save_trials, stamps
-from qeegnet.data.ids import among, id_key, natural_order, require_ids
+from qeegnet.data.ids import among, id_key, merged_labels_note, natural_order, one_spelling, require_ids
 from qeegnet.data.preprocessing.preprocessor import SELECTIONS, Preprocessor, require_selections
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
@@ -20,11 +20,16 @@ def load_trials(settings: DataSettings, ch_names: list[str] | None = None) -> Tr
     """`ch_names` fixes the channels and their order, where several datasets must agree."""
     trials = Trials.join(list(trials_by_subject(settings, ch_names)))
     for column in (*SELECTIONS, "label"):  # "1" in one file is "01" in another
-        names, codes = np.unique(trials.table[column], return_inverse=True)
-        spellings = {id_key(name): name for name in sorted(names, key=len, reverse=column == "label")}
-        trials.table[column] = np.array([spellings[id_key(name)] for name in names])[codes]
-        _require_one_spelling(column, list(spellings.values()))
+        _spell_alike(trials, column)
     return trials
+
+
+def _spell_alike(trials: Trials, column: str) -> None:
+    names, codes = np.unique(trials.table[column], return_inverse=True)
+    spellings = one_spelling(names, column)
+    trials.table[column] = np.array([spellings[name] for name in names], str)[codes]
+    if column == "label":
+        trials.notes += merged_labels_note(spellings)
 
 
 def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None) -> Iterator[Trials]:
@@ -39,6 +44,7 @@ def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None)
         if trials is not None:
             n_trials += len(trials)
             reasons += [f"Trials are {reason}." for reason in trials.dropped] + trials.notes[-1:]
+            trials.notes += dict.fromkeys(note for entry in entries for note in entry.notes)
             yield trials
         del trials  # before the next subject is loaded
     require_selections(settings, seen)
@@ -57,7 +63,7 @@ def _cached(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | No
     path = cache_path(
         [
             settings.model_dump(exclude=unrelated),
-            [(entry.name, entry.tags, entry.paths, entry.origin) for entry in entries],
+            [(entry.name, entry.tags, entry.paths, entry.origin, entry.tag_origins) for entry in entries],
             (layout.ch_names, layout.sfreq, layout.n_times, layout.named) if layout else preprocessor.ch_names,
         ]
     )
@@ -85,6 +91,7 @@ def _cached(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | No
 
 def _balanced(trials: Trials) -> Trials:
     """Within each session of each subject, as many trials of each class as the rarest has, drawn at random."""
+    _spell_alike(trials, "label")
     table, kept = trials.table, trials.table["label"] == ""
     sessions = group_ids(table, "subject", "session")
     for session in np.unique(sessions):
@@ -114,18 +121,6 @@ def class_names(table: Table, settings: DataSettings) -> list[str]:
     if settings.positive is not None and settings.positive not in classes:
         raise InputError(f'data.positive: "{settings.positive}" is not a class. {suggest(settings.positive, classes)}')
     return sorted(classes, key=lambda name: len(classes) == 2 and name == settings.positive)
-
-
-def _require_one_spelling(column: str, names: Sequence[str]) -> None:
-    """Two spellings of a subject would leak between folds, and two of a label would make a class too many."""
-    first: dict[str, str] = {}
-    for name in names:
-        other = first.setdefault(" ".join(name.casefold().split()), name)
-        if other != name and not (column == "label" and len(name) == 1):
-            raise InputError(
-                f'The {column}s "{other}" and "{name}" differ only in case or spaces. '
-                "Spell them alike, or clearly apart."
-            )
 
 
 def selected_entries(settings: DataSettings) -> list[Entry]:

@@ -11,8 +11,44 @@ from qeegnet.errors import InputError, listing
 
 def id_key(name: str) -> str:
     """What two spellings of one id share: `1`, `001` and `1.0` are the same."""
-    number = re.fullmatch(r"(\d{1,30})([.,]0*)?", name.strip())
-    return str(int(number[1])) if number else name.strip()
+    name = name.strip()
+    if number := re.fullmatch(r"(-?\d{1,30})([.,]0*)?", name):
+        return str(int(number[1]))
+    if re.fullmatch(r"-?\d([.,]\d+[eE][+-]?|[eE][+-])\d\d?", name):  # as a spreadsheet may write it; 1E3 is a name
+        value = float(name.replace(",", "."))
+        return str(int(value)) if value.is_integer() else str(value)
+    return name
+
+
+def label_key(name: str) -> str:
+    """What two spellings of one label share, whatever their case, spaces or final stop. `a` and `A` stay two."""
+    bare = "".join(name.split())
+    bare = id_key(bare.removesuffix(".") or bare)
+    if re.fullmatch(r"-?\d+\.\d+", bare):
+        return bare.rstrip("0")
+    return bare.casefold() if len(bare) > 1 else bare
+
+
+def one_spelling(names: Iterable[str], column: str) -> dict[str, str]:
+    """For each name in a column of the table of trials, the spelling that stands for all of its kind."""
+    is_label = column == "label"
+    key = label_key if is_label else id_key
+    names = sorted(set(map(str, names)))
+    chosen = {key(name): name for name in sorted(names, key=len, reverse=is_label)}
+    first: dict[str, str] = {}
+    for name in () if is_label else chosen.values():
+        other = first.setdefault(" ".join(name.casefold().split()), name)
+        if other != name:  # two spellings of a subject would leak between folds
+            raise InputError(
+                f'The {column}s "{other}" and "{name}" differ only in case or spaces. '
+                "Spell them alike, or clearly apart."
+            )
+    return {name: chosen[key(name)] for name in names}
+
+
+def merged_labels_note(spellings: dict[str, str]) -> list[str]:
+    merged = [f'"{name}" is "{chosen}"' for name, chosen in spellings.items() if name != chosen]
+    return [f"Labels that differ only in spelling are one class: {listing(merged)}."] if merged else []
 
 
 def natural_order(names: Iterable[str]) -> list[str]:

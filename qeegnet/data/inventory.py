@@ -2,17 +2,28 @@
 
 import logging
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from qeegnet.data.cache import cache_folder
 from qeegnet.data.dataset import trials_by_subject
+from qeegnet.data.ids import merged_labels_note, natural_order, one_spelling
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed
-from qeegnet.data.trials import Layout, Trials
+from qeegnet.data.trials import Layout, Trials, joined_origins
 from qeegnet.errors import counted, listing
 
 log = logging.getLogger("qeegnet")
+
+
+class Fact(NamedTuple):
+    """Something that was found out about the data, in words, with where it came from."""
+
+    name: str
+    value: str
+    origin: str = ""
 
 
 @dataclass
@@ -26,6 +37,9 @@ class Inventory:
     amplitudes: list[float] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+    unused_markers: Counter[str] = field(default_factory=Counter)
+    origins: dict[str, list[str]] = field(default_factory=dict)  # for each fact, where the recordings had it from
+    files: set[str] = field(default_factory=set)  # those that gave trials
 
     def add(self, trials: Trials) -> None:
         for subject, session, label in zip(
@@ -35,19 +49,81 @@ class Inventory:
             self.sessions[subject].add(session)
         self.amplitudes += trials.amplitudes
         self.dropped += trials.dropped
-        self.notes += [note for note in trials.notes if note not in self.notes]
+        self.notes = list(dict.fromkeys([*self.notes, *trials.notes]))
+        self.unused_markers += trials.unused_markers
+        self.origins = joined_origins([self.origins, trials.origins])
+        self.files.update(trials.table["file"].tolist())
+
+    def spell_alike(self) -> None:
+        """Join the subjects and classes that different files spell differently, as training does."""
+        subjects = one_spelling(self.counts, "subject")
+        labels = one_spelling((label for counts in self.counts.values() for label in counts), "label")
+        counts, sessions = self.counts, self.sessions
+        self.counts, self.sessions = defaultdict(Counter), defaultdict(set)
+        for name, subject in subjects.items():
+            self.sessions[subject] |= sessions[name]
+            for label, count in counts[name].items():
+                self.counts[subject][labels[label]] += count
+        self.notes += merged_labels_note(labels)
+
+    @property
+    def classes(self) -> list[str]:
+        return natural_order(name for counts in self.counts.values() for name in counts)
+
+    def class_table(self) -> tuple[list[str], list[list[str]], list[str]]:
+        """A header, a row for each subject with its trials of each class, and a row of totals."""
+        classes, rows = self.classes, []
+        for subject in natural_order(self.counts):
+            sessions = listing(natural_order(self.sessions[subject]), 6)
+            rows.append([subject, sessions, *(f"{self.counts[subject][name]:,}" for name in classes)])
+        totals = [f"{sum(counts[name] for counts in self.counts.values()):,}" for name in classes]
+        return ["subject", "sessions", *(name or "no label" for name in classes)], rows, ["all", "", *totals]
+
+    def facts(self) -> list[Fact]:
+        layout, sizes = self.layout, sorted(self.amplitudes)
+        rate = f"{layout.sfreq:g} Hz"
+        if layout.file_sfreq != layout.sfreq:
+            rate += f", from {layout.file_sfreq:g} Hz"
+        rate += f"; trials of {layout.n_times} samples, {layout.n_times / layout.sfreq:.4g} s"
+        amplitude = f"{sizes[len(sizes) // 2]:.3g} microvolts"
+        if len(sizes) > 1:
+            amplitude += f" (recordings range from {sizes[0]:.3g} to {sizes[-1]:.3g})"
+        subjects = self._origin("from", "subject") or "no file names its subject"
+        if "session" in self.origins:
+            subjects += f"; {self._origin('sessions from', 'session')}"
+        channels = f"{len(layout.ch_names)} ({listing(layout.ch_names, 256)})"
+        facts = [
+            Fact("Subjects", f"{len(self.counts):,}, in {counted(len(self.files), 'file')}", subjects),
+            Fact("Classes", listing(filter(None, self.classes), 20) or "none", self._origin("from", "label")),
+            Fact("Channels", channels, self._origin("from", "channels")),
+            Fact("Rate", rate, self._origin("from", "rate")),
+            Fact("Amplitude", amplitude, self._origin("from numbers in", "units")),
+        ]
+        if "axes" in self.origins:
+            facts.append(Fact("Axes", "; ".join(self.origins["axes"][:3])))
+        if self.unused_markers:
+            unused = listing((f"{name} ({n:,})" for name, n in self.unused_markers.most_common()), 20)
+            facts.append(Fact("Unused", f"{counted(self.unused_markers.total(), 'marker')}: {unused}"))
+        dropped = "; ".join(f"{counted(n, 'trial')} {reason}" for reason, n in self.dropped.items())
+        return [*facts, Fact("Dropped", dropped or "nothing")]
+
+    def _origin(self, lead: str, fact: str) -> str:
+        return f"{lead} {listing(self.origins[fact], 3)}" if fact in self.origins else ""
 
 
-def take_inventory(settings: DataSettings) -> Inventory:
-    """Fetch, preprocess and cache the data, with one subject in memory at a time."""
+def take_inventory(settings: DataSettings, visit: Callable[[Trials], None] | None = None) -> Inventory:
+    """Fetch, preprocess and cache the data, with one subject in memory at a time. `visit` sees each one's trials."""
     inventory = None
     for trials in trials_by_subject(completed(settings)):
         inventory = inventory or Inventory(trials.layout, cache_folder() if settings.cache else None)
         inventory.add(trials)
+        if visit:
+            visit(trials)
         log.info(
             "Subject %s: %s",
             listing(dict.fromkeys(trials.table["subject"])) or "skipped",
             counted(len(trials), "trial"),
         )
     assert inventory is not None
+    inventory.spell_alike()
     return inventory

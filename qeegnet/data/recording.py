@@ -18,6 +18,18 @@ class Marker(NamedTuple):
     length: float = 0.0
 
 
+def is_bad(name: str) -> bool:
+    """Whether a marker is an annotation that MNE calls bad, or one of EEGLAB's seams."""
+    return name in ("boundary", "BAD") or name.lower().startswith(("bad_", "bad "))
+
+
+class Gap(NamedTuple):
+    """A seam before `sample`, where `missing` samples were not recorded; 0 if their number is unknown."""
+
+    sample: int
+    missing: float = 0.0
+
+
 class Lazy(NamedTuple):
     """A signal that is read when needed: `read(start, stop)` gives those trials or, if continuous, those samples."""
 
@@ -44,6 +56,12 @@ class Recording:
     tags: dict[str, str | np.ndarray] = field(default_factory=dict)  # subject, session, run, label; or one per trial
     notes: list[str] = field(default_factory=list)
     paths: list[Path] = field(default_factory=list)  # files that reading turned out to depend on
+    gaps: list[Gap] = field(default_factory=list)  # in order
+    clock: np.ndarray | None = None  # each sample's time in seconds, if the file has one
+    start: int = 0  # the samples of its file that come before it
+    marker_candidates: list[str] = field(default_factory=list)  # other columns that hold all of data.events
+    origins: dict[str, str] = field(default_factory=dict)  # where each fact came from, such as {"rate": "the header"}
+    all_signals: bool = False  # whether the caller vouches that no channel is a trigger or a counter
 
     @property
     def epoched(self) -> bool:
@@ -59,6 +77,18 @@ class Recording:
             return self.signal.read(start, min(stop, self.length))
         return self.signal[start:stop] if self.epoched else self.signal[:, start:stop]
 
+    def elapsed(self, samples: np.ndarray) -> np.ndarray:
+        """The places that these samples would have in the file if nothing were missing."""
+        seams, missing = np.array(self.gaps).reshape(-1, 2).T
+        return self.start + samples + np.append(0, np.cumsum(missing))[np.searchsorted(seams, samples, "right")]
+
+    def stored(self, elapsed: np.ndarray) -> np.ndarray:
+        """The inverse of `elapsed`. A moment within a gap becomes the last sample before it."""
+        seams, missing = np.array(self.gaps).reshape(-1, 2).T
+        lost, elapsed = np.append(0, np.cumsum(missing)), elapsed - self.start
+        n_passed = np.searchsorted(seams + lost[1:] - 0.5, elapsed, "right")
+        return np.minimum(elapsed - lost[n_passed], np.append(seams - 1, np.inf)[n_passed])
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -70,6 +100,8 @@ class Entry:
     paths: tuple[Path, ...] = ()  # the files that reading depends on
     inner_subjects: tuple[str, ...] = ()  # named inside the file, if `tags` has no subject
     origin: str = ""  # whatever else tells it from others of its name
+    tag_origins: dict[str, str] = field(default_factory=dict)  # where each tag came from; default: the dataset
+    notes: tuple[str, ...] = ()  # about the listing, such as the files that were passed over
 
     @property
     def subjects(self) -> tuple[str, ...]:
@@ -78,4 +110,5 @@ class Entry:
     def recordings(self, wanted: Sequence[str] | None) -> Iterator[Recording]:
         """Tags from the path or a manifest overrule those inside a file."""
         for recording in self.read(wanted):
-            yield replace(recording, tags={**recording.tags, **self.tags})
+            origins = recording.origins | {tag: self.tag_origins.get(tag, "the dataset") for tag in self.tags}
+            yield replace(recording, tags={**recording.tags, **self.tags}, origins=origins)

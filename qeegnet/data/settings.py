@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from qeegnet.data.units import spell_unit
 from qeegnet.schema import Settings
@@ -12,6 +12,7 @@ Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
 Duration = Annotated[float, Field(gt=0, le=86_400)]
 Rate = Annotated[float, Field(ge=1, le=100_000)]
 Unit = Annotated[Literal["V", "mV", "uV", "nV"], BeforeValidator(spell_unit)]
+_ONLY_FOR_SOURCE = {"manifest": "files", "tasks": "files", "group": "files", "name": "moabb", "arguments": "moabb"}
 
 
 class SimulationSettings(Settings):
@@ -27,18 +28,22 @@ class SimulationSettings(Settings):
         return self
 
 
-class MatlabSettings(Settings):
+class ArraySettings(Settings):
+    """How to read a file of named arrays, from MATLAB or NumPy."""
+
     signal: str | None = Field(None, description="the variable that holds the EEG; `a.b` for a struct's field")
     labels: str | None = Field(None, description="the variable with a label per trial, or a marker per sample")
-    axes: list[Literal["trials", "channels", "times"]] | None = Field(
-        None, description="the signal's axes in order, such as `[times, channels, trials]`"
+    label_column: PositiveInt | None = Field(None, description="which column of the labels to use, counted from 1")
+    threshold: float | None = Field(None, description="ratings above it are the class `high`, and the others `low`")
+    axes: list[Literal["classes", "trials", "channels", "times"]] | None = Field(
+        None, description="the signal's axes in order, such as `[times, channels, trials]`; one may be `classes`"
     )
 
     @field_validator("axes")
     @classmethod
     def _each_once(cls, axes: list[str] | None) -> list[str] | None:
-        if axes is not None and sorted(axes) not in (["channels", "times"], ["channels", "times", "trials"]):
-            raise ValueError("name channels and times, and trials if there are any, once each.")
+        if axes is not None and (len(set(axes)) < len(axes) or "times" not in axes or len(axes) < 2):
+            raise ValueError("name times, and any of channels, trials and classes, once each.")
         return axes
 
 
@@ -49,19 +54,39 @@ class DataSettings(Settings):
     pattern: str | None = Field(
         None, description="files below the folder, with `{subject}`, `{session}`, `{run}`, `{label}`, `*` and `**`"
     )
-    manifest: str | None = Field(None, description="a table of `file`, and any of `subject`, `session`, `run`, `label`")
+    manifest: str | None = Field(
+        None, description="a table of `file`, and any of `subject`, `session`, `run`, `label`, `events`"
+    )
     name: str | None = Field(None, description="`data=moabb`: the dataset's class, such as `BNCI2014_001`")
+    arguments: dict[str, Any] | None = Field(None, description="`data=moabb`: for that class, such as `{accept: true}`")
     subjects: Names | None = Field(None, description="subjects to use; `1` matches `001`")
     sessions: Names | None = Field(None, description="sessions to use")
     runs: Names | None = Field(None, description="runs to use")
+    tasks: Names | None = Field(None, description="BIDS: tasks to use")
     channels: Names | None = Field(None, description="channels to use, kept in the files' order; default: all EEG")
 
     sfreq: Rate | None = Field(None, description="rate in Hz, for files that do not say it, or say it wrongly")
     units: Unit | None = Field(None, description="`V`, `mV`, `uV` or `nV`, for the same files")
     ch_names: Names | None = Field(None, description="a name for each channel, for files that have none")
+    rename: dict[str, str] | None = Field(None, description="new names for channels, such as `{ch1: C3, ch2: C4}`")
     encoding: str | None = Field(None, description="of text that is not Unicode, such as `cp1252`")
-    marker: str | None = Field(None, description="the stimulus channel or marker column; default: found by its name")
-    mat: MatlabSettings = Field(default_factory=MatlabSettings)
+    marker: str | None = Field(
+        None, description="the channel, column, stream or variable of markers; default: found by its name"
+    )
+    stream: str | None = Field(None, description="the XDF stream, or the workbook's sheet, that holds the EEG")
+    id_columns: dict[Literal["subject", "session", "run", "trial"], str] | None = Field(
+        None, description="a table's columns of ids, such as `{subject: name}`; default: found by their names"
+    )
+    mat: ArraySettings = Field(default_factory=ArraySettings)
+    numpy: ArraySettings = Field(default_factory=ArraySettings)
+
+    event_file: str | None = Field(
+        None, description="each recording's file of events or labels, such as `labels/{name}.csv`; default: by its name"
+    )
+    event_unit: Literal["s", "ms", "samples", "clock"] | None = Field(
+        None, description="of the onsets in a table of events: `s`, `ms`, `samples`, or the recording's `clock`"
+    )
+    group: str | None = Field(None, description="BIDS: the column of participants.tsv that labels each subject")
 
     events: Annotated[dict[str, str], Field(min_length=1)] | None = Field(
         None, description="marker to class, such as `{T1: left, T2: right}`; a list keeps the markers' names"
@@ -82,6 +107,7 @@ class DataSettings(Settings):
     )
     resample: Rate | None = Field(None, description="new rate in Hz")
     reject: PositiveFloat | None = Field(None, description="drop trials above this many microvolts, peak to peak")
+    bad_markers: Names | None = Field(None, description="drop trials that overlap these markers, such as `[1023]`")
     align: Literal["none", "euclidean"] = Field("none", description="`euclidean` whitens each session of each subject")
     scale: Literal["channel", "trial", "none"] = Field(
         "channel", description="`channel`: z-scores fitted on the training trials; `trial`: each to [-1, 1]; `none`"
@@ -111,7 +137,7 @@ class DataSettings(Settings):
     def _check(self) -> Self:
         if self.path and self.source.startswith("simulated"):
             raise ValueError(f"data.path is given, but data={self.preset} reads no files. Add data=files.")
-        for name, source in (("manifest", "files"), ("name", "moabb")):
+        for name, source in _ONLY_FOR_SOURCE.items():
             if getattr(self, name) and self.source != source:
                 raise ValueError(f"data.{name} has no effect on data={self.preset}. Add data={source}.")
         if self.tmax is not None and self.tmax <= (self.tmin or 0):

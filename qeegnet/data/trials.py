@@ -1,7 +1,7 @@
 """Preprocessed trials, with the table that says where each came from."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -68,6 +68,8 @@ class Trials:
     amplitudes: list[float] = field(default_factory=list)  # microvolts after filtering, per recording
     seen: dict[str, set[str]] = field(default_factory=dict)  # the ids, markers and labels that were met, chosen or not
     whiteners: dict[str, np.ndarray] = field(default_factory=dict)  # that aligned each session
+    unused_markers: Counter[str] = field(default_factory=Counter)  # those that data.events does not name
+    origins: dict[str, list[str]] = field(default_factory=dict)  # for each fact, where the recordings had it from
 
     def __len__(self) -> int:
         return len(self.X)
@@ -92,7 +94,17 @@ class Trials:
             list(dict.fromkeys(note for part in parts for note in part.notes)),
             [amplitude for part in parts for amplitude in part.amplitudes],
             whiteners={key: matrix for part in parts[::-1] for key, matrix in part.whiteners.items()},
+            unused_markers=sum((part.unused_markers for part in parts), Counter()),
+            origins=joined_origins(part.origins for part in parts),
         )
+
+
+def joined_origins(origins: Iterable[dict[str, list[str]]]) -> dict[str, list[str]]:
+    joined: dict[str, list[str]] = {}
+    for facts in origins:
+        for fact, sources in facts.items():
+            joined[fact] = list(dict.fromkeys([*joined.get(fact, []), *sources]))
+    return joined
 
 
 def group_ids(table: Table, *columns: str) -> np.ndarray:
@@ -104,5 +116,5 @@ def group_ids(table: Table, *columns: str) -> np.ndarray:
 def unlabelled(file: str) -> InputError:
     return InputError(
         f"{file} has trials with no label, which training needs: `y` in an array file, data.mat.labels, "
-        "{label} in data.pattern, or a manifest."
+        "data.event_file, {label} in data.pattern, or a manifest."
     )

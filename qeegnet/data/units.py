@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qeegnet.data.questions import question
 from qeegnet.errors import InputError
 
 MICROVOLTS = {"uV": 1.0, "V": 1e6, "mV": 1e3, "nV": 1e-3}
@@ -61,7 +62,13 @@ def find_scale(size: float, stated: float, where: str, expected: float | None, f
     if not np.isnan(stated):
         found = f"has an amplitude of {size * stated:.3g} microvolts as it stands"
     usual = f"the training data have {expected:.3g} microvolts" if expected else "EEG has about 1 to 100 microvolts"
-    raise InputError(
-        f"{where} {found}, where {usual}. Give the unit of its numbers, "
-        f"such as data.units={fitting[0] if fitting else 'uV'}."
-    )
+    problem = f"{where} {found}, where {usual}."
+    if not fitting or fitting == ["nV"]:
+        problem += " Raw counts of an amplifier have no unit: multiply them by its gain first."
+    if not fitting:
+        raise InputError(f"{problem} To take the numbers for microvolts as they are, give data.units=uV.")
+    meanings = {
+        f"data.units={unit}": f"numbers in {unit}, which makes that {size * MICROVOLTS[unit]:.3g} microvolts"
+        for unit in fitting
+    }
+    raise question(problem, meanings)

@@ -7,7 +7,7 @@ import pytest
 from qeegnet.data.dataset import load_trials
 from qeegnet.data.preprocessing import preprocessor
 from qeegnet.runs.compose import compose
-from tests.recordings import files, noise, trials_of, write_npz
+from tests.recordings import files, noise, planted, trials_of, write_npz
 
 SETTINGS = files("d", "data.pattern={subject}.npz", "data.band=[2,20]")
 
@@ -57,7 +57,27 @@ def test_a_damaged_entry_is_rebuilt(reads, damage):
 def test_large_entries_are_memory_mapped(reads):
     X = noise(40, 3, 20000).astype(np.float32)
     (part,) = load_trials(compose(files(write_npz(X=X))).data).X.parts
-    assert isinstance(part.base, np.memmap) and np.array_equal(part, X)
+    assert np.array_equal(part, X) and not part.flags.writeable
+    with next(Path("cache").iterdir()).open("r+b") as file:
+        file.write(np.float32(7).tobytes())
+    assert part[0, 0, 0] == 7
+
+
+@pytest.mark.parametrize("n_subjects", [300, pytest.param(1000, marks=pytest.mark.slow)])
+def test_cached_subjects_hold_no_files_open(reads, monkeypatch, n_subjects):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr("qeegnet.data.cache._SMALL", 2**10)  # so that even these are mapped
+    for subject in range(n_subjects):
+        write_npz(f"many/{subject}.npz", 4, subject)
+    settings = compose(files("many", "data.pattern={subject}.npz")).data
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, limits[1]))
+    try:
+        first, second = load_trials(settings), load_trials(settings)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert len(reads) == n_subjects and not any(part.flags.writeable for part in first.X.parts)
+    np.testing.assert_array_equal(second.X.parts[-1], planted(4, seed=n_subjects - 1)[0])
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(reads):

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qeegnet.data.channels import channel_key, find_channels, may_be_eeg, numbered_names, standard_name
+from qeegnet.data.channels import channel_key, find_channels, numbered_names, shared_reference, standard_names
+from qeegnet.data.montage import is_site, kind_of_non_signal, likely_eeg
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
@@ -32,7 +33,7 @@ def name_channels(recording: Recording, settings: DataSettings, layout: Layout |
             f"{recording.name} has {n_chans} channels, and the limit is {MOST_CHANNELS}. Are its axes swapped?"
         )
     if names is None and settings.ch_names:
-        names = settings.ch_names
+        names, recording.origins["channels"] = settings.ch_names, "data.ch_names"
         if len(names) != n_chans:
             raise InputError(f"data.ch_names has {len(names)} names, and {recording.name} has {n_chans} channels.")
     elif layout and (names is None or not layout.named):
@@ -48,7 +49,7 @@ def name_channels(recording: Recording, settings: DataSettings, layout: Layout |
             )
         recording = replace(recording, file_channels=None, eeg=None)
     names = names or numbered_names(n_chans)
-    eeg = may_be_eeg(names) if recording.eeg is None else recording.eeg
+    eeg = likely_eeg(names) if recording.eeg is None else recording.eeg
     return replace(recording, ch_names=names, file_channels=recording.file_channels or names, eeg=eeg)
 
 
@@ -56,27 +57,57 @@ def choose_channels(recording: Recording, settings: DataSettings) -> list[str]:
     """The run's channels, from its first recording and in that file's order."""
     labels = recording.file_channels or []
     if settings.channels:
-        chosen = [
-            labels[i] for i in sorted(set(find_channels(settings.channels, labels, recording.name, "data.channels")))
-        ]
+        positions = find_channels(settings.channels, labels, recording.name, "data.channels")
+        chosen = [labels[i] for i in sorted(set(positions))]
     else:
-        references = set(map(channel_key, reference_channels(settings)))
-        eeg = recording.eeg or []
-        chosen = [label for label in eeg if len(references) > 1 or channel_key(label) not in references]
+        not_signals = _not_signals(recording)
+        recording.eeg = eeg = [label for label in recording.eeg or [] if label not in not_signals]
+        references = set(map(channel_key, standard_names(reference_channels(settings), labels)))
+        chosen = [
+            label
+            for label, name in zip(eeg, standard_names(eeg, labels), strict=True)
+            if len(references) > 1 or channel_key(name) not in references
+        ]
         if not chosen:
             raise InputError(
                 f"{recording.name} holds no EEG channel, only {listing(labels)}. "
                 "To use such channels anyway, name them in data.channels."
             )
-        if others := [label for label in labels if label not in eeg]:
-            recording.notes.append(f"Left out as not EEG: {listing(others)}. To use one, name it in data.channels.")
-    names = [standard_name(label) for label in chosen]
-    return [name if names.count(name) == 1 else label.strip() for name, label in zip(names, chosen, strict=True)]
+        others = [label for label in labels if label not in eeg]
+        if others:
+            described = [f"{label} ({not_signals[label]})" if label in not_signals else label for label in others]
+            recording.notes.append(
+                f"Left out as not EEG: {listing(described, 40)}. To use one, name it in data.channels."
+            )
+    if reference := shared_reference(labels):
+        recording.notes.append(f"The channels share the reference {reference}, which is dropped from their names.")
+    return standard_names(chosen, labels)
+
+
+def _not_signals(recording: Recording) -> dict[str, str]:
+    """Among channels that name no electrode, those whose samples show a trigger, a counter or nothing at all."""
+    eeg = recording.eeg or []
+    rows = {label: row for row, label in enumerate(recording.ch_names or []) if label in eeg and not is_site(label)}
+    if recording.all_signals or not rows:
+        return {}
+    size = 2 if recording.epoched else 2048
+    pieces: list[np.ndarray] = []
+    kinds: dict[str, str] = {}
+    for start in np.unique(np.linspace(0, max(recording.length - size, 0), 5).astype(int)).tolist():
+        piece = recording.stretch(start, start + size)
+        pieces.append(piece if recording.epoched else piece[None])
+        samples = np.concatenate(pieces)
+        kinds = {label: kind for label, row in rows.items() if (kind := kind_of_non_signal(samples[:, row]))}
+        if not kinds:  # the usual case, for which the start of the file is enough
+            break
+    return kinds if len(kinds) < len(eeg) else {}
 
 
 def true_rate(recording: Recording, settings: DataSettings, trained: Layout | None) -> float:
     """The rate that the user gives, or that the training files proved to have, or that the file states."""
     if settings.sfreq:
+        overruled = recording.sfreq not in (None, settings.sfreq)
+        recording.origins["rate"] = f"data.sfreq, in place of {recording.sfreq:g} Hz" if overruled else "data.sfreq"
         return settings.sfreq
     if trained and recording.sfreq in (None, trained.stated_sfreq):
         if recording.sfreq not in (None, trained.file_sfreq):
@@ -85,7 +116,7 @@ def true_rate(recording: Recording, settings: DataSettings, trained: Layout | No
             )
         return trained.file_sfreq
     if recording.sfreq is None:
-        raise InputError(f"{recording.name} does not say its sampling rate. Give it in Hz, such as data.sfreq=250.")
+        raise InputError(f"{recording.name} does not say its sampling rate. Give it in Hz, as data.sfreq=RATE.")
     if not 1 <= recording.sfreq <= 100_000:
         raise InputError(f"{recording.name} states a rate of {recording.sfreq:g} Hz. Give the true one as data.sfreq.")
     return float(recording.sfreq)
@@ -121,6 +152,7 @@ def microvolt_scales(
 ) -> np.ndarray:
     """Microvolts per stored number for each row. Channels that state the same unit are judged together."""
     if settings.units:
+        recording.origins["units"] = f"data.units={settings.units}"
         return np.full(len(rows), MICROVOLTS[settings.units])
     sizes = amplitudes(signal)
     stated = np.broadcast_to(recording.scales, recording.signal.shape[-2])[rows]
@@ -129,7 +161,8 @@ def microvolt_scales(
     for scale in np.unique(stated):
         members = np.isnan(stated) if np.isnan(scale) else stated == scale
         scales[members] = found = find_scale(typical(sizes[members]), scale, recording.name, expected, fallback)
+        unit = next((unit for unit, value in MICROVOLTS.items() if np.isclose(value, found)), f"{found:g} uV")
+        recording.origins["units"] = f"{unit}, as stated" if found == scale else f"{unit}, judging by their size"
         if found != scale and not (np.isnan(scale) and found == 1):
-            unit = next(unit for unit, value in MICROVOLTS.items() if value == found)
             recording.notes.append(f"Samples are read as {unit}, judging by their size. To overrule, give data.units.")
     return scales

@@ -1,19 +1,18 @@
 """Where in a recording its trials lie."""
 
-import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from qeegnet.data.ids import id_key, natural_order
+from qeegnet.data.events import classes_of
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
 from qeegnet.errors import InputError, listing
 
 MOST_TRIALS = 5_000_000  # of one recording
+_PAUSE = 100  # missing samples that end a state whose length the file does not give
 
 
 class Span(NamedTuple):
@@ -23,40 +22,18 @@ class Span(NamedTuple):
     start: int
     stop: int
     label: str
+    anchor: int | None = None  # the marker's sample, if `start` counts from it
 
 
 class Cuts(NamedTuple):
-    """Trials of `n_times` samples: each one's cue, first sample and label."""
+    """Trials of `n_times` samples: each one's cue, first sample and label, and the sample that it is timed from."""
 
     cues: np.ndarray
     starts: np.ndarray
     labels: np.ndarray
+    anchors: np.ndarray
     n_times: int
-
-
-def event_of(name: str, events: Iterable[str]) -> str | None:
-    """The event that a marker's name stands for: `Stimulus/S  1` is also `S1` and `1`."""
-    keys = {id_key("".join(event.split())): event for event in events}
-    forms = ["".join(form.split()) for form in (name, *name.split("/"))]
-    forms += [form[1:] for form in forms if re.fullmatch(r"S\d+", form)]
-    return next((keys[id_key(form)] for form in forms if id_key(form) in keys), None)
-
-
-def require_events(settings: DataSettings, markers: set[str], every_class: bool) -> None:
-    """Some class, or every class, must be marked somewhere. A class may have spare markers."""
-    events = settings.events or {}
-    found = {events[event] for name in markers if (event := event_of(name, events)) is not None}
-    for event, name in events.items():
-        if name and name not in found and (every_class or not found):
-            hint = f"They have: {listing(natural_order(markers), 20)}." if markers else "They have no markers at all."
-            raise InputError(f'data.events: no recording has the marker or label "{event}". {hint}')
-
-
-def _classes(names: Iterable[str], events: Mapping[str, str], predicting: bool) -> dict[str, str]:
-    """The class of each name that has one. In prediction, a class's own name marks it too."""
-    events = {**{name: name for name in events.values() if name}, **events} if predicting else events
-    found = {name: event_of(name, events) for name in set(names)}
-    return {name: events[event] for name, event in found.items() if event is not None}
+    dropped: Counter[str]  # what would have been a trial, by reason
 
 
 def plan_cuts(
@@ -65,7 +42,11 @@ def plan_cuts(
     """Trials in a signal that was resampled between `rates` to `length` samples. Some may reach beyond it."""
     sfreq = rates[1]
     find_spans = _stored_spans if recording.epoched else _marked_spans
-    spans, window = find_spans(recording, rates, length, settings, trained)
+    found, window = find_spans(recording, rates, length, settings, trained)
+    spans = found if recording.epoched else list({span[1:]: span for span in found}.values())
+    dropped = Counter({"marked twice": len(found) - len(spans)})
+    if recording.epoched:
+        dropped["with a label that is not in data.events"] = recording.length - len(spans)
     if window is None:
         n_times = spans[0].stop - spans[0].start if spans else _samples(settings, sfreq, length)
         counts, step = np.ones(len(spans), int), 0.0
@@ -74,6 +55,7 @@ def plan_cuts(
         step = max(settings.stride * sfreq, 1) if settings.stride else n_times
         sizes = np.array([span.stop - span.start for span in spans])
         counts = np.maximum((sizes - n_times) // max(step, 1) + 1, 0).astype(int)
+        dropped["shorter than data.window"] = int((counts == 0).sum())
     if counts.sum() > MOST_TRIALS:
         raise InputError(
             f"{recording.name} would give {counts.sum():,} trials, and the limit is {MOST_TRIALS:,}. "
@@ -87,7 +69,11 @@ def plan_cuts(
         np.repeat([getattr(span, name) for span in spans], counts) for name in ("cue", "start", "label")
     )
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return Cuts(cues.astype(int), (starts + np.round(within * step)).astype(int), labels.astype(str), n_times)
+    starts = (starts + np.round(within * step)).astype(int)
+    anchors = starts
+    if window is None:
+        anchors = np.array([span.start if span.anchor is None else span.anchor for span in spans], int)
+    return Cuts(cues.astype(int), starts, labels.astype(str), anchors, n_times, +dropped)
 
 
 def _samples(settings: DataSettings, sfreq: float, otherwise: int) -> int:
@@ -102,7 +88,7 @@ def _marked_spans(
     shift = round((settings.tmin or 0) * sfreq)
     names = Counter(marker.name for marker in recording.markers if marker.name != "boundary")
     held = f"markers: {listing(f'{name} ({count})' for name, count in names.items())}" if names else "no markers"
-    classes = _classes(names, events, trained is not None)
+    classes = classes_of(names, events, trained is not None)
 
     if classes:
         if settings.tmax is None and not (settings.window or trained):
@@ -110,21 +96,26 @@ def _marked_spans(
         fixed = _samples(settings, sfreq, trained.n_times if trained and not settings.window else 0)
         markers = sorted(recording.markers)
         onsets = np.array([round(marker.sample * ratio) for marker in markers])
-        following = np.append(onsets, length)[np.searchsorted(onsets, onsets, "right")]
+        pauses = [round(gap.sample * ratio) for gap in recording.gaps if not 0 < gap.missing < _PAUSE]
+        ends = np.sort([*onsets, *pauses])
+        following = np.append(ends, length)[np.searchsorted(ends, onsets, "right")]
         spans = []
         for cue, marker in enumerate(markers):
             if marker.name in classes:
                 start = int(onsets[cue]) + shift
                 end = onsets[cue] + round(marker.length * ratio) if marker.length > 1 else following[cue]
-                spans.append(Span(cue, start, start + fixed if fixed else end, label or classes[marker.name]))
-        return list({span[1:]: span for span in spans}.values()), settings.window  # a marker may be stored twice
+                stop = start + fixed if fixed else end
+                spans.append(Span(cue, start, stop, label or classes[marker.name], int(onsets[cue])))
+        return spans, settings.window
 
     if label and events:  # then the events rename or choose the files' labels
-        renamed = _classes([label], events, trained is not None)
+        renamed = classes_of([label], events, trained is not None)
         if not (renamed or trained):
+            recording.notes.append(f'{recording.name} gives no trial: its label "{label}" is not in data.events.')
             return [], settings.window
         label = renamed.get(label, label)
     elif events and not trained:
+        recording.notes.append(f"{recording.name} gives no trial: it has {held}, and none of data.events.")
         return [], settings.window
     elif events or (trained and trained.file_seconds):
         assert trained is not None
@@ -133,9 +124,12 @@ def _marked_spans(
         )
         return [Span(0, 0, length, label)], trained.n_times / sfreq
     if not (label or trained):
+        source = (
+            "Say which mark a trial" if names else "Name their column as data.marker, or their file as data.event_file"
+        )
         raise InputError(
-            f"{recording.name} has {held}. Say which mark a trial, as in 'data.events={{MARKER: CLASS}}' data.tmax=4, "
-            "or take labels from the path, with {label} in data.pattern and data.window=SECONDS."
+            f"{recording.name} has {held}. {source}, with 'data.events={{MARKER: CLASS}}' and data.tmax=SECONDS. "
+            "Or take labels from the path, with {label} in data.pattern and data.window=SECONDS."
         )
     if not (settings.window or settings.tmax):
         raise InputError(f"{recording.name} is continuous. Give the length of its windows, such as data.window=2.")
@@ -181,5 +175,5 @@ def _stored_spans(
     labels = np.broadcast_to(recording.tags.get("label", ""), n_trials).tolist()
     classes = {name: name for name in labels}
     if settings.events:
-        classes = {**(classes if trained else {}), **_classes(labels, settings.events, trained is not None)}
+        classes = {**(classes if trained else {}), **classes_of(labels, settings.events, trained is not None)}
     return [Span(i, start, stop, classes[name]) for i, name in enumerate(labels) if name in classes], settings.window

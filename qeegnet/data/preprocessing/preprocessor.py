@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from qeegnet.data.channels import find_channels, standard_name
+from qeegnet.data.channels import find_channels, standard_names
+from qeegnet.data.events import require_events
 from qeegnet.data.ids import among, require_ids
 from qeegnet.data.preprocessing import conform
+from qeegnet.data.preprocessing.accounting import faulty_trials, note_faults, origins_of, unused_markers
 from qeegnet.data.preprocessing.alignment import mean_covariances, whiten, whitener
 from qeegnet.data.preprocessing.cleaning import Cleaner
-from qeegnet.data.preprocessing.cutting import Cuts, plan_cuts, require_events
+from qeegnet.data.preprocessing.cutting import Cuts, plan_cuts
 from qeegnet.data.preprocessing.normalise import to_unit_range
 from qeegnet.data.recording import SOLE, Entry, Recording
 from qeegnet.data.settings import DataSettings
@@ -54,8 +56,16 @@ class Preprocessor:
         """The steps up to rejection, a recording at a time. In prediction, a long one comes in blocks."""
         self.seen, self.paths = {}, []
         for entry in entries:
+            # Recordings that share a file's name go on counting, as `file` with `trial` or `cue` tells trials apart.
+            next_numbers: Counter[tuple[str, str]] = Counter()
             for recording in filter(self._select, self.read(entry)):
-                yield from self._cut(recording)
+                first = {column: next_numbers[recording.name, column] for column in ("trial", "cue")}
+                for part in self._cut(recording):
+                    for column, number in first.items():
+                        part.table[column] = numbers = part.table[column] + number
+                        key = recording.name, column
+                        next_numbers[key] = max(next_numbers[key], numbers.max(initial=-1) + 1)
+                    yield part
 
     def read(self, entry: Entry) -> Iterable[Recording]:
         return entry.recordings(conform.wanted_channels(self.settings, self.layout))
@@ -75,6 +85,7 @@ class Preprocessor:
         self.paths += recording.paths
         self.seen.setdefault("marker", set()).update(marker.name for marker in recording.markers)
         self.seen["marker"].update(np.ravel(recording.tags.get("label", [])).tolist())
+        self.seen.setdefault("marker candidate", set()).update(recording.marker_candidates)
         for column in SELECTIONS:
             self.seen.setdefault(column, set()).update(np.ravel(recording.tags.get(column, SOLE)).tolist())
         return bool(self._selected(recording).any())
@@ -100,8 +111,8 @@ class Preprocessor:
         signal = None if in_blocks else cleaner.whole()
 
         cuts = plan_cuts(recording, rates, cleaner.n_samples, settings, trained)
+        named = stored.ch_names is not None or settings.ch_names is not None
         if self.layout is None:
-            named = stored.ch_names is not None or settings.ch_names is not None
             self.layout = _first_layout(recording, names, named, rates, cuts.n_times, cleaner.amplitude, settings)
         if cuts.n_times != self.layout.n_times:
             raise InputError(
@@ -110,17 +121,20 @@ class Preprocessor:
             )
         kept = self._selected(recording)[cuts.cues if recording.epoched else np.zeros_like(cuts.cues)]
         inside = (cuts.starts >= 0) & (cuts.starts + cuts.n_times <= cleaner.n_samples)
-        dropped = Counter({"reaching beyond the recording": int((kept & ~inside).sum())})
+        dropped = Counter({"reaching beyond the recording": int((kept & ~inside).sum())}) + cuts.dropped
         if settings.window and cleaner.n_samples < cuts.n_times:
             recording.notes.append(f"{recording.name} is shorter than data.window, and gives no trial.")
         chosen = np.flatnonzero(kept & inside)
+        note_faults(recording, cuts, chosen, rates, settings)
+        unused = unused_markers(recording, settings)
         for block in _blocks(cuts, chosen, len(rows) * max(1, rates[0] / rates[1])) if in_blocks else [chosen]:
             first, last = (cuts.starts[block].min(), cuts.starts[block].max()) if in_blocks and len(block) else (0, 0)
             source = cleaner.stretch(int(first), int(last) + cuts.n_times) if signal is None else signal
             size = 4.0 * len(block) * len(names) * cuts.n_times
             require_memory(size, f"The trials of {recording.name}", "Shorten them, or lengthen data.stride.")
-            yield self._collect(recording, _take(source, cuts, block, first), cuts, block, rates, dropped)
-            dropped = Counter()
+            trials = self._collect(recording, _take(source, cuts, block, first), cuts, block, rates, dropped)
+            yield replace(trials, unused_markers=unused, origins=origins_of(recording, settings, named))
+            dropped, unused = Counter(), Counter()
 
     def rates(self, recording: Recording) -> tuple[float, float]:
         """The recording's rate, and that of its trials."""
@@ -144,8 +158,8 @@ class Preprocessor:
         dropped: Counter[str],
     ) -> Trials:
         assert self.layout is not None
-        table = _table(recording, cuts, rows, rates[1])
-        faults = {"marked as bad": _marked_bad(recording, cuts.starts[rows], cuts.n_times, rates[1] / rates[0])}
+        table = _table(recording, cuts, rows, rates)
+        faults = faulty_trials(recording, cuts, rows, rates, self.settings)
         if self.settings.reject:
             faults[f"above data.reject={self.settings.reject:g}"] = np.ptp(X, axis=-1).max(-1) > self.settings.reject
         for reason, faulty in faults.items():
@@ -167,7 +181,7 @@ def require_selections(settings: DataSettings, seen: Mapping[str, set[str]], eve
     """Once all is read: refuse a subject, session, run or event that no recording had."""
     for column, setting in SELECTIONS.items():
         require_ids(column, getattr(settings, setting), seen.get(column, set()))
-    require_events(settings, seen.get("marker", set()), every_class)
+    require_events(settings, seen.get("marker", set()), seen.get("marker candidate", set()), every_class)
 
 
 def _first_layout(
@@ -180,7 +194,9 @@ def _first_layout(
     settings: DataSettings,
 ) -> Layout:
     def spelt(labels: list[str] | None) -> list[str]:
-        return [label.strip() if label.strip() in names else standard_name(label) for label in labels or []]
+        standard = standard_names(labels or [], recording.file_channels or [])
+        pairs = zip(labels or [], standard, strict=True)
+        return [label.strip() if label.strip() in names else name for label, name in pairs]
 
     return Layout(
         ch_names=names,
@@ -214,8 +230,10 @@ def _take(signal: np.ndarray, cuts: Cuts, rows: np.ndarray, offset: int) -> np.n
     return X
 
 
-def _table(recording: Recording, cuts: Cuts, rows: np.ndarray, sfreq: float) -> Table:
-    cues = cuts.cues[rows]
+def _table(recording: Recording, cuts: Cuts, rows: np.ndarray, rates: tuple[float, float]) -> Table:
+    cues, starts = cuts.cues[rows], cuts.starts[rows]
+    stored = starts * rates[0] / rates[1]
+    onsets = starts / rates[1] + (recording.elapsed(stored) - stored) / rates[0]
     table = {}
     for column in SELECTIONS:
         ids = np.ravel(recording.tags.get(column, SOLE))
@@ -223,19 +241,8 @@ def _table(recording: Recording, cuts: Cuts, rows: np.ndarray, sfreq: float) -> 
     return table | {
         "file": np.full(len(rows), recording.name),
         "trial": rows,
-        "onset": np.full(len(rows), np.nan) if recording.epoched else cuts.starts[rows] / sfreq,
+        "onset": np.full(len(rows), np.nan) if recording.epoched else onsets,
         "cue": cues,
         "label": cuts.labels[rows],
         "rejected": np.zeros(len(rows), bool),
     }
-
-
-def _marked_bad(recording: Recording, starts: np.ndarray, n_times: int, ratio: float) -> np.ndarray:
-    """Whether each trial overlaps an annotation that MNE calls bad, or a seam of the recording."""
-    bad = np.zeros(len(starts), bool)
-    for start, name, length in recording.markers:
-        if name == "boundary":  # EEGLAB's; its length is that of what was cut out
-            length = 0
-        if name == "boundary" or name.lower().startswith(("bad_", "bad ")) or name == "BAD":
-            bad |= (starts < (start + length) * ratio) & (starts + n_times > start * ratio)
-    return bad

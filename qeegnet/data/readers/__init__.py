@@ -1,63 +1,99 @@
-"""The table of file formats. Each reader turns a path into a Recording."""
+"""Reads a file of any format, with whatever lies beside it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
+from typing import NamedTuple
 
-from qeegnet.data.readers import bids
-from qeegnet.data.readers.arrays import npz_subjects
+from qeegnet.data.readers.bids import channel_table, is_bids
+from qeegnet.data.readers.formats import FORMATS, format_of, suffix_of
+from qeegnet.data.readers.label_files import only_label_file
+from qeegnet.data.readers.unpacking import require_bounded
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, first_line, listing
-
-TEXT = (".csv", ".tsv", ".txt")
-
-# By name, so that a reader's libraries are imported only when it is used.
-READERS = {
-    ".npz": "arrays:read_npz",
-    **dict.fromkeys([".edf", ".bdf", ".gdf"], "edf:read_edf"),
-    **dict.fromkeys([".fif", ".fif.gz"], "native:read_fif"),
-    ".vhdr": "native:read_brainvision",
-    ".set": "native:read_eeglab",
-    ".mat": "matlab:read_matlab",
-    **dict.fromkeys(TEXT, "delimited:read_text_recording"),
-}
-_COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+from qeegnet.errors import InputError, first_line
 
 
-def suffix_of(path: Path | str) -> str | None:
-    return next((suffix for suffix in READERS if str(path).lower().endswith(suffix)), None)
+class LabelFiles(NamedTuple):
+    """A recording's files of events or labels. Those that are not `certain` were only found by their names."""
+
+    paths: Sequence[Path] = ()
+    certain: bool = False
 
 
-def subjects_inside(path: Path) -> tuple[str, ...]:
-    return npz_subjects(path) if suffix_of(path) == ".npz" else ()
+def subjects_inside(path: Path, settings: DataSettings) -> tuple[str, ...]:
+    """A fault in the file is left for `read_file` to explain."""
+    found = FORMATS.get(suffix_of(path) or "")
+    if found is None or found.subjects is None:
+        return ()
+    try:
+        require_bounded(path, path.name)
+        return resolve_name(f"{__name__}.{found.subjects}")(path, settings)
+    except Exception:
+        return ()
 
 
 def read_file(
-    path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None = None
+    path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None = None, labels: LabelFiles | None = None
 ) -> Iterator[Recording]:
     """`name` is what messages and tables call the file."""
-    suffix = suffix_of(path)
-    if path.suffix.lower() in _COMPANIONS:
-        raise InputError(
-            f"{name} is only a part of a recording. Name {path.with_suffix(_COMPANIONS[path.suffix.lower()]).name}."
-        )
-    if suffix is None:
-        raise InputError(
-            f"{name} is of no known format. Recordings end in {listing(READERS, 20)}; a table is saved as CSV."
-        )
-    read = resolve_name(f"{__name__}.{READERS[suffix]}")
+    reader = format_of(path, name).reader
     try:
-        eeg = bids.eeg_channels(path, settings.encoding)
-        if eeg and not wanted:
-            wanted = [*eeg, *(settings.reference or [])]
-        recording = read(path, name, settings, wanted)
-        bids.add_events(recording, path, settings.encoding)
+        if path.is_file() and not reader.startswith("delimited"):  # tables have a lower limit of their own
+            require_bounded(path, name)
+        yield from _read(reader, path, name, settings, wanted, labels or LabelFiles())
     except (InputError, MemoryError):
         raise
     except Exception as error:  # parsers fail on damaged files in every possible way
         raise InputError(
-            f"{name} cannot be read as {suffix} ({first_line(error)}). Check that it is whole, and of that kind."
+            f"{name} cannot be read as {suffix_of(path)} ({first_line(error)}). "
+            "Check that it is whole, and of that kind."
         ) from error
-    yield replace(recording, name=name, eeg=recording.eeg if eeg is None else eeg)
+
+
+def _read(
+    reader: str, path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None, labels: LabelFiles
+) -> Iterator[Recording]:
+    typed, bad = channel_table(path, settings.encoding) or (None, [])
+    new_names = settings.rename or {}
+    eeg = None if typed is None else [new_names.get(label, label) for label in typed]
+    if eeg and not wanted:
+        wanted = [*eeg, *(settings.reference or [])]
+    own_settings = settings
+    if labels.paths and settings.marker:
+        from qeegnet.data.readers.beside import has_column
+
+        if any(has_column(file, settings.marker, settings) for file in labels.paths):
+            own_settings, labels = settings.with_changes(marker=None), labels._replace(certain=True)
+
+    for recording in resolve_name(f"{__name__}.{reader}")(path, name, own_settings, wanted):
+        if eeg is not None:
+            from qeegnet.data.readers.native import note_bad_channels
+
+            recording.eeg = [label for label in recording.file_channels or [] if label in eeg]
+            recording.origins["channels"] = "channels.tsv"
+            note_bad_channels(recording, [new_names.get(label, label) for label in bad])
+        if labels.paths:
+            _label(recording, path, labels, settings)
+        elif labels.certain:
+            recording.notes.append(f"No file fits data.event_file for {name}.")
+        yield recording
+
+
+def _label(recording: Recording, path: Path, labels: LabelFiles, settings: DataSettings) -> None:
+    from qeegnet.data.readers.beside import add_labels, has_own_labels
+
+    beside = labels.paths[0].name
+    if not labels.certain and has_own_labels(recording, settings):
+        if labels.paths[0].suffix != ".mat":  # the competitions give true labels for their labelled sessions too
+            recording.notes.append(
+                f"{recording.name} has labels of its own, so {beside} is not used. "
+                "To use it, name it as data.event_file."
+            )
+        return
+    try:
+        add_labels(recording, path, only_label_file(recording.name, list(labels.paths), path), settings, is_bids(path))
+    except InputError as error:
+        if labels.certain or settings.events or recording.epoched:
+            raise
+        recording.notes.append(f"{beside} is not used: {error}")  # as the labels may come from the path

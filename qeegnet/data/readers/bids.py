@@ -3,60 +3,58 @@
 import re
 from pathlib import Path
 
-import numpy as np
-
-from qeegnet.data.recording import Marker, Recording
-
-_ENTITIES = {"sub": "subject", "ses": "session", "run": "run"}
-
 
 def is_bids(path: Path | str) -> bool:
     return bool(re.fullmatch(r"sub-[^_]+(_[a-z]+-[^_]+)*_eeg\.\w+", Path(path).name))
 
 
+def entities(path: Path | str) -> dict[str, str]:
+    """What a BIDS name says, such as its subject and task; nothing for any other name."""
+    if not is_bids(path):
+        return {}
+    from mne_bids import get_entities_from_fname
+
+    return {key: value for key, value in get_entities_from_fname(Path(path).name, on_error="ignore").items() if value}
+
+
 def bids_tags(path: Path) -> dict[str, str]:
-    pairs = (part.split("-", 1) for part in path.name.split("_")[:-1]) if is_bids(path) else ()
-    return {_ENTITIES[key]: value for key, value in pairs if key in _ENTITIES}
+    return {key: value for key, value in entities(path).items() if key in ("subject", "session", "run")}
+
+
+def bids_root(path: Path) -> Path | None:
+    """The folder that holds the recording's subject folder."""
+    subject = path.name.partition("_")[0]
+    return next((folder.parent for folder in path.absolute().parents[:3] if folder.name == subject), None)
 
 
 def sidecar(path: Path, kind: str) -> Path | None:
-    """The nearest table whose name's entities are all the recording's too: BIDS's inheritance principle."""
-    entities = set(path.name.split("_"))
-    for folder in path.absolute().parents[:4] if is_bids(path) else ():
-        fitting = [
-            table for table in folder.glob(f"*{kind}.tsv") if set(table.name.split("_")) - entities == {f"{kind}.tsv"}
-        ]
-        if fitting:
-            return max(fitting, key=lambda table: len(table.name))
-        if (folder / "dataset_description.json").exists():
-            break
-    return None
+    """The recording's own table of this kind, or one that it inherits from a folder above."""
+    if not is_bids(path):
+        return None
+    own = path.with_name(f"{path.name.rpartition('_')[0]}_{kind}.tsv")
+    if own.is_file() or (root := bids_root(path)) is None:
+        return own if own.is_file() else None
+    from mne_bids import BIDSPath
+
+    known = {
+        key: value
+        for key, value in entities(path).items()
+        if key in ("subject", "session", "task", "acquisition", "run")
+    }
+    place = BIDSPath(root=root, datatype="eeg", suffix="eeg", extension=path.suffix, check=False, **known)
+    found = place.find_matching_sidecar(kind, ".tsv", on_error="ignore")
+    # mne-bids also accepts a table that is meant for one run of a recording that names none.
+    return found if found and set(found.name.split("_")[:-1]) <= set(path.name.split("_")) else None
 
 
-def eeg_channels(path: Path, encoding: str | None) -> list[str] | None:
-    from qeegnet.data.readers.table import read_table
-
+def channel_table(path: Path, encoding: str | None) -> tuple[list[str], list[str]] | None:
+    """The names of the channels that are EEG, and of those that are marked as bad."""
     if (found := sidecar(path, "channels")) is None:
         return None
-    table = read_table(found, str(found), ["name", "type"], encoding)
-    return [name for name, kind in zip(table.text("name"), table.text("type"), strict=True) if kind.upper() == "EEG"]
-
-
-def add_events(recording: Recording, path: Path, encoding: str | None) -> None:
-    """The table's events replace the file's own. Each answers to its `trial_type` and to its `value`."""
     from qeegnet.data.readers.table import read_table
 
-    if (found := sidecar(path, "events")) is None or recording.epoched:
-        return
-    table = read_table(found, str(found), ["onset"], encoding)
-    sfreq, names = recording.sfreq or 1.0, [table.text(name) for name in ("trial_type", "value") if table.find([name])]
-    lengths = np.nan_to_num(table.numbers("duration")) if table.find(["duration"]) else np.zeros(len(table.lines))
-    recording.markers = [
-        Marker(
-            onset * sfreq,
-            "/".join(dict.fromkeys(part for part in parts if part not in ("", "n/a"))) or "event",
-            length * sfreq,
-        )
-        for onset, length, *parts in zip(table.numbers("onset"), lengths, *names, strict=True)
-        if np.isfinite(onset)
-    ]
+    table = read_table(found, str(found), ["name", "type"], encoding)
+    names = table.text("name")
+    statuses = table.text("status") if table.find(["status"]) else [""] * len(names)
+    eeg = [name for name, kind in zip(names, table.text("type"), strict=True) if kind.upper() == "EEG"]
+    return eeg, [name for name, status in zip(names, statuses, strict=True) if status.lower() == "bad"]

@@ -1,120 +1,226 @@
-"""Recordings as text, from Muse, OpenBCI or a spreadsheet: a row per sample, a column per channel."""
+"""Recordings as tables, from Muse, OpenBCI or a spreadsheet: a row per sample, a column per channel."""
 
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from qeegnet.data.channels import likely_eeg, numbered_names, to_load
-from qeegnet.data.readers.markers import markers_in, stimulus_channels
-from qeegnet.data.readers.table import TextTable, read_table
-from qeegnet.data.recording import Marker, Recording
+from qeegnet.data.events import events_among
+from qeegnet.data.montage import is_site, is_telemetry
+from qeegnet.data.readers import table_layouts
+from qeegnet.data.readers.columns import ID_NAMES, Columns, find_ids, name_columns
+from qeegnet.data.readers.markers import add_markers, marker_names, states, stimulus_channels
+from qeegnet.data.readers.picking import Picks, pick_channels
+from qeegnet.data.readers.table import TextTable, column_key, read_table
+from qeegnet.data.readers.table_times import find_clock, table_rate
+from qeegnet.data.recording import Gap, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
-from qeegnet.errors import InputError
-
-COMMON_RATES = np.array(
-    [50, 64, 100, 120, 125, 128, 160, 200, 220, 240, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 2000, 2048]
-)
-_STATED_RATE = re.compile(r"sampl\w*[ _]?(?:rate|freq\w*)\W*(?:hz\W*)?(\d+(?:[.,]\d+)?)\s*(k?)", re.IGNORECASE)
-_UNIT = re.compile(r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ /]([muµμn]V|V|m?s))")
-_CLOCK = re.compile(r"(t|sec\w*|zeit\w*|.*time.*)", re.IGNORECASE)
+from qeegnet.errors import InputError, counted, listing
 
 
-def read_text_recording(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
-    table, notes = read_table(path, name, encoding=settings.encoding), []
-    if len(table.rows) > 2 and len(table.cells(-1)) < min(
-        len(table.cells(row)) for row in range(-min(len(table.rows), 200), -1)
-    ):
-        notes.append(f"{name}: the last line is incomplete, and is left out.")
+def read_delimited(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
+    """A recording for each run of rows with the same subject, session and run."""
+    table = read_table(path, name, encoding=settings.encoding, sheet=settings.stream)
+    notes = _drop_incomplete_end(table)
+    columns = name_columns(table, settings)
+    content = _Content(table, columns, _pick(table, columns, settings, wanted), settings)
+    rows = content.complete_rows()
+    if not columns.named:
+        table_layouts.require_rows_in_time(name, content.signal[:, rows], [], [])
+        table_layouts.require_signals_only(name, content.signal[:, rows])
+    ids = find_ids(table, columns, rows, settings)
+    trial_ids = ids.pop("trial", ("", np.zeros(len(rows))))[1]
+    changes = [np.flatnonzero(values[1:] != values[:-1]) + 1 for _, values in ids.values()]
+    for start, stop in pairwise(np.unique(np.concatenate([[0, len(rows)], *changes])).tolist()):
+        own = trial_ids[start:stop]
+        recording = content.recording(rows[start:stop], np.flatnonzero(own[1:] != own[:-1]) + 1)
+        for tag, (label, values) in ids.items():
+            recording.tags[tag], recording.origins[tag] = str(values[start]), f"the column {label}"
+        recording.start = start
+        recording.notes += notes
+        yield recording
+
+
+def table_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
+    """The subjects that a table's column names. Only a table whose first lines mention one is read whole."""
+    if path.suffix.lower() in (".csv", ".tsv", ".txt") and not (settings.id_columns or settings.ch_names):
+        with path.open("rb") as file:
+            start = file.read(2**15).replace(b"\0", b"").decode("latin-1")
+        words = re.findall(r"[a-z][a-z_]*", start.lower())
+        if not any(ID_NAMES["subject"].fullmatch(column_key(word)) for word in words):
+            return ()
+    table = read_table(path, path.name, encoding=settings.encoding, sheet=settings.stream)
+    _drop_incomplete_end(table)
+    columns = name_columns(table, settings)
+    rows = _Content(table, columns, _pick(table, columns, settings, settings.channels), settings).complete_rows()
+    ids = find_ids(table, columns, rows, settings)
+    return tuple(dict.fromkeys(ids["subject"][1].tolist())) if "subject" in ids else ()
+
+
+def _drop_incomplete_end(table: TextTable) -> list[str]:
+    earlier = range(-min(len(table.rows), 200), -1)
+    if len(table.rows) > 2 and len(table.cells(-1)) < min(len(table.cells(row)) for row in earlier):
         table.rows.pop()
-    labels, units = _columns(table, settings)
-    numeric = [label for i, label in enumerate(labels) if label and table.is_numeric(i)]
-    named = bool(table.header or settings.ch_names)
-    eeg = likely_eeg([label for label in numeric if label != settings.marker]) if named else numeric
-    rows = [labels.index(label) for label in to_load(numeric, eeg, wanted if named else None)]
-    signal = np.stack([table.numbers(row) for row in rows])
-    if not named:
-        _require_signals_only(signal, name)
-        return Recording(name, signal, _stated_rate(table), notes=notes)
-
-    rate, seams = _clock(table, labels, units)
-    markers = [Marker(seam, "boundary") for seam in seams]
-    columns = {label: table.text(labels.index(label)) for label in stimulus_channels(labels, settings.marker, name)}
-    markers += markers_in(columns, settings, name, levels=True)
-    scales = np.array([stated_scale(units[row]) for row in rows])
-    chosen = [labels[row] for row in rows]
-    return Recording(name, signal, _stated_rate(table) or rate, chosen, scales, numeric, eeg, markers, notes=notes)
+        return [f"{table.name}: the last line is incomplete, and is left out."]
+    return []
 
 
-def _columns(table: TextTable, settings: DataSettings) -> tuple[list[str], list[str]]:
-    """Each column's label and unit, from `C3 (uV)` or from a row of units below the header."""
-    labels = list(table.header or settings.ch_names or numbered_names(table.width))
-    if len(labels) != table.width:
-        raise InputError(f"data.ch_names has {len(labels)} names, and {table.name} has {table.width} columns.")
-    units = [unit.strip("[]()") for unit in table.units] + [""] * table.width
-    for i, label in enumerate(labels):
-        match = _UNIT.fullmatch(label)
-        if match and (stated_scale(unit := match[2] or match[3] or "") > 0 or unit in ("s", "ms", "sec")):
-            labels[i], units[i] = match[1], unit
-    for label in likely_eeg(labels):
-        if label and labels.count(label) > 1:
-            raise InputError(f'{table.name} has two columns named "{label}". Rename or remove one.')
-    return labels, units
+def _pick(table: TextTable, columns: Columns, settings: DataSettings, wanted: Sequence[str] | None) -> Picks:
+    if not columns.named:
+        return pick_channels(columns.labels, table.name, settings, columns.labels)._replace(
+            rows=[i for i in range(table.width) if table.is_numeric(i)]
+        )
+    reserved = {"", settings.marker, *(settings.id_columns or {}).values()}
+    not_signals = {i for i, label in enumerate(columns.labels) if label in reserved or not table.is_numeric(i)}
+    picks = pick_channels(columns.labels, table.name, settings, wanted, not_signals)
+    table_layouts.require_wide_samples(table, picks.labels, asked_for=bool(wanted))
+    for i in not_signals:
+        if is_site(picks.labels[i]) and table.sampled(i) and not wanted and columns.labels[i] not in reserved:
+            table.numbers(i)  # which names the first cell that is no number
+    return picks
 
 
-def _require_signals_only(signal: np.ndarray, name: str) -> None:
-    """With no header, a counter or a marker column would pass for EEG."""
-    for i, column in enumerate(signal):
-        steps = np.diff(column)
-        if steps.any() and ((steps >= 0).mean() > 0.95 or (steps == 0).mean() > 0.9):
+@dataclass
+class _Content:
+    """A table's columns as arrays, from which recordings are cut."""
+
+    table: TextTable
+    columns: Columns
+    picks: Picks
+    settings: DataSettings
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        return np.stack([self.table.numbers(column) for column in self.picks.rows])
+
+    @cached_property
+    def marks(self) -> dict[str, np.ndarray]:
+        """The names in each column of markers."""
+        labels = self.columns.labels
+        found = stimulus_channels(labels, self.settings.marker, self.table.name) if self.columns.named else []
+        return {label: marker_names(self.table.text(labels.index(label))) for label in found}
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """Whether each row is a sample with empty cells. One that holds a marker and no signal is only an event."""
+        empty = np.isnan(self.signal)
+        is_marked = np.any([(names != "") & (names != "0") for names in self.marks.values()], 0)
+        alone = np.convolve(empty.all(0) & ~is_marked, np.ones(3))[1:-1] == 0
+        is_event = empty.all(0) & is_marked & alone
+        for names in self.marks.values():
+            is_event &= (names == "") | (names != np.roll(names, 1)) | (names != np.roll(names, -1))
+        return empty.any(0) & ~is_event
+
+    def complete_rows(self) -> np.ndarray:
+        empty = np.isnan(self.signal)
+        rows = np.flatnonzero(~empty.any(0))
+        if 2 * len(rows) < (~empty.all(0)).sum() or not len(rows):
+            sparse = listing(np.array(self.picks.loaded)[empty.mean(1) >= empty.mean(1).max() / 2])
             raise InputError(
-                f"{name} has no header, and its column {i + 1} looks like a time, a counter or a marker. "
-                "Name all columns, such as 'data.ch_names=[time,C3,C4,marker]'."
+                f"{self.table.name} has empty cells in most rows, above all in {sparse}. "
+                "Name the channels that are whole in data.channels."
             )
+        return rows
+
+    def recording(self, rows: np.ndarray, trial_starts: np.ndarray) -> Recording:
+        name, picks = self.table.name, self.picks
+        clock = find_clock(self.table, self.columns, rows, self.settings) if self.columns.named else None
+        sfreq, rate_origin = table_rate(self.table, clock, self.settings)
+        recording = Recording(name, self.signal[:, rows], sfreq, origins={"rate": rate_origin}, notes=list(picks.notes))
+        lost_before = np.diff(np.cumsum(self.lost)[rows])
+        gaps = {int(i + 1): float(lost_before[i]) for i in np.flatnonzero(lost_before)}
+        recording.gaps = sorted(Gap(*gap) for gap in (gaps | dict(clock.gaps if clock else [])).items())
+        if self.lost.any():
+            recording.notes.append(f"{name} has {counted(int(self.lost.sum()), 'row')} with empty cells, left out.")
+        if not self.columns.named and not self.settings.rename:
+            return recording
+        recording.ch_names, recording.eeg = picks.loaded, picks.eeg
+        recording.file_channels = [label for i, label in enumerate(picks.labels) if label and self.table.is_numeric(i)]
+        recording.scales = np.array([stated_scale(self.columns.units[column]) for column in picks.rows])
+        recording.origins["channels"] = (
+            "the header" if self.table.header or not self.settings.ch_names else "data.ch_names"
+        )
+        recording.clock = clock.seconds if clock else None
+        if clock is None:
+            marks = [names[rows] for names in self.marks.values()]
+            table_layouts.require_rows_in_time(name, self.signal[:, rows], picks.loaded, marks)
+        return self._with_markers(recording, rows, trial_starts)
+
+    def _with_markers(self, recording: Recording, rows: np.ndarray, trial_starts: np.ndarray) -> Recording:
+        """Rows that are no samples give their markers to the next row that is one, or to the last before a gap."""
+        first, end = self._reach(rows)
+        sources, is_per_trial = {}, {}
+        for label, names in self.marks.items():
+            changes = np.flatnonzero(names[rows][1:] != names[rows][:-1]) + 1
+            is_per_trial[label] = len(trial_starts) > 0 and bool(np.isin(changes, trial_starts).all())
+            restarts = rows[trial_starts] - first if is_per_trial[label] else []
+            markers = states(names[first:end], self.settings, restarts)
+            onsets = np.array([int(marker.sample) for marker in markers], int) + first
+            starts = np.searchsorted(rows, onsets) - self.lost[onsets]
+            ends = np.searchsorted(rows, onsets + [marker.length for marker in markers])
+            sources[label] = [
+                marker._replace(sample=float(start), length=float(min(stop - start, marker.length)))
+                for marker, start, stop in zip(markers, starts, ends, strict=True)
+            ]
+        chosen = add_markers(recording, sources, "column", self.settings)
+        if self.settings.events and not events_among((mark.name for mark in recording.markers), self.settings.events):
+            recording.marker_candidates = self._marker_candidates
+        if len(trial_starts) and (chosen is None or is_per_trial[chosen]):
+            labels = self.marks[chosen][rows[[0, *trial_starts]]] if chosen else None
+            return _as_trials(recording, trial_starts, labels, self.settings)
+        return recording
+
+    def _reach(self, rows: np.ndarray) -> tuple[int, int]:
+        """The first row whose marker belongs to these samples, and the end of such rows."""
+        complete = self._complete
+        before, after = np.searchsorted(complete, [rows[0], rows[-1] + 1])
+        return int(complete[before - 1] + 1 if before else 0), int(
+            rows[-1] + 1 if after < len(complete) else len(self.lost)
+        )
+
+    @cached_property
+    def _complete(self) -> np.ndarray:
+        return self.complete_rows()
+
+    @cached_property
+    def _marker_candidates(self) -> list[str]:
+        """The columns of few values, whatever they are called, that hold all of data.events."""
+        events, found = self.settings.events or {}, []
+        for i, label in enumerate(self.columns.labels):
+            is_other = (
+                is_site(label) or is_telemetry(label) or any(p.fullmatch(column_key(label)) for p in ID_NAMES.values())
+            )
+            if label and not is_other and len(set(self.table.sampled(i))) <= 2 * len(events) + 20:
+                names = set(marker_names(self.table.text(i)).tolist())
+                if len(names) <= 100 and events_among(names, events) == set(events):
+                    found.append(label)
+        return found
 
 
-def _stated_rate(table: TextTable) -> float | None:
-    match = _STATED_RATE.search("\n".join(table.preamble))
-    return float(match[1].replace(",", ".")) * (1000 if match[2] else 1) if match else None
-
-
-def _clock(table: TextTable, labels: list[str], units: list[str]) -> tuple[float | None, list[int]]:
-    """The rate that the first usable column of times shows, and the samples at which the recording was interrupted."""
-    for i in (i for i, label in enumerate(labels) if _CLOCK.fullmatch(label)):
-        times = table.numbers(i) if table.is_numeric(i) else _seconds(table.text(i))
-        if len(times) < 3 or not np.isfinite(times).all():
-            continue
-        lag = min(len(times) // 2, 256)  # wide enough to span the bursts in which wireless samples arrive
-        step = float(np.median(times[lag:] - times[:-lag])) / lag
-        if step <= 0 or (step == 1 and units[i] != "ms"):  # a step of one may count samples
-            continue
-        seams = np.flatnonzero(np.abs(np.diff(times) - step) > 100 * step) + 1
-        stretch = max(np.split(times, seams), key=len)
-        if len(stretch) < lag + 1 or len(np.unique(stretch)) < len(stretch) / 50:
-            continue
-        rate = 1 / np.polyfit(np.arange(len(stretch)), stretch - stretch[0], 1)[0]
-        if units[i] == "ms" or (not units[i] and rate < 20):
-            rate *= 1000
-        if 20 <= rate <= 20_000:
-            return _nominal(rate), seams.tolist()
-    return None, []
-
-
-def _seconds(cells: list[str]) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        moments = pd.to_datetime(pd.Series(cells), errors="coerce", format="mixed", utc=True)
-    return (moments - moments.iloc[0]).dt.total_seconds().to_numpy()
-
-
-def _nominal(rate: float) -> float:
-    """A device's clock and the computer's differ a little, so 255.9 Hz is 256."""
-    common = COMMON_RATES[np.abs(COMMON_RATES - rate).argmin()]
-    for candidate, tolerance in ((round(rate), 1e-5), (common, 8e-3), (round(rate), 1e-3)):
-        if abs(candidate - rate) <= tolerance * rate:
-            return float(candidate)
-    return round(float(rate), 2)
+def _as_trials(
+    recording: Recording, starts: np.ndarray, labels: np.ndarray | None, settings: DataSettings
+) -> Recording:
+    """A table with a column of trials. Unless its clock runs on between them, they were cut from something longer."""
+    seams = {gap.sample for gap in recording.gaps}
+    if recording.clock is not None:
+        steps = (recording.clock[starts] - recording.clock[starts - 1]) * (recording.sfreq or 1)
+        if np.mean((steps > 0) & ~np.isin(starts, list(seams))) > 0.5:
+            return recording
+    lengths = np.diff([0, *starts, recording.length])
+    firsts = np.zeros(1) if recording.clock is None else recording.clock[[0, *starts]]
+    tmin = float(firsts[0]) if firsts[0] < 0 and np.ptp(firsts) < 1e-6 else None  # as in MNE's tables of epochs
+    if len(set(lengths)) > 1 or seams - set(starts.tolist()) or settings.event_file:
+        shift = -(tmin or 0) * (recording.sfreq or 0)
+        markers = [mark._replace(sample=mark.sample + shift, length=mark.length - shift) for mark in recording.markers]
+        gaps = sorted([*recording.gaps, *(Gap(start) for start in starts.tolist() if start not in seams)])
+        return replace(recording, markers=markers, gaps=gaps)
+    signal = recording.stretch(0, recording.length).reshape(-1, len(lengths), lengths[0]).swapaxes(0, 1)
+    trials = replace(recording, signal=signal, tmin=tmin, markers=[], gaps=[], clock=None)
+    if labels is not None:
+        trials.tags["label"], trials.origins["label"] = labels, trials.origins["markers"]
+    return trials

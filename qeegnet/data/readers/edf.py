@@ -1,16 +1,16 @@
 """EDF, BDF and GDF, whose channels each have a rate and a unit of their own, and no type."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 
-from qeegnet.data.channels import likely_eeg, to_load
-from qeegnet.data.readers.markers import markers_in, stimulus_channels
-from qeegnet.data.readers.native import annotations, lazy_signal, quietly
-from qeegnet.data.recording import Recording
+from qeegnet.data.readers.markers import add_markers, on_stored_samples, pulses, stimulus_channels
+from qeegnet.data.readers.native import counting_lost_markers, lazy_signal, markers_of, quietly
+from qeegnet.data.readers.picking import pick_channels
+from qeegnet.data.recording import Gap, Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
 from qeegnet.errors import InputError
@@ -28,43 +28,84 @@ class Channel(NamedTuple):
     samples_per_record: int
 
 
-def read_edf(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
-    kind = path.suffix.lower()[1:]
+class Header(NamedTuple):
+    channels: list[Channel]
+    record_seconds: float = 0.0
+    record_onsets: np.ndarray | None = None  # in seconds, if the recording may have been paused (EDF+D)
 
-    def open_raw(include: list[str] | None, stim_channel: str | None = None, preload: bool = False) -> Any:
-        options = {} if kind == "gdf" else {"encoding": "latin-1"}
-        with quietly():
-            return getattr(mne.io, f"read_raw_{kind}")(
-                path, include=include, stim_channel=stim_channel, preload=preload, **options
-            )
 
-    header = _read_gdf_header(path, open_raw(None).ch_names) if kind == "gdf" else read_header(path, name)
-    labels = [channel.label for channel in header]
-    eeg = likely_eeg(labels)
-    # Channels are chosen before reading, or a faster ECG channel would lift the EEG to its rate.
-    chosen = to_load(labels, eeg, wanted)
-    raw, notes = open_raw(chosen), []
-    loaded = [channel for channel in header if channel.label in chosen]
-    if len({channel.samples_per_record for channel in loaded}) > 1:
-        raw = open_raw(chosen, preload=True)  # MNE resamples whatever stretch it reads, so it must read all at once
-        notes.append(f"Channels of a lower rate are resampled to {raw.info['sfreq']:g} Hz.")
+def read_edf(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
+    is_gdf = path.suffix.lower() == ".gdf"
+    header = _read_gdf_header(path) if is_gdf else read_header(path, name)
+    channels = header.channels
+    if not channels:
+        raise InputError(f"{name} holds only annotations. Name its recording, and this file as data.event_file.")
+    picks = pick_channels([channel.label for channel in channels], name, settings, wanted)
+    with counting_lost_markers(name) as lost:
+        raw, positions = _open(path, channels, picks.rows)
+    sfreq, loaded = raw.info["sfreq"], [channels[row] for row in picks.rows]
 
     # MNE knows few spellings of a unit and takes all others for volts, so its factors are undone.
     factors = np.array([_MNE_FACTORS.get(channel.unit, 1.0) for channel in loaded])
     scales = np.array([stated_scale(channel.unit) for channel in loaded])
-    signal = lazy_signal(raw, list(range(len(factors))), factors, name)
-    markers = [marker._replace(name=_as_utf8(marker.name)) for marker in annotations(raw)]
+    signal = lazy_signal(raw, positions, factors, name)
+    recording = Recording(name, signal, sfreq, picks.loaded, scales, picks.labels, picks.eeg, notes=picks.notes)
+    if raw.preload:
+        recording.notes.append(f"Channels of a lower rate are resampled to {sfreq:g} Hz.")
 
-    values = {}
-    for label in stimulus_channels(labels, settings.marker, name):
-        stimulus = open_raw([label])
-        codes = stimulus.get_data()[0] / _MNE_FACTORS.get(header[labels.index(label)].unit, 1.0)
-        if kind == "bdf" and np.abs(codes - codes.round()).max() > 1e-3:  # bits that bear a needless calibration
-            codes = open_raw([label], label).get_data()[0]
-        values[label], pace = codes, raw.info["sfreq"] / stimulus.info["sfreq"]
-    markers += [marker._replace(sample=marker.sample * pace) for marker in markers_in(values, settings, name)]
-    names = [channel.label for channel in loaded]
-    return Recording(name, signal, raw.info["sfreq"], names, scales, labels, eeg, markers, notes=notes)
+    if header.record_onsets is not None:
+        _place_pauses(recording, path, header.record_onsets, header.record_seconds)
+    elif is_gdf:
+        with counting_lost_markers(name) as lost:  # its events count the samples of its fastest channel
+            recording.markers = markers_of(mne.io.read_raw_gdf(path, stim_channel=None).annotations, sfreq)
+        recording.notes += lost
+    else:
+        recording.markers = markers_of(raw.annotations, sfreq)
+        recording.notes += lost
+    recording.markers = [marker._replace(name=_as_utf8(marker.name)) for marker in recording.markers]
+    stimuli = stimulus_channels(picks.labels, settings.marker, name)
+    sources = {label: _stimulus_markers(path, channels, picks.labels.index(label), sfreq) for label in stimuli}
+    add_markers(recording, sources, "channel", settings)
+    yield recording
+
+
+def _open(
+    path: Path, channels: list[Channel], rows: list[int], stim_channel: str | None = None
+) -> tuple[Any, list[int]]:
+    """MNE's Raw with these rows, and their positions in it. It has few others, as a faster ECG would set its rate."""
+    kind, labels = path.suffix.lower()[1:], [channel.label for channel in channels]
+    # Whichever channels of a GDF file it is asked for, MNE 1.13 returns the first ones. So those are what we ask for.
+    include = labels[: max(rows) + 1] if kind == "gdf" else [labels[row] for row in rows]
+    included = [row for row, label in enumerate(labels) if label in include]
+    mixed_rates = len({channels[row].samples_per_record for row in included}) > 1
+    options = {} if kind == "gdf" else {"encoding": "latin-1"}
+    # MNE resamples whatever stretch it reads, so with mixed rates it must read all at once.
+    read = getattr(mne.io, f"read_raw_{kind}")
+    raw = read(path, include=include, stim_channel=stim_channel, preload=mixed_rates, **options)
+    return raw, [included.index(row) for row in rows]
+
+
+def _stimulus_markers(path: Path, channels: list[Channel], row: int, sfreq: float) -> list[Marker]:
+    with quietly():
+        raw, position = _open(path, channels, [row])
+        codes = raw.get_data(position)[0] / _MNE_FACTORS.get(channels[row].unit, 1.0)
+        if path.suffix.lower() == ".bdf" and np.abs(codes - codes.round()).max() > 1e-3:  # a needless calibration
+            codes = _open(path, channels, [row], channels[row].label)[0].get_data(position)[0]
+    return pulses(codes, sfreq / raw.info["sfreq"])
+
+
+def _place_pauses(recording: Recording, path: Path, onsets: np.ndarray, record_seconds: float) -> None:
+    """MNE joins the records of a paused file, but leaves each annotation at the time of the clock."""
+    sfreq = recording.sfreq or 1.0
+    missing = (np.diff(onsets) - record_seconds) * sfreq
+    if (missing < -1).any():
+        raise InputError(f"{recording.name} has records that overlap in time. Export it again.")
+    after = np.flatnonzero(missing > 0.5)
+    recording.gaps = [Gap(round((record + 1) * record_seconds * sfreq), float(missing[record])) for record in after]
+    with quietly():
+        recording.markers = on_stored_samples(
+            recording, markers_of(mne.read_annotations(path, encoding="latin-1"), sfreq)
+        )
 
 
 def _as_utf8(text: str) -> str:
@@ -75,7 +116,7 @@ def _as_utf8(text: str) -> str:
         return text
 
 
-def read_header(path: Path, name: str) -> list[Channel]:
+def read_header(path: Path, name: str) -> Header:
     """The channels of an EDF or BDF file. MNE would take a file that is cut short without a word."""
     with path.open("rb") as file:
         head = file.read(256)
@@ -94,36 +135,38 @@ def read_header(path: Path, name: str) -> list[Channel]:
             f"{name} is cut short: it holds {max(held, 0)} of its {promised} data records. Fetch it again."
         )
     labels = column(0, 16)
-    if head[193:197] == b"DF+D":
-        _require_no_gaps(path, name, head, labels, counts, held)
     channels = map(Channel, labels, column(96, 8), counts)
-    return [channel for channel in channels if not channel.label.endswith("DF Annotations")]
+    signals = [channel for channel in channels if not channel.label.endswith("DF Annotations")]
+    if head[193:197] != b"DF+D":
+        return Header(signals)
+    return Header(signals, float(head[244:252].strip(b" \0")), _record_onsets(path, head, labels, counts, held))
 
 
-def _read_gdf_header(path: Path, labels: list[str]) -> list[Channel]:
-    """Version 1 writes a unit as text, and version 2 as a code."""
-    n_channels = len(labels)
+def _record_onsets(path: Path, head: bytes, labels: list[str], counts: list[int], n_records: int) -> np.ndarray:
+    """Each record's first annotation is its time, which MNE does not pass on."""
+    width = 3 if head[0] == 255 else 2
+    clock = next(i for i, label in enumerate(labels) if label.endswith("DF Annotations"))
+    onsets = []
     with path.open("rb") as file:
-        version, fields = float(file.read(256)[4:8]), file.read(256 * n_channels)
+        for record in range(n_records):
+            file.seek(256 * (len(labels) + 1) + width * (record * sum(counts) + sum(counts[:clock])))
+            onsets.append(float(file.read(width * counts[clock]).partition(b"\x14")[0]))
+    return np.array(onsets)
+
+
+def _read_gdf_header(path: Path) -> Header:
+    """Version 1 writes a unit as text, and version 2 as a code."""
+    with path.open("rb") as file:
+        head = file.read(256)
+        version, n_channels = float(head[4:8]), int.from_bytes(head[252:254], "little")
+        fields = file.read(256 * n_channels)
+    labels = [text.partition(b"\0")[0].decode("latin-1").strip() for text in np.frombuffer(fields, "S16", n_channels)]
     if version < 1.9:
         texts = np.frombuffer(fields, "S8", n_channels, 96 * n_channels)
         units = ["uV" if text.strip().startswith(b"uV") else "" for text in texts]
     else:
         codes = np.frombuffer(fields, "<u2", n_channels, 102 * n_channels)
         units = [_GDF_UNITS.get(code, "") for code in codes.tolist()]
-    return list(map(Channel, labels, units, np.frombuffer(fields, "<i4", n_channels, 216 * n_channels).tolist()))
-
-
-def _require_no_gaps(path: Path, name: str, head: bytes, labels: list[str], counts: list[int], n_records: int) -> None:
-    """MNE joins the records of a discontinuous file, after which no marker is in its place."""
-    width, seconds = 3 if head[0] == 255 else 2, float(head[244:252].strip(b" \0"))
-    clock = next(i for i, label in enumerate(labels) if label.endswith("DF Annotations"))
-    onsets = []
-    with path.open("rb") as file:
-        for record in (0, n_records - 1):
-            file.seek(256 * (len(labels) + 1) + width * (record * sum(counts) + sum(counts[:clock])))
-            onsets.append(float(file.read(width * counts[clock]).partition(b"\x14")[0]))
-    if abs(onsets[1] - onsets[0] - (n_records - 1) * seconds) > 1e-3:
-        raise InputError(
-            f"{name} was recorded with pauses (EDF+D). Split it into continuous files, as EDFbrowser does."
-        )
+    return Header(
+        list(map(Channel, labels, units, np.frombuffer(fields, "<i4", n_channels, 216 * n_channels).tolist()))
+    )

@@ -1,77 +1,101 @@
-"""MATLAB arrays. Variables and the order of the axes are inferred where only one reading fits."""
+"""MATLAB files: plain arrays, the layouts of the BCI competitions and BNCI, and FieldTrip's structures."""
 
+import re
 from collections.abc import Iterator, Sequence
-from itertools import permutations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pymatreader import read_mat
 
-from qeegnet.data.readers.arrays import from_arrays
-from qeegnet.data.readers.markers import markers_in
+from qeegnet.data.competitions import COMPETITIONS
+from qeegnet.data.ids import as_text
+from qeegnet.data.readers.named_arrays import from_variables
+from qeegnet.data.readers.variables import Variables
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, listing, suggest
+from qeegnet.errors import InputError, counted
 
-_KNOWN = {
-    "sfreq": {"fs", "sfreq", "srate", "fsample", "samplerate", "samplingrate", "samplingfrequency"},
-    "ch_names": {"chnames", "channels", "channelnames", "channellabels", "chans", "chanlabels", "clab", "electrodes"},
-    "y": {
-        "y",
-        "label",
-        "labels",
-        "class",
-        "classes",
-        "classlabel",
-        "target",
-        "targets",
-        "marker",
-        "markers",
-        "trigger",
-    },
-}
+Struct = dict[str, Any]
+_SUBJECT_NAMES = ["subject", "subjects", "Subject", "subject_id", "subject_ids", "subjectID", "SubjectID"]
 
 
-def read_matlab(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
-    variables = dict(_arrays(read_mat(path)))
-    signal = variables.pop(_signal_name(variables, settings.mat.signal, name))
-    arrays = {}
-    for role, spellings in _KNOWN.items():
-        found = [
-            key
-            for key, value in variables.items()
-            if key.rpartition(".")[2].replace("_", "").lower() in spellings and value.ndim < 2
-        ]
-        found = [key for key in found if role != "ch_names" or variables[key].dtype.kind == "U"]
-        if role == "y":
-            found = _label_names(variables, found, signal, settings, name)
-        if len(found) == 1:
-            arrays[role] = variables[found[0]]
+def read_matlab(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
+    content = {key: value for key, value in read_mat(path).items() if not key.startswith("__")}
+    chosen = (settings.mat.signal or "").partition(".")[0]
+    candidates = {key: value for key, value in content.items() if chosen in ("", key)}
+    fieldtrip = [key for key, value in candidates.items() if _is_fieldtrip(value)]
+    with_runs = {key: runs for key, value in candidates.items() if (runs := _runs(value))}
+    if len(fieldtrip) == 1:
+        from qeegnet.data.readers.fieldtrip import read_fieldtrip
 
-    n_chans = np.size(arrays["ch_names"]) if "ch_names" in arrays else len(settings.ch_names or [])
-    axes = settings.mat.axes or _infer_axes(
-        signal.shape, np.size(arrays.get("y", [])), n_chans, len(wanted or []), name
-    )
-    if len(axes) != signal.ndim:
-        raise InputError(f"data.mat.axes names {len(axes)} axes, and the signal of {name} has shape {signal.shape}.")
-    signal = signal.transpose([axes.index(axis) for axis in ("trials", "channels", "times") if axis in axes])
-    if signal.ndim == 3:
-        return from_arrays(name, {**arrays, "X": signal}, np.nan)
+        yield read_fieldtrip(path, name, fieldtrip[0], content[fieldtrip[0]], settings)
+    elif len(with_runs) == 1:
+        yield from _read_runs(*with_runs.popitem(), name, settings, wanted)
+    else:
+        yield _read_struct(content, name, settings, wanted)
 
-    labels = arrays.pop("y", np.empty(0))
-    recording = from_arrays(name, {**arrays, "X": signal[None]}, np.nan)
-    recording.signal = recording.stretch(0, 1)[0]
-    if labels.size == signal.shape[1]:
-        recording.markers = markers_in({"labels": labels}, settings, name, levels=True)
+
+def matlab_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
+    """Read without the signal."""
+    content = read_mat(path, variable_names=_SUBJECT_NAMES)
+    found = [content[key] for key in _SUBJECT_NAMES if key in content and not isinstance(content[key], dict)]
+    return tuple(dict.fromkeys(as_text(found[0]).tolist())) if found else ()
+
+
+def _is_fieldtrip(value: Any) -> bool:
+    return isinstance(value, dict) and {"label", "trial", "time"} <= set(value)
+
+
+def _runs(value: Any) -> list[Struct]:
+    """BNCI's runs, each with its signal `X` and rate `fs`: a cell array of structs, or an array of them."""
+    if isinstance(value, dict) and isinstance(value.get("X"), list) and np.size(value.get("fs", [])) == len(value["X"]):
+        return [dict(zip(value, fields, strict=True)) for fields in zip(*value.values(), strict=True)]
+    runs = value if isinstance(value, list) else [value]
+    return runs if all(isinstance(run, dict) and {"X", "trial", "fs"} <= set(run) for run in runs) else []
+
+
+def _read_runs(
+    key: str, runs: list[Struct], name: str, settings: DataSettings, wanted: Sequence[str] | None
+) -> Iterator[Recording]:
+    with_trials = [run for run in runs if np.size(run.get("trial", 1))] or runs
+    start = 0
+    for number, run in enumerate(with_trials, 1):
+        fields = {field: value for field, value in run.items() if field == "X" or np.ndim(np.array(value, object)) < 2}
+        recording = _read_struct({key: fields}, name, settings, wanted)
+        recording.tags.setdefault("run", str(number))
+        recording.start, start = start, start + recording.length
+        if n_empty := len(runs) - len(with_trials):
+            recording.notes.append(f"{name} has {counted(n_empty, 'run')} with no trials, left out.")
+        if recording.ch_names is None and not settings.ch_names:
+            _name_competition_channels(recording)
+        yield recording
+
+
+def _name_competition_channels(recording: Recording) -> None:
+    """BNCI's copies of BCIC-2a and 2b name no channels, and are known by their file names and sizes."""
+    for competition in COMPETITIONS.values():
+        labels = [*competition.electrodes, "EOG1", "EOG2", "EOG3"]
+        is_named_alike = re.fullmatch(rf"{competition.letter}0\d[TE]", Path(recording.name).stem)
+        if is_named_alike and (recording.signal.shape[-2], recording.sfreq) == (len(labels), 250):
+            recording.ch_names, recording.origins["channels"] = labels, f"the description of {competition.title}"
+
+
+def _read_struct(content: Struct, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
+    arrays = dict(flattened(content))
+    if not arrays:
+        raise InputError(f"{name} holds no plain arrays. Save the EEG as an array of (trials, channels, times).")
+    recording = from_variables(Variables(name, arrays, settings.mat, "data.mat"), settings, wanted)
+    if "cnt" in arrays and arrays["cnt"].dtype == np.int16 and "nfo.fs" in arrays:
+        recording.scales = 0.1  # as the Berlin group's competition data are documented
     return recording
 
 
-def _arrays(content: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+def flattened(content: Struct, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
     """Every array of numbers or text, the fields of structs under dotted names."""
     for key, value in content.items():
         if isinstance(value, dict):
-            yield from _arrays(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         elif not key.startswith("__"):
             try:
                 array = np.asarray(value)
@@ -79,52 +103,3 @@ def _arrays(content: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
                 continue
             if array.dtype.kind in "fiubU":
                 yield prefix + key, array
-
-
-def _chosen(variables: dict[str, np.ndarray], key: str, setting: str, name: str) -> str:
-    if key not in variables:
-        raise InputError(f'{setting}: {name} has no variable "{key}". {suggest(key, variables)}')
-    return key
-
-
-def _signal_name(variables: dict[str, np.ndarray], chosen: str | None, name: str) -> str:
-    if chosen:
-        return _chosen(variables, chosen, "data.mat.signal", name)
-    sizes = {key: value.size for key, value in variables.items() if value.ndim in (2, 3) and value.dtype.kind != "U"}
-    large = [key for key, size in sizes.items() if 50 * size > max(sizes.values())]
-    if len(large) != 1:
-        held = listing(f"{key} {value.shape}" for key, value in variables.items()) or "no plain arrays"
-        raise InputError(
-            f"{name} holds {held}. Name the EEG, an array of two or three axes, with data.mat.signal=NAME."
-        )
-    return large[0]
-
-
-def _label_names(
-    variables: dict[str, np.ndarray], named: list[str], signal: np.ndarray, settings: DataSettings, name: str
-) -> list[str]:
-    if settings.mat.labels:
-        return [_chosen(variables, settings.mat.labels, "data.mat.labels", name)]
-    fitting = [key for key in named if variables[key].size in signal.shape]
-    if len(fitting) > 1:
-        raise InputError(f"{name} may have its labels in {listing(fitting)}. Choose with data.mat.labels={fitting[0]}.")
-    return fitting
-
-
-def _infer_axes(shape: tuple[int, ...], n_labels: int, n_chans: int, n_expected: int, name: str) -> list[Any]:
-    """Labels count the trials and names the channels. Otherwise a trial has many more samples than channels."""
-    names = ("trials", "channels", "times")[-len(shape) :]
-    fitting = []
-    for axes in permutations(names):
-        size = dict(zip(axes, shape, strict=True))
-        counted = size.get("trials", n_labels) == n_labels or not n_labels
-        if counted and (size["channels"] == n_chans if n_chans else size["channels"] <= min(512, 2 * size["times"])):
-            fitting.append((list(axes), size))
-    for evidence in (lambda size: size["channels"] == n_expected, lambda size: size["times"] >= 3 * size["channels"]):
-        fitting = [(axes, size) for axes, size in fitting if evidence(size)] or fitting
-    if len(fitting) != 1:
-        example = ",".join(fitting[0][0] if fitting else names)
-        raise InputError(
-            f"{name} holds an array of shape {shape}. Say what its axes are, such as 'data.mat.axes=[{example}]'."
-        )
-    return fitting[0][0]

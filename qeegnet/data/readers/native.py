@@ -1,5 +1,6 @@
-"""The formats that MNE reads without help, and MNE's own objects."""
+"""MNE's Raw and Epochs as recordings, and the formats that MNE reads with little help."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,11 +10,11 @@ from typing import Any
 import mne
 import numpy as np
 
-from qeegnet.data.channels import may_be_eeg, to_load
-from qeegnet.data.readers.markers import markers_in, stimulus_channels
-from qeegnet.data.recording import Lazy, Marker, Recording
+from qeegnet.data.readers.markers import add_markers, pulses, stimulus_channels
+from qeegnet.data.readers.picking import pick_channels
+from qeegnet.data.recording import Gap, Lazy, Marker, Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, listing
+from qeegnet.errors import InputError, counted, listing
 
 
 @contextmanager
@@ -23,35 +24,39 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def read_fif(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
+@contextmanager
+def counting_lost_markers(name: str) -> Iterator[list[str]]:
+    """Like `quietly`. On leaving, the list gets a note if MNE discarded annotations beyond the end of the samples."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("WARNING"):
+        warnings.simplefilter("always")
+        yield notes
+    for warning in caught:
+        if lost := re.match(r"Omitted (\d+) annotation", str(warning.message)):
+            notes.append(f"{name} has {counted(int(lost[1]), 'marker')} outside its samples, which cannot be used.")
+
+
+def read_fif(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
     with quietly():
         try:
             stored = mne.io.read_raw_fif(path)
         except ValueError:
             stored = mne.read_epochs(path, proj=False, preload=False)
-    return from_mne(stored, name, wanted, settings)
+    yield from_mne(stored, name, wanted, settings)
 
 
-def read_brainvision(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
-    with quietly():
+def read_brainvision(
+    path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None
+) -> Iterator[Recording]:
+    with counting_lost_markers(name) as notes:
         raw = mne.io.read_raw_brainvision(path)
     factors = np.array([channel["range"] for channel in raw.info["chs"]])
     recording = from_mne(raw, name, wanted, settings, factors)
-    recording.paths.append(path.with_suffix(".vmrk"))
+    recording.notes += notes
+    recording.paths.append(path.with_suffix(path.suffix[:2] + "mrk"))
     seams = [marker for marker in recording.markers if marker.name.startswith("New Segment") and marker.sample > 1]
-    recording.markers += [Marker(seam.sample, "boundary") for seam in seams]
-    return recording
-
-
-def read_eeglab(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
-    with quietly():
-        try:
-            stored = mne.io.read_raw_eeglab(path)
-        except TypeError:  # it holds more than one trial
-            stored = mne.read_epochs_eeglab(path)
-    recording = from_mne(stored, name, wanted, settings, np.full(len(stored.ch_names), 1e-6))
-    recording.paths.append(path.with_suffix(".fdt"))
-    return recording
+    recording.gaps = [Gap(round(seam.sample)) for seam in seams]
+    yield recording
 
 
 def from_mne(
@@ -62,48 +67,70 @@ def from_mne(
     Without `settings`, only annotations are markers. `factors` are those by which MNE took each
     channel's stored numbers to volts; they are undone, as data.units is about the stored numbers.
     """
-    labels, kinds = list(data.ch_names), data.get_channel_types()
-    eeg = may_be_eeg([label for label, kind in zip(labels, kinds, strict=True) if kind == "eeg"])
-    chosen = to_load(labels, eeg, wanted)
-    picks = [labels.index(label) for label in chosen]
-    factors = np.ones(len(picks)) if factors is None else factors[picks]
+    recording = signal_of(data, name, wanted, settings, factors)
+    if settings is not None and not recording.epoched:
+        labels = list(data.ch_names)
+        typed = [label for label, kind in zip(labels, data.get_channel_types(), strict=True) if kind == "stim"]
+        sources = {
+            label: pulses(lazy_signal(data, [labels.index(label)], np.ones(1), name).whole()[0])
+            for label in stimulus_channels(labels, settings.marker, name) or typed
+        }
+        add_markers(recording, sources, "channel", settings)
+    return recording
+
+
+def signal_of(
+    data: Any, name: str, wanted: Sequence[str] | None, settings: DataSettings | None, factors: np.ndarray | None = None
+) -> Recording:
+    """As `from_mne`, with no look at stimulus channels."""
+    other_types = {i for i, kind in enumerate(data.get_channel_types()) if kind != "eeg"}
+    picks = pick_channels(data.ch_names, name, settings, wanted, other_types)
+    factors = np.ones(len(picks.rows)) if factors is None else factors[picks.rows]
+    signal: np.ndarray | Lazy
     if isinstance(data, mne.BaseEpochs):
         with quietly():
             data = data.copy().load_data()
-        names = {code: event for event, code in data.event_id.items()}
-        signal = data.get_data(picks, copy=False) / factors[:, None]
-        recording = Recording(name, signal, data.info["sfreq"], chosen, 1e6 * factors, labels, eeg, tmin=data.tmin)
-        recording.tags["label"] = np.array([names[code] for code in data.events[:, 2]], dtype=str)
+        signal = data.get_data(picks.rows, copy=False) / factors[:, None]
     else:
-        signal = lazy_signal(data, picks, factors, name)
-        recording = Recording(name, signal, data.info["sfreq"], chosen, 1e6 * factors, labels, eeg, annotations(data))
+        signal = lazy_signal(data, picks.rows, factors, name)
+    recording = Recording(name, signal, data.info["sfreq"], picks.loaded, 1e6 * factors, picks.labels, picks.eeg)
+    if recording.epoched:
+        names = {code: event for event, code in data.event_id.items()}
+        recording.tags["label"] = np.array([names[code] for code in data.events[:, 2]], dtype=str)
+        recording.tmin = data.tmin
+    else:
+        recording.markers = markers_of(data.annotations, data.info["sfreq"], data.first_time)
         recording.paths += [Path(file) for file in data.filenames if file]
-        if settings is not None:
-            typed = [label for label, kind in zip(labels, kinds, strict=True) if kind == "stim"]
-            stimuli = stimulus_channels(labels, settings.marker, name) or typed
-            values = {label: lazy_signal(data, [labels.index(label)], np.ones(1), name).whole()[0] for label in stimuli}
-            recording.markers += markers_in(values, settings, name)
-    if bad := [label for label in chosen if label in data.info["bads"]]:
-        recording.notes.append(f"{name} marks {listing(bad)} as bad. To leave a channel out, use data.channels.")
+    note_bad_channels(recording, [picks.labels[data.ch_names.index(label)] for label in data.info["bads"]])
     return recording
+
+
+def note_bad_channels(recording: Recording, marked: Sequence[str]) -> None:
+    if bad := [label for label in recording.ch_names or [] if label in marked]:
+        recording.notes.append(
+            f"{recording.name} marks {listing(bad)} as bad. To leave a channel out, use data.channels."
+        )
 
 
 def lazy_signal(raw: Any, picks: list[int], factors: np.ndarray, name: str) -> Lazy:
     def read(start: int, stop: int) -> np.ndarray:
         try:
             with quietly():
-                return raw.get_data(picks, start, stop) / factors[:, None]
+                signal = raw.get_data(picks, start, stop)
         except (OSError, RuntimeError, ValueError, AttributeError, TypeError) as error:
             raise InputError(f"The samples of {name} cannot be read. Check that its files are whole.") from error
+        signal /= factors[:, None]
+        return signal
 
     return Lazy((len(picks), int(raw.n_times)), read)
 
 
-def annotations(raw: Any) -> list[Marker]:
-    sfreq, notes = raw.info["sfreq"], raw.annotations
+def markers_of(annotations: Any, sfreq: float, start: float = 0.0) -> list[Marker]:
+    """MNE's annotations, for a recording whose first sample is at `start` seconds."""
+    columns = annotations.onset, annotations.description, annotations.duration
     return [
-        Marker(float((onset - raw.first_time) * sfreq), str(name).strip(), float(duration * sfreq))
-        for onset, name, duration in zip(notes.onset, notes.description, notes.duration, strict=True)
+        Marker(float((onset - start) * sfreq), str(name).strip(), float(duration * sfreq))
+        for onset, name, duration in zip(*columns, strict=True)
     ]
 
 

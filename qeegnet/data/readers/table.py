@@ -14,15 +14,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qeegnet.data.montage import recognised_eeg
+from qeegnet.data.readers.table_files import table_text
 from qeegnet.data.units import stated_scale
 from qeegnet.errors import InputError, first_line, listing
-from qeegnet.memory import require_memory
-from qeegnet.text import read_text
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _BLANKS = ' \t\u200b",;|'
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+\-\u2212]?(\d[\d.,'\u2019 \u202f]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_PROPERTY = re.compile(r"(?:^|, )[a-z ]+:\S")  # as in Emotiv's first line: `title:demo, sampling:128`
 _SAMPLED = 200  # lines that decide the format
 
 
@@ -77,9 +78,13 @@ class TextTable:
         return values
 
     def is_numeric(self, column: int) -> bool:
-        """Whether most of the first cells that hold anything are numbers."""
-        cells = [row[column] for row in self._sample if column < len(row) and row[column]]
+        """Whether most of the sampled cells that hold anything are numbers."""
+        cells = self.sampled(column)
         return 2 * sum(map(is_number, cells)) > len(cells)
+
+    def sampled(self, column: int) -> list[str]:
+        """A column's cells that hold anything, in some rows from all over the table."""
+        return [row[column] for row in self._sample if column < len(row) and row[column]]
 
     def _index(self, column: str | int) -> int:
         return column if isinstance(column, int) else self.header.index(self.find([column]) or column)
@@ -148,13 +153,17 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def read_table(
-    path: Path, name: str, required: Sequence[str | Sequence[str]] = (), encoding: str | None = None
+    path: Path,
+    name: str,
+    required: Sequence[str | Sequence[str]] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> TextTable:
     """The header is the first line with the `required` columns or, if none are, the line above the numbers."""
-    require_memory(12 * path.stat().st_size, f"Reading {name}", "Split it, or convert it to EDF.")
-    text = read_text(path, encoding, "Save it as UTF-8, or name its encoding, such as data.encoding=cp1252.")
-    if "\0" in text:
-        raise InputError(f"{name} is not text. Export it as CSV.")
+    return parse_table(table_text(path, name, encoding, sheet, one_sheet=bool(required)), name, required)
+
+
+def parse_table(text: str, name: str, required: Sequence[str | Sequence[str]] = ()) -> TextTable:
     numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(_BLANKS)]
     if required:
         numbered = _with_quoted_breaks(numbered)
@@ -163,6 +172,8 @@ def read_table(
     header = _split(lines[top].lstrip("#% "), delimiter) if top < first else []
     body = [(number, line) for number, line in numbered[first:] if required or not line.startswith(("#", "%"))]
     width = len(header) or max(len(_split(line, delimiter)) for _, line in body[:_SAMPLED])
+    if header and not required and _lacks_a_name(header, [line for _, line in body], delimiter):
+        header, width = [*header, ""], width + 1
     rows = []
     for number, line in body:
         if delimiter == " " or line.count(delimiter) >= width:
@@ -177,6 +188,12 @@ def read_table(
         rows.append(line)
     units = _split(lines[top + 1], delimiter) if top + 1 < first else []
     return TextTable(name, lines[:top], header, units, rows, [number for number, _ in body], delimiter, width)
+
+
+def _lacks_a_name(header: list[str], rows: list[str], delimiter: str) -> bool:
+    """Whether many rows have one cell more than the header has names."""
+    sample = rows[:: len(rows) // _SAMPLED + 1]
+    return 10 * sum(len(_split(row, delimiter)) == len(header) + 1 for row in sample) > len(sample)
 
 
 def _with_quoted_breaks(numbered: list[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -237,7 +254,12 @@ def _header_above_numbers(lines: list[str], name: str) -> tuple[str, int, int]:
         return mostly_numbers and not line.startswith(("#", "%"))
 
     first = next(i for i in range(len(lines)) if all(map(is_data, lines[i : i + 3])))
-    above = [i for i in range(max(first - 2, 0), first) if len(_split(lines[i], delimiter)) >= expected]
+    near = [i for i in range(max(first - 2, 0), first) if len(_PROPERTY.findall(lines[i])) < 3]
+    above = [i for i in near if len(_split(lines[i], delimiter)) >= expected]
+    if not above and expected > 2:  # a header may lack one name, but a title has none of an electrode
+        above = [
+            i for i in near[-1:] if len(cells := _split(lines[i], delimiter)) == expected - 1 and recognised_eeg(cells)
+        ]
     if len(above) == 2 and not _are_units(_split(lines[above[1]], delimiter)):
         above.pop(0)
     if (

@@ -6,11 +6,13 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from qeegnet.errors import InputError, first_line, listing
 
 log = logging.getLogger("qeegnet")
 
+USER_AGENT = "qeegnet (EEG research software)"  # some hosts refuse the one that requests sends
 ATTEMPTS = 3
 TIMEOUTS = (5, 60)  # seconds to connect, and between two pieces
 
@@ -41,7 +43,9 @@ def fetch(url: str, path: Path, checksum: str | None = None) -> Path:
     import requests
 
     log.info("Downloading %s", url)
-    options = {"timeout": TIMEOUTS[1] if url.startswith(("ftp", "sftp")) else TIMEOUTS}
+    options: dict[str, Any] = {"timeout": TIMEOUTS, "headers": {"User-Agent": USER_AGENT}}
+    if url.startswith(("ftp", "sftp")):
+        options = {"timeout": TIMEOUTS[1]}
     downloader = type(pooch.downloaders.choose_downloader(url))(progressbar=sys.stderr.isatty(), **options)
     level = pooch.get_logger().level
     pooch.get_logger().setLevel(logging.WARNING)

@@ -3,14 +3,19 @@
 import glob
 import os
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from qeegnet.data import readers
 from qeegnet.data.ids import natural_order
-from qeegnet.data.readers.bids import bids_tags, is_bids, sidecar
+from qeegnet.data.readers import LabelFiles, read_file, subjects_inside
+from qeegnet.data.readers.bids import bids_tags, sidecar
+from qeegnet.data.readers.formats import TEXT, conversion_advice, is_folder_recording, suffix_of
+from qeegnet.data.readers.label_files import label_files, labels_of_array, named_label_file
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.bids_study import of_chosen_tasks, with_groups
+from qeegnet.data.sources.folders import files_below, recordings_among, unread_note
 from qeegnet.errors import InputError, listing, suggest
 
 TAGS = ("subject", "session", "run", "label")
@@ -21,33 +26,50 @@ def list_files(settings: DataSettings) -> list[Entry]:
     manifest = existing(Path(settings.manifest), "data.manifest: ") if settings.manifest else None
     root = data_path(settings) if settings.path or not manifest else manifest.parent
     if manifest or _is_manifest(root):
-        from qeegnet.data.sources.manifest import read_manifest
+        entries = _listed(manifest or root, root if root.is_dir() else root.parent, settings)
+    elif root.is_file() or is_folder_recording(root):
+        entries = [file_entry(root, root.name, path_tags(root, settings.pattern), settings)]
+    else:
+        entries = _found_below(root, settings)
+    return with_groups(entries, settings)
 
-        folder = root if root.is_dir() else root.parent
-        return [
-            file_entry(path, _name_below(folder, path), path_tags(path, settings.pattern) | tags, settings)
-            for path, tags in read_manifest(manifest or root, settings).items()
-        ]
-    if root.is_file():
-        return [file_entry(root, root.name, path_tags(root, settings.pattern), settings)]
+
+def _listed(manifest: Path, folder: Path, settings: DataSettings) -> list[Entry]:
+    from qeegnet.data.sources.manifest import read_manifest
+
+    entries = []
+    for path, tags in read_manifest(manifest, settings).items():
+        events = Path(tags.pop("events")) if "events" in tags else None
+        entry = file_entry(path, _name_below(folder, path), path_tags(path, settings.pattern) | tags, settings, events)
+        entries.append(replace(entry, tag_origins=entry.tag_origins | dict.fromkeys(tags, "the manifest")))
+    return of_chosen_tasks(entries, settings) if settings.tasks else entries
+
+
+def _found_below(root: Path, settings: DataSettings) -> list[Entry]:
     pattern = compile_pattern(settings.pattern or "**/*")
     wildcards = "".join(
         ("**/" if part == "**/" else "*") if i % 2 else glob.escape(part)
         for i, part in enumerate(_TOKEN.split(_with_slashes(settings.pattern or "**/*")))
     )
     found = glob.glob(re.sub(r"\*+(?!\*?/)", "*", wildcards), root_dir=root, recursive=True)  # skips hidden files
-    matches = {name: pattern.fullmatch(name) for name in natural_order(map(_with_slashes, found))}
-    names = _recordings_among([name for name, match in matches.items() if match and (root / name).is_file()], settings)
+    matches = {name: match for name in natural_order(map(_with_slashes, found)) if (match := pattern.fullmatch(name))}
+    tags = {name: match.groupdict() for name, match in matches.items()}
+    named = (
+        {named_label_file(root / name, settings.event_file, tags[name], root) for name in tags}
+        if settings.event_file
+        else set()
+    )
+    names = recordings_among(root, [name for name in tags if root / name not in named], settings.pattern)
+    held = files_below(root)
     if not names:
-        held = [Path(folder, name).relative_to(root).as_posix() for folder, _, names in os.walk(root) for name in names]
         asked = (
             f'No recording matches data.pattern="{settings.pattern}"' if settings.pattern else "There is no recording"
         )
-        raise InputError(
-            f"{asked} in {root}, which holds {listing(sorted(held), 4) or 'no files'}. "
-            f"Recordings end in {listing(readers.READERS, 20)}."
-        )
-    return [file_entry(root / name, name, match.groupdict(), settings) for name in names if (match := matches[name])]
+        advice = "" if any(map(suffix_of, held)) or not held else conversion_advice(Path(held[0]))
+        raise InputError(f"{asked} in {root}, which holds {listing(held, 4) or 'no files'}. {advice}".strip())
+    entries = [file_entry(root / name, name, tags[name], settings) for name in names]
+    notes = unread_note(root, held, entries)
+    return of_chosen_tasks([replace(entry, notes=notes) for entry in entries], settings)
 
 
 def _name_below(folder: Path, path: Path) -> str:
@@ -56,7 +78,7 @@ def _name_below(folder: Path, path: Path) -> str:
 
 def _is_manifest(path: Path) -> bool:
     """Whether a table has a column `file`, beside one for labels or ids."""
-    if not (path.is_file() and readers.suffix_of(path) in readers.TEXT):
+    if not (path.is_file() and suffix_of(path) in TEXT):
         return False
     with path.open("rb") as file:
         start = file.read(1000).replace(b"\0", b"").lower()
@@ -64,33 +86,6 @@ def _is_manifest(path: Path) -> bool:
         {b"file", b"filename"} & cells and {b"label", b"subject", b"session"} & cells
         for cells in (set(re.findall(rb"[a-z]+", line)) for line in start.splitlines() if re.search(rb"[,;\t]", line))
     )
-
-
-def _recordings_among(names: list[str], settings: DataSettings) -> list[str]:
-    """Without what lies beside recordings: BIDS's tables and derivatives, notes, and the later parts of a split FIF."""
-    present = set(names)
-    later_parts = {
-        name for name in names if (first := re.fullmatch(r"(.*)-\d+\.fif", name)) and f"{first[1]}.fif" in present
-    }
-    names = [name for name in names if readers.suffix_of(name) and name not in later_parts]
-    if any(map(is_bids, names)):
-        names = [name for name in names if is_bids(name) and not {"derivatives", "sourcedata"} & set(name.split("/"))]
-    suffixes = {readers.suffix_of(name) for name in names}
-    if settings.pattern and readers.suffix_of(settings.pattern):
-        return names
-    if suffixes - set(readers.TEXT):
-        names = [name for name in names if readers.suffix_of(name) not in readers.TEXT]
-    names = [name for name in names if not re.match(r"readme|licen[cs]e|notes", Path(name).name, re.IGNORECASE)]
-    stems: dict[str, str] = {}
-    for name in names:
-        if (
-            other := stems.setdefault(re.sub(r"([_-](raw|epo))?(\.\w+)+$", "", name), name)
-        ) != name and readers.suffix_of(other) != readers.suffix_of(name):
-            raise InputError(
-                f"{other} and {name} may be one recording twice. Choose a format, such as "
-                f"'data.pattern=**/*{readers.suffix_of(name)}'."
-            )
-    return names
 
 
 def data_path(settings: DataSettings) -> Path:
@@ -107,11 +102,27 @@ def existing(path: Path, prefix: str = "") -> Path:
     return path
 
 
-def file_entry(path: Path, name: str, tags: dict[str, str], settings: DataSettings) -> Entry:
-    tags = bids_tags(path) | tags
-    tables = filter(None, (sidecar(path, kind) for kind in ("events", "channels")))
-    inner_subjects = () if "subject" in tags else readers.subjects_inside(path)
-    return Entry(name, partial(readers.read_file, path, name, settings), tags, (path, *tables), inner_subjects)
+def file_entry(
+    path: Path, name: str, tags: dict[str, str], settings: DataSettings, events: Path | None = None
+) -> Entry:
+    """A file with the tags of its path. `events` overrules the file of events that would be found for it."""
+    origins = dict.fromkeys(from_name := bids_tags(path), "the BIDS names") | dict.fromkeys(tags, "data.pattern")
+    tags = from_name | tags
+    labels = _label_files(path, tags, settings, events)
+    beside = [*labels.paths, sidecar(path, "channels"), labels_of_array(path) if path.suffix == ".npy" else None]
+    inner_subjects = () if "subject" in tags else subjects_inside(path, settings)
+    read = partial(read_file, path, name, settings, labels=labels)
+    return Entry(name, read, tags, (path, *filter(None, beside)), inner_subjects, tag_origins=origins)
+
+
+def _label_files(path: Path, tags: dict[str, str], settings: DataSettings, given: Path | None) -> LabelFiles:
+    if given is None and settings.event_file:
+        root = Path(settings.path or ".").expanduser()
+        given = named_label_file(path, settings.event_file, tags, root if root.is_dir() else root.parent)
+        return LabelFiles([given] if given else [], certain=True)
+    if given := given or sidecar(path, "events"):
+        return LabelFiles([given], certain=True)
+    return LabelFiles(label_files(path))
 
 
 def path_tags(path: Path, pattern: str | None) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Datasets through MOABB, which is imported only when a subject is not in the cache."""
 
+import inspect
 import json
 import logging
 import os
@@ -12,51 +13,75 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from qeegnet.atomic import write_json
 from qeegnet.data.cache import cache_path
-from qeegnet.data.recording import Entry, Recording
+from qeegnet.data.competitions import COMPETITIONS
+from qeegnet.data.recording import Entry, Marker, Recording
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.competition import list_gdf_files
 from qeegnet.data.sources.download import DownloadError, data_root, fetch
 from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line, listing, suggest
 
-BANDS = {"imagery": (8, 32), "p300": (1, 24), "ssvep": (7, 45)}  # of MOABB's own paradigms
+# Those of MOABB's own paradigms.
+BANDS = {"imagery": (8, 32), "p300": (1, 24), "ssvep": (7, 45), "cvep": (1, 45), "rstate": (1, 35)}
+# Seconds from the marker to the cue, in the datasets that mark the start of a trial. All others mark the stimulus.
+CUE_DELAYS = {"BNCI2014_001": 2.0, "BNCI2014_002": 3.0, "BNCI2014_004": 3.0, "Weibo2014": 3.0}
 _DATASET_FOLDER = re.compile(r"MNE_DATASETS_.+_PATH")
+_PROVIDER = "MOABB_DOWNLOAD_PROVIDER"
 
 
 def list_dataset(settings: DataSettings) -> list[Entry]:
-    """MOABB's annotations already stand at the cue, so data.tmin and data.tmax count from there."""
-    return [
+    return list_gdf_files(settings) or [
         moabb_entry(settings, subject, f"subject-{subject}", {}, id, _bnci_files(settings.name, subject))
         for subject in catalogue(settings)["subjects"]
     ]
 
 
 def with_defaults(settings: DataSettings) -> DataSettings:
-    """What the user leaves unsaid comes from the dataset: its events, trial length and paradigm's band."""
+    """What the user leaves unsaid comes from the dataset: its events, its window and its paradigm's band."""
+    given = settings.model_fields_set
+    if {"manifest", "stride", "simulation"} <= given and "arguments" not in given:  # as the first release saved them
+        return counted_from_stimulus(settings)
+    if {"events", "tmin", "tmax", "band"} <= given and settings.name:
+        return settings
     facts = catalogue(settings)
     defaults = {
         "events": {name: name for name in facts["events"]},
-        "tmax": facts["seconds"],
+        "tmin": facts["window"][0] or None,
+        "tmax": facts["window"][1],
         "band": BANDS.get(facts["paradigm"]),
     }
-    unsaid = {name: value for name, value in defaults.items() if name not in settings.model_fields_set}
+    unsaid = {name: value for name, value in defaults.items() if name not in given}
     return DataSettings.parse(settings.plain() | unsaid, "data.")
 
 
+def counted_from_stimulus(settings: DataSettings) -> DataSettings:
+    """The same window, for settings of the first release, whose times counted from the start of MOABB's window."""
+    start = 0 if settings.name in CUE_DELAYS else catalogue(settings)["window"][0]
+    times = {}
+    if start:
+        times = {"tmin": round((settings.tmin or 0) + start, 9)}
+        times |= {} if settings.tmax is None else {"tmax": round(settings.tmax + start, 9)}
+    return DataSettings.parse(settings.plain() | times, "data.")
+
+
 def catalogue(settings: DataSettings) -> dict[str, Any]:
+    """The dataset's subjects, events and paradigm, and its window in seconds from the stimulus."""
     if settings.name is None:
         raise InputError("data=moabb needs the name of a MOABB dataset, such as data.name=BNCI2014_001.")
-    path = cache_path([settings.name, version("moabb")], ".json")
+    path = cache_path([settings.name, settings.arguments, version("moabb")], ".json")
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
-        return {name: stored[name] for name in ("subjects", "events", "seconds", "paradigm")}
+        return {name: stored[name] for name in ("subjects", "events", "window", "paradigm")}
     with _contained(settings, []):
-        dataset = _dataset(settings.name)
+        dataset = _dataset(settings)
     facts = {
         "subjects": [subject if isinstance(subject, str) else int(subject) for subject in dataset.subject_list],
         "events": list(dataset.event_id),
-        "seconds": float(dataset.interval[1] - dataset.interval[0]),
+        "window": [float(edge) - CUE_DELAYS.get(settings.name, 0) for edge in dataset.interval],
         "paradigm": dataset.paradigm,
     }
     if settings.cache:
@@ -65,18 +90,37 @@ def catalogue(settings: DataSettings) -> dict[str, Any]:
     return facts
 
 
-def _dataset(name: str) -> Any:
+def _dataset(settings: DataSettings) -> Any:
     from moabb.datasets import fake, utils
 
     classes = {kind.__name__: kind for kind in [*utils.dataset_list, fake.FakeDataset]}
+    name = settings.name or ""
     if name not in classes:
         raise InputError(f'data.name: MOABB has no dataset "{name}". {suggest(name, classes)}')
-    return classes[name](seed=0) if name == "FakeDataset" else classes[name]()
+    parameters = inspect.signature(classes[name].__init__).parameters
+    known = [key for key in parameters if key not in ("self", "kwargs")]
+    arguments = {key: _typed(value) for key, value in (settings.arguments or {}).items()}
+    for key in arguments:
+        if key not in known:
+            raise InputError(f'data.arguments: {name} takes no "{key}". {suggest(key, known)}')
+    try:
+        return classes[name](**({"seed": 0} | arguments if name == "FakeDataset" else arguments))
+    except (TypeError, ValueError, KeyError, AssertionError) as error:
+        raise InputError(f"data.arguments do not suit {name} ({first_line(error)}). See MOABB's page on it.") from error
+
+
+def _typed(value: Any) -> Any:
+    """Settings arrive as text, and a dataset expects numbers and booleans."""
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    if isinstance(value, str):
+        with suppress(yaml.YAMLError):
+            return None if value == "None" else yaml.safe_load(value)
+    return value
 
 
 def _bnci_files(name: str | None, subject: Any) -> list[str]:
-    letter = {"BNCI2014_001": "A", "BNCI2014_004": "B"}.get(name or "")
-    return [f"{letter}{subject:02}{part}.mat" for part in "TE"] if letter else []
+    return [f"{COMPETITIONS[name].letter}{subject:02}{part}.mat" for part in "TE"] if name in COMPETITIONS else []
 
 
 def moabb_entry(
@@ -91,14 +135,15 @@ def moabb_entry(
 
     def read(wanted: Sequence[str] | None) -> Iterator[Recording]:
         from qeegnet.data.readers.edf import read_header
-        from qeegnet.data.readers.native import from_mne
+        from qeegnet.data.readers.native import signal_of
 
         used: list[Path] = []
+        delay = CUE_DELAYS.get(settings.name or "", 0.0)
         try:
             with _contained(settings, used):
-                dataset = _dataset(settings.name or "")
+                dataset = _dataset(settings)
                 adjust(dataset)
-                sessions = dataset.get_data([subject])[subject]
+                sessions = _get_data(dataset, subject, delay)
         except DownloadError as error:
             beside = [error.paths[0].with_name(file) for file in files]
             raise DownloadError(
@@ -108,6 +153,8 @@ def moabb_entry(
             raise
         except Exception as error:
             fix = f"If one of {listing(used, 3)} is damaged, delete it." if used else "Check its files and the network."
+            if "accept" in str(error):
+                fix = "If you accept its licence, add 'data.arguments={accept: true}'"
             raise InputError(
                 f"MOABB cannot load subject {subject} of {settings.name} ({first_line(error)}). {fix}"
             ) from error
@@ -116,12 +163,53 @@ def moabb_entry(
                 read_header(path, str(path))  # MOABB accepts a file that is cut short
         for session, runs in sessions.items():
             for run, raw in runs.items():
-                recording = from_mne(raw, name if tags else f"{name}/session-{session}/run-{run}", wanted, None)
+                recording = signal_of(raw, name if tags else f"{name}/session-{session}/run-{run}", wanted, settings)
+                recording.markers += _first_event(raw, dataset.event_id, recording.markers, delay)
                 recording.tags |= {"session": str(session), "run": str(run)}
                 recording.paths += used
                 yield recording
 
     return Entry(name, read, {"subject": str(subject), **tags}, origin=f"{_root(settings)} {version('moabb')}")
+
+
+def _get_data(dataset: Any, subject: Any, delay: float) -> Any:
+    """A subject's sessions, annotated at the stimulus. By default MOABB moves annotations to its window's start."""
+    from moabb.datasets.bids_interface import StepType
+    from moabb.datasets.preprocessing import FixedPipeline, SetRawAnnotations
+
+    annotate = SetRawAnnotations(dataset.event_id, interval=(delay, max(dataset.interval[1], delay)))
+    with environment({_PROVIDER: _provider(dataset, subject)}):
+        return dataset.get_data([subject], process_pipeline=FixedPipeline([(StepType.RAW, annotate)]))[subject]
+
+
+def _provider(dataset: Any, subject: Any) -> str:
+    """The user's choice of mirror, or else the one that reads the subject's files where they already are.
+
+    MOABB's default goes online although the original host's files are in place, and `upstream` overlooks the copies
+    that MOABB's own `download()` fetched from the NEMAR archive.
+    """
+    import mne
+    from moabb.datasets.download import nemar_sourcedata_is_local, nemar_store
+
+    if chosen := mne.get_config(_PROVIDER):
+        return chosen
+    if dataset.nemar_id is None:
+        return "upstream"
+    template = dataset.nemar_subject_template
+    names = [subject, template.format(subject=subject)] if template else [subject]
+    return "auto" if nemar_sourcedata_is_local(nemar_store(dataset.code, dataset.nemar_id), names) else "upstream"
+
+
+def _first_event(raw: Any, codes: dict[str, Any], markers: list[Marker], delay: float) -> list[Marker]:
+    """The event at the very first sample, which MOABB loses as a stimulus channel does not step up to it."""
+    kinds = raw.get_channel_types()
+    if "stim" not in kinds:
+        return []
+    first, cue = raw.get_data([kinds.index("stim")], 0, 1)[0, 0], int(delay * raw.info["sfreq"])
+    names = [name for name, code in codes.items() if first and first in (code if isinstance(code, list) else [code])]
+    if not names or any(marker.name == names[0] and round(marker.sample) == cue for marker in markers):
+        return []
+    return [Marker(cue, names[0], max((marker.length for marker in markers if marker.name in codes), default=0))]
 
 
 def _root(settings: DataSettings) -> Path:
@@ -144,8 +232,6 @@ def _contained(settings: DataSettings, used: list[Path]) -> Iterator[None]:
     variables = {"MNE_DATA": str(root)}
     if settings.path:
         variables |= {key: str(root) for key in [*mne.get_config(), *os.environ] if _DATASET_FOLDER.fullmatch(key)}
-    # The default provider goes online even if the files exist.
-    variables["MOABB_DOWNLOAD_PROVIDER"] = os.environ.get("MOABB_DOWNLOAD_PROVIDER", "upstream")
     with ExitStack() as stack:
         stack.enter_context(environment(variables))
         with suppress(OSError):

@@ -113,10 +113,10 @@ def test_settings_that_do_not_fit_the_recording_are_explained(settings, message)
     ("arrays", "message"),
     [
         ({"X": None}, "no array X"),
-        ({"X": noise(40, 64)}, r"\(trials, channels, times\)"),
-        ({"X": noise(40, 64, 3)}, "3 ch_names"),
+        ({"X": noise(64)}, r"\(trials, channels, times\)"),
+        ({"X": noise(40, 4, 64)}, "3 ch_names"),
         ({"X": noise(40, 3, 64) * 1e-6}, "data.units=V"),
-        ({"y": np.eye(40, 2)}, "one value for each of 40 trials"),
+        ({"y": np.arange(39) % 2}, "39 labels"),
         ({"y": np.array(["a", "b"] * 20, object)}, "Python objects"),
         ({"sfreq": None}, "data.sfreq"),
         ({"ch_names": ["C3", "c3", "C4"]}, None),

@@ -125,7 +125,7 @@ def test_a_column_of_states_gives_windows_inside_each_state():
 
 def test_a_trial_across_a_pause_is_dropped():
     Path("a.csv").write_text("\n".join(lines(clock=lambda i: i / 200 + 60 * (i >= 300))))
-    assert load_trials(compose(files("a.csv", *EVENTS)).data).dropped == {"marked as bad": 1}
+    assert load_trials(compose(files("a.csv", *EVENTS)).data).dropped == {"across a gap": 1}
 
 
 def test_a_last_line_that_was_cut_off_is_left_out():
@@ -136,12 +136,11 @@ def test_a_last_line_that_was_cut_off_is_left_out():
     ("change", "message"),
     [
         ({300: "1.495,oops,1,1,0"}, 'line 301: "oops" in column "C3"'),
-        ({300: "1.495,,1,1,0"}, "channel C3 at 1.495 s"),
+        ({300: "1.495,inf,1,1,0"}, "channel C3 at 1.495 s"),
         ({300: "1,495,1,5,1,1,0"}, "line 301: there are 7 cells in 5 columns"),
         ({300: "time,C3,C4,ECG,marker"}, "line 301"),
         ({0: "time,C3,C3,ECG,marker"}, 'two columns named "C3"'),
         ({0: "sample,C3,C4,ECG,marker"}, "data.sfreq"),
-        ({0: "time,C3,C4,trigger,marker"}, "data.marker=trigger"),
         (dict.fromkeys(range(601), "just words"), "no table of numbers"),
     ],
 )

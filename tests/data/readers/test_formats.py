@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 from qeegnet import InputError
-from qeegnet.data.channels import likely_eeg, standard_name
+from qeegnet.data.channels import standard_name
 from qeegnet.data.dataset import load_trials
 from qeegnet.runs.compose import compose
 from tests.recordings import CHANNELS, alternating, files, noise, planted, trials_of, write_edf
@@ -58,25 +58,6 @@ def test_a_label_gets_its_standard_name(label, name):
     assert standard_name(label) == name
 
 
-def test_only_eeg_is_taken_for_eeg():
-    eeg = ["A1", "B32", "EEG 007", "Fp1-F7", "C3-A2", "EXG Channel 0", "TP9", "T3"]
-    others = [
-        "ECG ECG1",
-        "VEOGL",
-        "EOG-left",
-        "EXG1",
-        "Status",
-        "Right AUX",
-        "POL T1",
-        "Sample Index",
-        "Delta_TP9",
-        "EARL",
-        "EEG.Counter",
-    ]
-    assert likely_eeg(others + eeg) == eeg
-    assert likely_eeg(["left", "right", "time"]) == ["left", "right"]
-
-
 @pytest.mark.parametrize(
     ("unit", "factor"), [("uV", 1), ("uv", 1), ("UV", 1), ("", 1), ("mV", 1e-3), ("", 1e-3), ("nV", 1e3)]
 )
@@ -111,12 +92,10 @@ def test_a_bdf_status_channel_is_read_without_its_status_bits():
     assert_right("a.bdf", *CODES)
 
 
-def test_a_file_that_is_cut_short_or_has_pauses_is_refused():
+def test_a_file_that_is_cut_short_is_refused():
     content = Path(write_edf("a.edf", SIGNAL, markers=alternating(4))).read_bytes()
-    paused = content.replace(b"EDF+C", b"EDF+D").replace(b"+9\x14\x14\0", b"+19\x14\x14")
     for damaged, message in (
         (content[:-900], "cut short"),
-        (paused, "with pauses"),
         (b"junk" * 99, "cannot be read as .edf"),
     ):
         Path("a.edf").write_bytes(damaged)

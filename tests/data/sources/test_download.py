@@ -1,4 +1,6 @@
 import hashlib
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
@@ -40,3 +42,18 @@ def test_no_connection_is_not_waited_for(monkeypatch):
     monkeypatch.setattr("time.sleep", lambda seconds: pytest.fail("it waited"))
     with pytest.raises(InputError, match="no connection"):
         fetch(server.url + "a.bin", Path("got/a.bin"))
+
+
+def test_a_download_says_who_asks():
+    agents = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            agents.append(self.headers["User-Agent"])
+            self.send_response(200)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        fetch(f"http://127.0.0.1:{server.server_port}/a", Path("fetched/a"))
+    assert agents[0].startswith("qeegnet")

@@ -48,7 +48,7 @@ def test_a_manifest_may_come_from_a_spreadsheet():
         ([*ROWS, "raw/c.edf,2,1,rest"], 'line 4: "raw/c.edf" is no file'),
         ([*ROWS, "./raw/a.edf,2,1,rest"], "line 4.*listed twice"),
         ([*ROWS[:2], "raw/b.edf,,2,move"], "line 3: the subject is missing"),
-        ([*ROWS[:2], "raw/b.edf,1,2,Rest"], "differ only in case"),
+        ([ROWS[0], "raw/a.edf,ann,1,rest", "raw/b.edf,Ann,2,move"], "differ only in case"),
         (ROWS[:1], "lists no file"),
     ],
 )

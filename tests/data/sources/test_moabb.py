@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mne
 import numpy as np
 import pytest
 import scipy.io
 
 from qeegnet import InputError, train
+from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed
 from qeegnet.runs.compose import compose
 from tests.recordings import files, noise, trials_of, write_edf
@@ -154,14 +156,86 @@ def test_real_physionet_trials_through_moabb_equal_those_of_the_files(real_data,
     assert train("data=physionet_mi", *chosen, "recipe.epochs=1")["complete"]
 
 
+def test_real_physionet_rests_through_moabb_equal_those_of_the_folder(real_data):
+    shutil.copytree(real_data / "eegmmidb/S001", PHYSIONET / "S001")
+    X, table = trials_of("data=physionet_move", "data.subjects=1")
+    same, same_table = trials_of("data=physionet_move", "data.subjects=1", f"data.path={real_data / 'eegmmidb'}")
+    np.testing.assert_allclose(X, same, atol=1e-3)
+    assert table["label"].tolist() == same_table["label"].tolist() and (table["label"] == "rest").sum() == 90
+
+
 @pytest.mark.parametrize(
-    ("name", "events", "seconds", "band"),
-    [("BNCI2014_009", {"Target", "NonTarget"}, 0.8, (1, 24)), ("Kalunga2016", {"13", "17", "21", "rest"}, 2, (7, 45))],
+    ("name", "paradigm", "window"),
+    [
+        ("BNCI2014_009", "P300", (None, 0.8)),
+        ("BNCI2014_004", "MotorImagery", (None, 4.5)),
+        ("ErpCore2021_ERN", "P300", (-0.8, 0.2)),
+        ("Kalunga2016", "SSVEP", (2, 4)),
+        ("Thielen2021", "CVEP", (None, 0.3)),
+        ("Rodrigues2017", "RestingStateToP300Adapter", (None, 10)),
+    ],
 )
-def test_any_dataset_brings_its_events_length_and_band(name, events, seconds, band):
+def test_any_dataset_brings_its_events_its_window_from_the_stimulus_and_its_band(name, paradigm, window):
+    import moabb.datasets
+    import moabb.paradigms
+
     data = completed(compose(["data=moabb", f"data.name={name}"]).data)
-    assert (set(data.events), data.tmax, data.band) == (events, seconds, band)
+    events = set(getattr(moabb.datasets, name)().event_id)
+    (band,) = getattr(moabb.paradigms, paradigm)(**{"events": ["a"]} if "Resting" in paradigm else {}).filters
+    assert (set(data.events), (data.tmin, data.tmax), data.band) == (events, window, tuple(band))
+    assert completed(data) == data
     assert completed(compose(["data=moabb", f"data.name={name}", "data.band=none"]).data).band is None
+
+
+@pytest.fixture
+def responses(monkeypatch):
+    """ErpCore2021_ERN, whose window starts at -0.8 s, with a spike at each event. The first is at sample 0."""
+    from moabb.datasets import ErpCore2021_ERN
+
+    signal = np.vstack([noise(2, 1200) * 1e-6, np.zeros(1200)])
+    signal[:, [0, 300, 600, 900]] = [[1e-3], [1e-3], [ErpCore2021_ERN().event_id["Target"]]]
+    raw = mne.io.RawArray(signal, mne.create_info(["Fz", "Cz", "STI"], 100, ["eeg", "eeg", "stim"]), verbose="error")
+    monkeypatch.setattr(ErpCore2021_ERN, "_get_single_subject_data", lambda self, subject: {"0": {"0": raw.copy()}})
+    return ["data=moabb", "data.name=ErpCore2021_ERN", "data.subjects=1", "data.events=[Target]", "data.band=none"]
+
+
+def test_times_count_from_the_stimulus(responses):
+    data = completed(compose(responses).data)
+    responses = [*responses, f"data.tmax={data.tmax}"]
+    assert trials_of(*responses, "data.tmin=0")[0][:, 0].argmax(1).tolist() == [0] * 4
+    assert trials_of(*responses, f"data.tmin={data.tmin}")[0][:, 0].argmax(1).tolist() == [80] * 3
+
+
+def test_settings_saved_by_the_first_release_keep_their_window(responses):
+    saved = json.loads((Path(__file__).parents[2] / "fixtures/format_1/run/results.json").read_text())["settings"][
+        "data"
+    ]
+    saved |= {"preset": "moabb", "source": "moabb", "name": "ErpCore2021_ERN", "tmin": None, "tmax": 1.0}
+    data = completed(DataSettings.parse(saved))
+    assert (data.tmin, data.tmax) == (-0.8, 0.2) and completed(data) == data
+
+
+def test_a_datasets_arguments_are_passed_on(refused):
+    fake = ["data=moabb", "data.name=FakeDataset", "data.subjects=1", "data.events=[up,down]", "data.tmax=3"]
+    X, table = trials_of(*fake, "data.arguments={event_list: [up, down], sfreq: 100, channels: [O1, O2], n_runs: 1}")
+    assert X.shape[1:] == (2, 300) and set(table["label"]) == {"up", "down"}
+    assert 'Did you mean "sfreq"' in refused("prepare", *fake, "data.arguments={sfrq: 100}")
+    assert "'data.arguments={accept: true}'" in refused(
+        "prepare", "data=moabb", "data.name=Shin2017A", "data.subjects=1"
+    )
+
+
+def test_files_that_moabb_fetched_from_its_mirror_are_used_unless_the_user_chose_another(refused, monkeypatch):
+    from moabb.datasets import BNCI2014_004
+
+    write_bnci("004-2014", "B", [1], (3, 2), 3, 2, 3)
+    store = Path("mne/NEMAR", BNCI2014_004().nemar_id)
+    store.mkdir(parents=True)
+    Path("mne/MNE-bnci-data/~bci/database/004-2014").rename(store / "sourcedata")
+    monkeypatch.setenv("MOABB_DOWNLOAD_PROVIDER", "upstream")
+    assert "could not be downloaded" in refused("prepare", "data=bcic2b", "data.subjects=1")
+    monkeypatch.delenv("MOABB_DOWNLOAD_PROVIDER")
+    assert_response(*trials_of("data=bcic2b", "data.subjects=1"), 0)
 
 
 def test_a_dataset_by_name_trains_and_its_config_records_what_it_brought(refused):

@@ -1,0 +1,176 @@
+"""A recording from the named arrays of a MATLAB or NumPy file."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qeegnet.data.channels import numbered_names
+from qeegnet.data.ids import as_text
+from qeegnet.data.readers.arrays import from_arrays
+from qeegnet.data.readers.axes import ORDER, Evidence, described, in_order, infer_axes
+from qeegnet.data.readers.markers import UNKNOWN_CUE, add_markers, marker_names, states, stimulus_channels
+from qeegnet.data.readers.picking import pick_channels
+from qeegnet.data.readers.variables import Variables
+from qeegnet.data.recording import Lazy, Marker, Recording
+from qeegnet.data.settings import DataSettings
+from qeegnet.errors import InputError
+
+_FACTS = {"sfreq": "rate", "ch_names": "channels"}
+
+
+class Labels(NamedTuple):
+    key: str | None  # their variable
+    values: np.ndarray  # for each trial, sample or event
+    onsets: str | None  # the variable with the events' samples, if they are events
+
+
+def from_variables(
+    variables: Variables, settings: DataSettings, wanted: Sequence[str] | None, documented: bool = False
+) -> Recording:
+    """`documented` is for our own format: `X` in microvolts, with `y`."""
+    arrays = variables.arrays
+    key = "X" if documented else variables.signal()
+    signal = _without_spare_axes(arrays[key], variables.chosen.axes)
+    labels = _find_labels(variables, key, signal.shape, settings, documented)
+    keys = {"ch_names": variables.texts("ch_names"), "sfreq": variables.rate(overruled=bool(settings.sfreq))}
+    known = {role: arrays[found] for role, found in keys.items() if found}
+    origins = {fact: f"the variable {keys[role]}" for role, fact in _FACTS.items() if role in known}
+
+    evidence = Evidence(
+        n_labels=0 if labels.onsets else len(labels.values),
+        n_names=np.size(known["ch_names"]) if "ch_names" in known else len(settings.ch_names or []),
+        n_expected=len(wanted or []),
+        labels_suit_trials=_suit_trials(labels.values, signal.shape),
+        documented=documented,
+    )
+    axes = _axes(signal.shape, evidence, variables)
+    sizes = dict(zip(axes, signal.shape, strict=True))
+    origins["axes"] = f"{key} is {described(sizes)}"
+    if tuple(axes) != ORDER[1:]:
+        signal = in_order(signal.whole() if isinstance(signal, Lazy) else signal, axes)
+    is_epoched = len(signal.shape) == 3
+    X = signal if is_epoched else signal[None]
+
+    if "classes" in sizes:
+        known["y"] = np.repeat(np.arange(sizes["classes"]) + 1, sizes.get("trials", 1))
+        origins["label"] = "the axis of classes"
+    elif is_epoched and labels.key:
+        known["y"], origins["label"] = labels.values, f"the variable {labels.key}"
+    for tag in ("subject", "session", "run"):
+        if found := variables.ids(tag, X.shape[0]):
+            known[tag], origins[tag] = arrays[found], f"the variable {found}"
+    recording = from_arrays(variables.name, known | {"X": X}, 1.0 if documented else np.nan, check_axes=False)
+    recording.origins, recording.all_signals = origins, False
+    _name_channels(recording, settings)
+    if not is_epoched:
+        recording.signal = recording.stretch(0, 1)[0]
+        if labels.onsets:
+            _add_events(recording, variables, labels.onsets, labels.key, labels.values)
+        else:
+            _add_states(recording, settings, labels.key, labels.values)
+    return recording
+
+
+def _find_labels(
+    variables: Variables, signal: str, shape: tuple[int, ...], settings: DataSettings, documented: bool
+) -> Labels:
+    is_continuous = len(shape) == 2
+    onsets = _onsets(variables, max(shape)) if is_continuous else None
+    key: str | None
+    if is_continuous and settings.marker in variables.arrays:
+        key = settings.marker
+    elif documented and "y" in variables.arrays and not variables.chosen.labels:
+        key = "y"
+    else:
+        key = variables.labels(signal, {len(variables.arrays[onsets])}, {onsets}) if onsets else None
+        key = key or variables.labels(signal, set(shape), set())
+    if key is None:
+        return Labels(None, np.empty(0), onsets)
+    if onsets and max(shape) in variables.arrays[key].shape:  # a marker for each sample needs no onsets
+        onsets = None
+    return Labels(key, variables.label_vector(key, {len(variables.arrays[onsets])} if onsets else set(shape)), onsets)
+
+
+def _suit_trials(labels: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether labels may be one for each trial: they change often, or are too few to be a long recording's."""
+    if len(labels) < 2:
+        return False
+    return bool(np.mean(labels[1:] != labels[:-1]) > 0.3) or (min(shape) > 64 and len(labels) < 20 * min(shape))
+
+
+def _without_spare_axes(signal: Any, axes: Sequence[str] | None) -> Any:
+    """Keras and PyTorch give trials a fourth axis, of length 1."""
+    while len(signal.shape) > max(3, len(axes or ())) and 1 in signal.shape[1:]:
+        signal = signal.squeeze(signal.shape.index(1, 1))
+    return signal
+
+
+def _axes(shape: tuple[int, ...], evidence: Evidence, variables: Variables) -> list[str]:
+    setting, axes = f"{variables.group}.axes", variables.chosen.axes
+    if len(shape) < 2:
+        raise InputError(f"{variables.name} must hold its EEG as (trials, channels, times), not of shape {shape}.")
+    if axes and len(axes) != len(shape):
+        raise InputError(f"{setting} names {len(axes)} axes, and the signal of {variables.name} has shape {shape}.")
+    return list(axes or infer_axes(shape, evidence, variables.name, setting))
+
+
+def _name_channels(recording: Recording, settings: DataSettings) -> None:
+    if recording.ch_names or settings.rename:
+        stored = recording.ch_names or settings.ch_names or numbered_names(recording.signal.shape[-2])
+        picks = pick_channels(stored, recording.name, settings, None)
+        recording.ch_names, recording.eeg, recording.notes = picks.labels, picks.eeg, picks.notes
+
+
+def _onsets(variables: Variables, n_samples: int) -> str | None:
+    """The variable with each event's sample: rising whole numbers, or MNE's three columns."""
+    for key in variables.with_role("onsets"):
+        array = variables.arrays[key]
+        samples = array[:, 0] if array.ndim == 2 and array.shape[1] == 3 else array
+        if samples.ndim != 1 or samples.dtype.kind not in "fiu" or not 1 < len(samples) < n_samples / 2:
+            continue
+        if (np.diff(samples.astype(float)) >= 0).all() and not (samples % 1).any() and samples[-1] > len(samples):
+            return key
+    return None
+
+
+def _add_events(recording: Recording, variables: Variables, onsets: str, key: str | None, labels: np.ndarray) -> None:
+    """Events as the BCI competitions and BNCI store them. Each answers to its number, and to its class's name."""
+    arrays, first = variables.arrays, 1 if variables.group == "data.mat" else 0  # MATLAB counts from 1
+    samples = arrays[onsets].astype(float)
+    if samples.ndim == 2:
+        samples, labels, key = samples[:, 0], labels if key else samples[:, 2], key or onsets
+    if key and len(labels) != len(samples):
+        raise InputError(f"{recording.name} has {len(samples)} events in {onsets}, and {len(labels)} labels in {key}.")
+    if key and np.squeeze(arrays[key]).ndim == 2 and key != onsets and not variables.chosen.label_column:
+        labels = labels + first  # from a one-hot matrix
+    names = [name or UNKNOWN_CUE for name in as_text(labels).tolist()] if key else [UNKNOWN_CUE] * len(samples)
+    if class_key := variables.texts("classes"):
+        classes = as_text(arrays[class_key]).tolist()
+        codes = ["-1", "1"] if "-1" in names else [str(i + 1) for i in range(len(classes))]
+        if len(codes) == len(classes) and set(names) <= {*codes, UNKNOWN_CUE}:
+            names = [f"{name}/{classes[codes.index(name)]}" if name in codes else name for name in names]
+    samples = samples - first
+    recording.markers = [Marker(sample, name) for sample, name in zip(samples.tolist(), names, strict=True)]
+    recording.origins["markers"] = f"the variables {onsets} and {key}"
+    for flags in (arrays[found] for found in variables.with_role("artifacts") if arrays[found].size == len(samples)):
+        lengths = np.diff(samples, append=recording.length)
+        recording.markers += [Marker(samples[i], "artifact", lengths[i]) for i in np.flatnonzero(flags)]
+    if onsets.rpartition(".")[2] == "trial":
+        recording.notes.append(
+            "BNCI's markers stand at the start of each trial. The cue comes later: after 2 s in BCIC-2a, 3 s in 2b."
+        )
+
+
+def _add_states(recording: Recording, settings: DataSettings, key: str | None, labels: np.ndarray) -> None:
+    """Markers from a label for each sample, which is a variable or one of the channels."""
+    if key and len(labels) != recording.length:
+        raise InputError(f"{recording.name} has {recording.length} samples, and {len(labels)} labels in {key}.")
+    sources = {key: labels} if key else {}
+    if key is None or key != settings.marker:
+        names = recording.ch_names or settings.ch_names or numbered_names(recording.signal.shape[0])
+        signal = recording.stretch(0, recording.length)
+        rows = {name: signal[names.index(name)] for name in stimulus_channels(names, settings.marker, recording.name)}
+        sources = rows if settings.marker else sources | rows
+    markers = {name: states(marker_names(values), settings) for name, values in sources.items()}
+    add_markers(recording, markers, "variable", settings)

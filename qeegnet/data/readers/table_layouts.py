@@ -1,0 +1,62 @@
+"""Refuses the tables that are not a row per sample and a column per channel, by the name of their layout."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qeegnet.data.montage import is_band_power, is_site, kind_of_non_signal, recognised_eeg
+from qeegnet.data.readers.table import TextTable, column_key
+from qeegnet.errors import InputError, listing
+
+_CHANNEL_COLUMNS = {"channel", "channels", "channelname", "chname", "electrode", "sensor", "sensorposition"}
+
+
+def require_wide_samples(table: TextTable, labels: Sequence[str], asked_for: bool) -> None:
+    """Judges by the names. If the user `asked_for` these very columns, they may be band powers."""
+    if recognised_eeg([label for label in labels if column_key(label) not in _CHANNEL_COLUMNS]):
+        return
+    powers = [label for label in labels if is_band_power(label)]
+    if len(powers) > 1 and not asked_for:
+        raise InputError(
+            f"{table.name} holds band powers ({listing(powers, 4)}), not samples of EEG. Export the raw signal."
+        )
+    for i, label in enumerate(labels):
+        cells = table.sampled(i)
+        if cells and (column_key(label) in _CHANNEL_COLUMNS or 2 * sum(map(is_site, cells)) > len(cells)):
+            raise InputError(
+                f'{table.name} is in long format, or has a row per channel: its column "{label}" names the channels. '
+                "Reshape it to a row per sample and a column per channel, as pandas.DataFrame.pivot does."
+            )
+
+
+def require_rows_in_time(name: str, signal: np.ndarray, labels: Sequence[str], marks: Sequence[np.ndarray]) -> None:
+    """For a table with no column of times: time must run down its columns, not along its rows.
+
+    EEG resembles itself from one sample to the next, and its `marks` seldom change.
+    """
+    if len(signal) < 16 or any(map(is_site, labels)) or signal.shape[1] < 2:
+        return
+    start = signal[:, :2000]
+    if start.shape[1] > 16:  # each column's own offset says nothing about time
+        start = start - start.mean(1, keepdims=True)
+    to_next_row, to_next_column = np.mean(np.diff(start) ** 2), np.mean(np.diff(start, axis=0) ** 2)
+    to_far_column = np.mean((start - np.roll(start, len(start) // 2, 0)) ** 2)
+    margin = 0.85 if start.size > 2000 else 0.6  # beyond what chance gives
+    rows_are_unrelated = to_next_row > start.var(1).mean()
+    is_smoother_along = rows_are_unrelated and to_next_column < margin * min(to_next_row, to_far_column)
+    has_label_per_row = any(np.mean(names[1:] != names[:-1]) > 0.3 and (names != "").all() for names in marks)
+    if is_smoother_along or has_label_per_row:
+        raise InputError(
+            f"{name} seems to have a row per trial or per channel, with time along its {len(signal)} columns. "
+            "Save trials as .npz, with X of (trials, channels, times), y and sfreq; transpose a row per channel."
+        )
+
+
+def require_signals_only(name: str, signal: np.ndarray) -> None:
+    """With no header, a time or a marker column has a meaning that only the user knows."""
+    for i, column in enumerate(signal):
+        if kind_of_non_signal(column) not in (None, "flat"):
+            raise InputError(
+                f"{name} has no header, and its column {i + 1} looks like a time, a counter or a marker. "
+                f"Name all its {len(signal)} columns in data.ch_names, calling such ones time, index and marker."
+            )
