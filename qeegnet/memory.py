@@ -1,5 +1,6 @@
 """How much memory this process may use."""
 
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -7,6 +8,7 @@ import psutil
 from qeegnet.errors import InputError
 
 
+@cache
 def host_memory() -> int:
     """The machine's memory in bytes, or the container's share of it."""
     total = psutil.virtual_memory().total

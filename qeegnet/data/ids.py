@@ -1,6 +1,7 @@
 """Subjects, sessions, runs and classes are text in which numbers count as numbers."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ def id_key(name: str) -> str:
 
 def label_key(name: str) -> str:
     """What two spellings of one label share, whatever their case, spaces or final stop. `a` and `A` stay two."""
-    bare = "".join(name.split())
+    bare = "".join(unicodedata.normalize("NFKC", name).split())  # which makes full-width letters plain
     bare = id_key(bare.removesuffix(".") or bare)
     if re.fullmatch(r"-?\d+\.\d+", bare):
         return bare.rstrip("0")

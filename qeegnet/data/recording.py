@@ -31,7 +31,7 @@ class Gap(NamedTuple):
 
 
 class Lazy(NamedTuple):
-    """A signal that is read when needed: `read(start, stop)` gives those trials or, if continuous, those samples."""
+    """A signal that is read when needed: `read(start, stop)` gives a new array of those trials or samples."""
 
     shape: tuple[int, ...]
     read: Callable[[int, int], np.ndarray]

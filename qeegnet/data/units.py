@@ -29,7 +29,9 @@ def amplitudes(signal: np.ndarray) -> np.ndarray:
     if signal.ndim == 2:
         starts = np.linspace(0, max(signal.shape[1] - 256, 0), 32).astype(int)
         signal = np.stack([signal[:, start : start + 256] for start in starts])
-    sizes = np.sort(signal[:: len(signal) // 64 + 1, :, :256].std(-1, dtype=np.float64), 0)
+    stretches = signal[:: len(signal) // 64 + 1, :, :256].astype(np.float64)
+    stretches -= stretches.mean(-1, keepdims=True)
+    sizes = np.sort(np.sqrt(np.vecdot(stretches, stretches) / stretches.shape[-1]), 0)
     return sizes[len(sizes) // 2]
 
 

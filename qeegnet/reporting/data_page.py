@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from scipy.signal import welch
 
 from qeegnet.data.excerpt import Excerpt, first_excerpt
-from qeegnet.data.ids import label_key, natural_order
+from qeegnet.data.ids import label_key
 from qeegnet.data.inventory import Inventory, take_inventory
 from qeegnet.data.preprocessing.preprocessor import kept_rows
 from qeegnet.data.settings import DataSettings
@@ -90,6 +90,7 @@ def _add_recording(page: Page, settings: DataSettings, found: Inventory, file: s
         signal_figure,
         excerpt,
         names,
+        found.classes,
     )
     page.figure(
         "spectra",
@@ -131,7 +132,10 @@ def _add_classes(page: Page, settings: DataSettings, found: Inventory, means: Cl
         titles,
         ("time (s)", "µV" if in_microvolts else "scaled signal"),
     )
-    shown = means.frequencies <= min(1.25 * ((settings.band or (0, 0))[1] or np.inf), 65)
+    low, high = settings.band or (None, None)
+    shown = (means.frequencies >= (low or 0)) & (means.frequencies <= (high or max(65, 2 * (low or 0))))
+    if shown.sum() < 3:
+        shown[:] = True
     page.figure(
         "powers",
         f"Each class's mean power. Imagery and mental states change a rhythm's height, and flicker adds a peak.{which}",
@@ -148,27 +152,26 @@ def _decibels(power: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.maximum(power, 1e-12))
 
 
-def signal_figure(excerpt: Excerpt, names: list[str]) -> Figure:
+def signal_figure(excerpt: Excerpt, names: list[str], classes: list[str]) -> Figure:
     """Traces one below the other, all at one scale. Stored trials follow one another."""
     rows = np.unique(np.linspace(0, len(names) - 1, _MOST_TRACES).round().astype(int))
     n_times = round(_SHOWN_SECONDS * excerpt.sfreq)
     signal = np.hstack(list(excerpt.signal[:, rows]))[:, :n_times]
     signal = signal - np.median(signal, 1, keepdims=True)
-    spacing = float(f"{6 * np.median(signal.std(1)):.1g}") or 1.0
+    sizes = signal.std(1)
+    spacing = float(f"{max(6 * np.median(sizes), 3 * np.quantile(sizes, 0.9)):.1g}") or 1.0
     figure = Figure((10, 1.5 + 0.28 * max(len(rows), 6)), layout="constrained")
     axes = figure.subplots()
     times = excerpt.start + np.arange(signal.shape[1]) / excerpt.sfreq
     axes.plot(times, (signal / spacing - np.arange(len(rows))[:, None]).T, color="#333333", linewidth=0.5)
     axes.set_yticks(-np.arange(len(rows)), [label(names[row]) for row in rows])
     axes.set(xlim=(times[0], times[-1]), ylim=(-len(rows), 1), xlabel=f"time (s); traces are {spacing:g} µV apart")
-    classes = natural_order(excerpt.classes.values())
+    colours = {label_key(name): colour(i) for i, name in enumerate(classes)}
     shown = sorted(marker for marker in excerpt.markers if 0 <= marker.sample < signal.shape[1])[:60]
     for i, marker in enumerate(shown):
         own = excerpt.classes.get(marker.name)
-        shade, time = (
-            "#999999" if own is None else colour(classes.index(own)),
-            excerpt.start + marker.sample / excerpt.sfreq,
-        )
+        shade = "#999999" if own is None else colours.get(label_key(own), "black")
+        time = excerpt.start + marker.sample / excerpt.sfreq
         axes.axvline(time, color=shade, linewidth=0.7 if own is None else 1.3)
         axes.annotate(
             (own or marker.name)[:16],

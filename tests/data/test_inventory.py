@@ -73,7 +73,7 @@ def test_the_pictures_show_the_files_samples_markers_and_class_means():
 
     excerpt = first_excerpt(settings, found.layout, "a.gdf")
     np.testing.assert_allclose(excerpt.signal[0], EXPERIMENT.signal[1:], atol=1e-4)
-    (axes,) = data_page.signal_figure(excerpt, found.layout.ch_names).axes
+    (axes,) = data_page.signal_figure(excerpt, found.layout.ch_names, found.classes).axes
     assert [(text.xy[0], text.get_text()) for text in axes.texts] == list(enumerate(map(str, EXPERIMENT.codes), 1))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from qeegnet.data.preprocessing import conform
 from qeegnet.data.preprocessing.filters import filter_signal, rate_ratio, settling_samples
-from qeegnet.data.recording import Recording
+from qeegnet.data.recording import Lazy, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
 from qeegnet.data.units import amplitudes, typical
@@ -54,12 +54,17 @@ class Cleaner:
 
     def _clean(self, start: int, stop: int) -> np.ndarray:
         recording, settings, n_chans = self.recording, self.settings, self.n_chans
-        signal = recording.stretch(start, stop)[..., self.rows, :]
+        signal = recording.stretch(start, stop)
+        # Later steps work in place, so only a fresh array of the right rows can do without a copy.
+        is_fresh = isinstance(recording.signal, Lazy) and signal.flags.writeable
+        if not (is_fresh and self.rows == list(range(signal.shape[-2]))):
+            signal = signal.take(self.rows, -2)
         conform.require_finite(signal, recording, self.rows, self.rates[0], start)
         if self.scales is None:
             self.scales = conform.microvolt_scales(signal, recording, self.rows, settings, self.layout)
             self.amplitude = 0.0 if self.layout else typical(amplitudes(signal) * self.scales)
-        signal = signal * self.scales[:, None] if (self.scales != 1).any() else signal
+        if (self.scales != 1).any():
+            signal = signal * self.scales[:, None]
         if settings.reference:
             reference = signal[..., n_chans:, :] if len(self.rows) > n_chans else signal
             signal = signal[..., :n_chans, :] - reference.mean(-2, keepdims=True)

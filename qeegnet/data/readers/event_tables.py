@@ -38,7 +38,8 @@ def table_markers(
 ) -> tuple[list[Marker], str]:
     """The markers, and a description of the columns that they are from."""
     column = _first_column(table, ONSETS)
-    assert column is not None
+    if column is None or not table.rows:
+        return [], "no rows"
     is_numeric = table.is_numeric(table.header.index(column))
     onsets = table.numbers(column) if is_numeric else _seconds_of_text(table, column)
     names, name_column = _names(table, {column}, settings)

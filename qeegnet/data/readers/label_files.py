@@ -13,6 +13,7 @@ from qeegnet.errors import InputError, listing, suggest
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _ENDINGS = [f"{join}{word}{suffix}" for join in "_-." for word in ("events", "markers", "labels") for suffix in _TABLES]
 _ENDINGS += ["-eve.fif", "_eve.fif", "-eve.txt", ".eve", "-annot.fif", "_annot.fif", "-Hypnogram.edf", "_hypnogram.edf"]
+_SHARED_NAMES = [word + suffix for word in ("events", "markers", "labels") for suffix in _TABLES]
 _LABEL_FILE = re.compile(
     r"(.*[_.-])?(events?|markers?|(true_?)?labels?)\.(csv|tsv|txt|xlsx|npy)|.*[_-](eve|annot)\.(fif|txt)|.*hypnogram\.edf",
     re.IGNORECASE,
@@ -32,17 +33,21 @@ def label_files(path: Path) -> list[Path]:
         names += [f"{above}true_labels/{stem}{suffix}" for above in ("", "../") for suffix in (".mat", ".txt")]
     if path.suffix.lower() == ".gdf":
         names.append(f"{stem}.mat")
-    found = [Path(os.path.normpath(file)) for name in names if os.path.exists(file := os.path.join(folder, name))]
+    found = _existing(folder, names)
     if not found and stem.endswith("-PSG"):  # in Sleep-EDF, the last letter names the scorer
         found = sorted(path.parent.glob(f"{glob.escape(stem[:-5])}?-Hypnogram.edf"))
     return [file for file in found or _shared_table(path) if file != path]
 
 
+def _existing(folder: str, names: list[str]) -> list[Path]:
+    """With plain text for paths, which is several times faster: this runs for every recording."""
+    start = os.path.join(folder, "")
+    return [Path(os.path.normpath(start + name)) for name in names if os.access(start + name, os.F_OK)]
+
+
 def _shared_table(path: Path) -> list[Path]:
     """A plain `events.csv`, if the recording is the only one in its folder."""
-    folder = os.path.dirname(path)
-    names = [word + suffix for word in ("events", "markers", "labels") for suffix in _TABLES]
-    found = [Path(file) for name in names if os.path.exists(file := os.path.join(folder, name))]
+    found = _existing(os.path.dirname(path), _SHARED_NAMES)
     if found and any(
         other.suffix == path.suffix and other != path and not looks_like_labels(other)
         for other in path.parent.iterdir()

@@ -22,20 +22,18 @@ _DOCUMENTED = ("X", "y", "sfreq", "ch_names", "subject", "session", "run")
 
 
 def read_npz(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
-    with path.open("rb") as file:
-        if file.read(2) != b"PK":
-            raise BadZipFile("it is not a zip archive")
     chosen, arrays = settings.numpy, {}
-    with np.load(path) as stored:
-        size = sum(member.file_size for member in stored.zip.infolist())
+    with ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
         require_memory(size, name, "Split it into a file per subject.")
+        stored = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
         documented = "X" in stored and chosen.signal in (None, "X")
         needed = {*_DOCUMENTED, chosen.signal, chosen.labels, settings.marker}
         for key in stored:
             if documented and key not in needed and not any(has_role(key, role) for role in ROLES):
                 continue
             try:
-                arrays[key] = (key == "X" and documented and _lazy_trials(path, name)) or stored[key]
+                arrays[key] = (key == "X" and documented and _lazy_trials(archive, name)) or _member(archive, key)
             except ValueError as error:
                 if "pickle" not in str(error):
                     raise
@@ -65,6 +63,11 @@ def load_array(path: Path, name: str) -> np.ndarray:
         raise _holds_objects(name, "values") from None
 
 
+def _member(archive: ZipFile, key: str) -> np.ndarray:
+    with archive.open(f"{key}.npy") as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
 def _holds_objects(where: str, key: str) -> InputError:
     return InputError(
         f"{where} holds Python objects, which are unsafe to load. "
@@ -72,18 +75,15 @@ def _holds_objects(where: str, key: str) -> InputError:
     )
 
 
-def _lazy_trials(path: Path, name: str) -> Lazy | None:
+def _lazy_trials(archive: ZipFile, name: str) -> Lazy | None:
     """X, to be read from start to end in pieces; None if it is not stored trial after trial as numbers."""
-    with ZipFile(path) as archive, archive.open("X.npy") as member:
-        if np.lib.format.read_magic(member) != (1, 0):
-            return None
-        shape, by_column, dtype = np.lib.format.read_array_header_1_0(member)
-        offset = member.tell()
+    stream = archive.open("X.npy")  # which outlives the archive
+    if np.lib.format.read_magic(stream) != (1, 0):
+        return None
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(stream)
     if by_column or len(shape) != 3 or dtype.kind not in "fiu":
         return None
-    with ZipFile(path) as archive:
-        stream, trial_bytes = archive.open("X.npy"), shape[1] * shape[2] * dtype.itemsize  # outlives the archive
-    stream.read(offset)
+    offset, trial_bytes = stream.tell(), shape[1] * shape[2] * dtype.itemsize
 
     def read(start: int, stop: int) -> np.ndarray:
         try:

@@ -24,6 +24,7 @@ _BLANKS = ' \t\u200b",;|'
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+\-\u2212]?(\d[\d.,'\u2019 \u202f]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _PROPERTY = re.compile(r"(?:^|, )[a-z ]+:\S")  # as in Emotiv's first line: `title:demo, sampling:128`
+_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, such as `#DIV/0!`
 _SAMPLED = 200  # lines that decide the format
 
 
@@ -170,7 +171,7 @@ def parse_table(text: str, name: str, required: Sequence[str | Sequence[str]] = 
     lines = [line for _, line in numbered]
     delimiter, top, first = _named_header(lines, required, name) if required else _header_above_numbers(lines, name)
     header = _split(lines[top].lstrip("#% "), delimiter) if top < first else []
-    body = [(number, line) for number, line in numbered[first:] if required or not line.startswith(("#", "%"))]
+    body = [(number, line) for number, line in numbered[first:] if required or not _COMMENT.match(line)]
     width = len(header) or max(len(_split(line, delimiter)) for _, line in body[:_SAMPLED])
     if header and not required and _lacks_a_name(header, [line for _, line in body], delimiter):
         header, width = [*header, ""], width + 1
@@ -224,7 +225,7 @@ def _named_header(lines: list[str], required: Sequence[str | Sequence[str]], nam
 
 def _header_above_numbers(lines: list[str], name: str) -> tuple[str, int, int]:
     """The delimiter, the header's line and the first line of numbers."""
-    content = [line for line in lines[: 2 * _SAMPLED] if not line.startswith(("#", "%"))]
+    content = [line for line in lines[: 2 * _SAMPLED] if not _COMMENT.match(line)]
     sample = content[len(content) // 2 :]
 
     def n_numbers(line: str, delimiter: str) -> int:
@@ -251,7 +252,7 @@ def _header_above_numbers(lines: list[str], name: str) -> tuple[str, int, int]:
         cells = _split(line, delimiter)
         words = [cell for cell in cells if not is_number(cell) and cell.lower() not in _MISSING]
         mostly_numbers = 2 * n_numbers(line, delimiter) >= expected and len(words) <= n_words + 1
-        return mostly_numbers and not line.startswith(("#", "%"))
+        return mostly_numbers and not _COMMENT.match(line)
 
     first = next(i for i in range(len(lines)) if all(map(is_data, lines[i : i + 3])))
     near = [i for i in range(max(first - 2, 0), first) if len(_PROPERTY.findall(lines[i])) < 3]
@@ -262,11 +263,7 @@ def _header_above_numbers(lines: list[str], name: str) -> tuple[str, int, int]:
         ]
     if len(above) == 2 and not _are_units(_split(lines[above[1]], delimiter)):
         above.pop(0)
-    if (
-        above
-        and lines[above[0]].startswith(("#", "%"))
-        and len(_split(lines[above[0]].lstrip("#% "), delimiter)) != expected
-    ):
+    if above and _COMMENT.match(lines[above[0]]) and len(_split(lines[above[0]].lstrip("#% "), delimiter)) != expected:
         above = []  # a comment, not a header
     return delimiter, above[0] if above else first, first
 

@@ -52,6 +52,11 @@ def find_clock(table: TextTable, columns: Columns, rows: np.ndarray, settings: D
             continue
         is_numeric = table.is_numeric(i)
         times = (table.numbers(i) if is_numeric else seconds_of_dates(table.text(i)))[rows]
+        known = np.flatnonzero(np.isfinite(times))
+        if 0.99 * len(times) < len(known) < len(times):  # a few samples that lack their time
+            rough = (times[known[-1]] - times[known[0]]) / (known[-1] - known[0])
+            places = np.arange(len(times))
+            times = np.interp(places, known, times[known] - rough * known) + rough * places
         timing = timing_of(times)
         if timing is None:
             continue

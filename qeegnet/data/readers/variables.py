@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ ROLES = {
 _PART = re.compile(r"train|test|val")
 
 
+@lru_cache(maxsize=4096)
 def has_role(key: str, role: str) -> bool:
     return bool(re.fullmatch(ROLES[role], key.rpartition(".")[2].replace("_", "").lower()))
 
