@@ -1,4 +1,5 @@
 # BCI Competition IV 2a: 9 subjects, 4 imagined movements, from the first session to the second.
+# data.path may name a folder of the competition's GDF files.
 data:
   source: moabb
   name: BNCI2014_001

@@ -1,4 +1,5 @@
 # BCI Competition IV 2b: 9 subjects, left against right hand on 3 channels, each subject left out in turn.
+# data.path may name a folder of the competition's GDF files.
 data:
   source: moabb
   name: BNCI2014_004

@@ -17,7 +17,7 @@ _CALLED_EEG = re.compile(r"eeg([\s_.:#-]*(ch|chan|channel)?[\s_.:#-]*\d*|\s*\(se
 _BAND = re.compile(r"(?<![a-z])(low|high|mid)?(delta|theta|alpha|beta|gamma|psd|pow|power)[lh]?(?![a-z])")
 _TELEMETRY = re.compile(
     r"(?<![a-z])(battery\w*|(raw)?cq|eq|hsi|quality|impedance|interpolated|headband\w*|rssi|validation|sync|"
-    r"counter|index|idx|samples?|packet\w*|package\w*|\w*time\w*|date|unnamed|not used)(?![a-z])"
+    r"counter|index|idx|samples?|sampling|rate|packet\w*|package\w*|\w*time\w*|date|unnamed|not used)(?![a-z])"
 )
 _OTHER_SIGNAL = re.compile(
     r"e[ckom]g|label|(?<![a-z])("

@@ -116,7 +116,8 @@ def true_rate(recording: Recording, settings: DataSettings, trained: Layout | No
             )
         return trained.file_sfreq
     if recording.sfreq is None:
-        raise InputError(f"{recording.name} does not say its sampling rate. Give it in Hz, as data.sfreq=RATE.")
+        fix = recording.rate_doubt or "Give it in Hz, as data.sfreq=RATE."
+        raise InputError(f"{recording.name} does not say its sampling rate. {fix}")
     if not 1 <= recording.sfreq <= 100_000:
         raise InputError(f"{recording.name} states a rate of {recording.sfreq:g} Hz. Give the true one as data.sfreq.")
     return float(recording.sfreq)

@@ -82,7 +82,8 @@ def _read(
     cells = [line.strip(' \t",;') for line in text.split("\n") if line.strip(' \t",;')]
     if not cells or any(re.search(r"[,;\t]|\d +\d", cell) for cell in cells):
         raise InputError(
-            f'{file} needs a header line with "onset" and "label", or else one label on each line. Add the header.'
+            f'{file} needs a header line with "onset" and "label", and columns parted by commas, semicolons or tabs. '
+            "Or else it needs one label on each line."
         )
     return marker_names(cells)
 

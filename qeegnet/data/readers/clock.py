@@ -23,6 +23,8 @@ def timing_of(times: np.ndarray) -> Timing | None:
     """None if these are no times of samples, as they stand still or run backwards."""
     if len(times) < 3 or not np.isfinite(times).all():
         return None
+    if np.count_nonzero(np.diff(times)) < len(times) / 50:  # too coarse to show where samples are missing
+        return None
     times = times - times[0]
     step, steady = _typical_step(times)
     if step <= 0:
@@ -32,8 +34,6 @@ def timing_of(times: np.ndarray) -> Timing | None:
     if steady:
         seams |= _lasting_jumps(times / step - np.arange(len(times)), jumps)
     starts = np.flatnonzero(seams) + 1
-    if len(np.unique(times)) < len(times) / 50 and not steady:
-        return None
     step = _common_slope(times, starts) or step
     missing = np.maximum(np.round((times[starts] - times[starts - 1]) / step - 1), 0)
     return Timing(step, list(map(Gap, starts.tolist(), missing.tolist())), steady)

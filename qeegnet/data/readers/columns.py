@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qeegnet.data.channels import numbered_names
-from qeegnet.data.montage import is_telemetry, likely_eeg
+from qeegnet.data.montage import is_site, is_telemetry, likely_eeg
 from qeegnet.data.readers.markers import marker_names, stimulus_channels
 from qeegnet.data.readers.table import TextTable, column_key
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
-from qeegnet.errors import InputError, suggest
+from qeegnet.errors import InputError, listing, suggest
 
 _UNIT = re.compile(r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ /]([muµμn]V|V|m?s))")
 _LISTED_NAMES = re.compile(r"\blabels: ?([^,;]+)")  # in the first line of Emotiv's older exports
@@ -95,6 +95,23 @@ def find_ids(
             )
         found[tag] = fitting[0], ids
     return found
+
+
+def unused_column_notes(table: TextTable, columns: Columns, used: set[str]) -> list[str]:
+    """About electrodes with no samples, and about columns of text that could be ids or labels."""
+    empty, grouping = [], []
+    for i, label in enumerate(columns.labels):
+        n_values = len(set(table.sampled(i)))
+        if is_site(label) and not n_values:
+            empty.append(label)
+        elif (
+            label and label not in used and not table.is_numeric(i) and 1 < n_values <= 100 and not is_telemetry(label)
+        ):
+            grouping.append(label)
+    notes = [f"Left out as empty: {listing(empty)}."] if empty else []
+    if grouping:
+        notes.append(f"Columns of text that are not used: {listing(grouping)}. See data.id_columns and data.marker.")
+    return notes
 
 
 def _ids(cells: list[str], rows: np.ndarray) -> np.ndarray:

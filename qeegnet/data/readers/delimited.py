@@ -12,15 +12,17 @@ import numpy as np
 from qeegnet.data.events import events_among
 from qeegnet.data.montage import is_site, is_telemetry
 from qeegnet.data.readers import table_layouts
-from qeegnet.data.readers.columns import ID_NAMES, Columns, find_ids, name_columns
+from qeegnet.data.readers.columns import ID_NAMES, Columns, find_ids, name_columns, unused_column_notes
 from qeegnet.data.readers.markers import add_markers, marker_names, states, stimulus_channels
 from qeegnet.data.readers.picking import Picks, pick_channels
 from qeegnet.data.readers.table import TextTable, column_key, read_table
-from qeegnet.data.readers.table_times import find_clock, table_rate
+from qeegnet.data.readers.table_times import Clock, TimeColumn, find_clock, table_rate, time_columns
 from qeegnet.data.recording import Gap, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
 from qeegnet.errors import InputError, counted, listing
+
+_FEWEST_BLANK_LINES = 4  # that are lost samples. A spreadsheet may have fewer for the sake of its looks
 
 
 def read_delimited(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
@@ -34,6 +36,7 @@ def read_delimited(path: Path, name: str, settings: DataSettings, wanted: Sequen
         table_layouts.require_rows_in_time(name, content.signal[:, rows], [], [])
         table_layouts.require_signals_only(name, content.signal[:, rows])
     ids = find_ids(table, columns, rows, settings)
+    notes += unused_column_notes(table, columns, {*content.marks, *(label for label, _ in ids.values())})
     trial_ids = ids.pop("trial", ("", np.zeros(len(rows))))[1]
     changes = [np.flatnonzero(values[1:] != values[:-1]) + 1 for _, values in ids.values()]
     for start, stop in pairwise(np.unique(np.concatenate([[0, len(rows)], *changes])).tolist()):
@@ -72,9 +75,8 @@ def _drop_incomplete_end(table: TextTable) -> list[str]:
 
 def _pick(table: TextTable, columns: Columns, settings: DataSettings, wanted: Sequence[str] | None) -> Picks:
     if not columns.named:
-        return pick_channels(columns.labels, table.name, settings, columns.labels)._replace(
-            rows=[i for i in range(table.width) if table.is_numeric(i)]
-        )
+        picks = pick_channels(columns.labels, table.name, settings, None)
+        return picks._replace(rows=[i for i in range(table.width) if table.is_numeric(i)])
     reserved = {"", settings.marker, *(settings.id_columns or {}).values()}
     not_signals = {i for i, label in enumerate(columns.labels) if label in reserved or not table.is_numeric(i)}
     picks = pick_channels(columns.labels, table.name, settings, wanted, not_signals)
@@ -129,12 +131,10 @@ class _Content:
 
     def recording(self, rows: np.ndarray, trial_starts: np.ndarray) -> Recording:
         name, picks = self.table.name, self.picks
-        clock = find_clock(self.table, self.columns, rows, self.settings) if self.columns.named else None
+        clock, doubt = find_clock(self._time_columns, rows, name, self.settings)
         sfreq, rate_origin = table_rate(self.table, clock, self.settings)
         recording = Recording(name, self.signal[:, rows], sfreq, origins={"rate": rate_origin}, notes=list(picks.notes))
-        lost_before = np.diff(np.cumsum(self.lost)[rows])
-        gaps = {int(i + 1): float(lost_before[i]) for i in np.flatnonzero(lost_before)}
-        recording.gaps = sorted(Gap(*gap) for gap in (gaps | dict(clock.gaps if clock else [])).items())
+        recording.gaps, recording.rate_doubt = self._gaps(rows, clock), doubt
         if self.lost.any():
             recording.notes.append(f"{name} has {counted(int(self.lost.sum()), 'row')} with empty cells, left out.")
         if not self.columns.named and not self.settings.rename:
@@ -150,6 +150,27 @@ class _Content:
             marks = [names[rows] for names in self.marks.values()]
             table_layouts.require_rows_in_time(name, self.signal[:, rows], picks.loaded, marks)
         return self._with_markers(recording, rows, trial_starts)
+
+    def _gaps(self, rows: np.ndarray, clock: Clock | None) -> list[Gap]:
+        """Where the clock jumps, or rows have empty cells. With no clock, also where several lines hold nothing."""
+        missing = np.diff(self._n_lost[rows])
+        if clock is None:
+            n_blank = np.diff(self._lines[rows]) - np.diff(rows)
+            missing = missing + np.where(n_blank >= _FEWEST_BLANK_LINES, n_blank, 0)
+        gaps = {int(i + 1): float(missing[i]) for i in np.flatnonzero(missing)} | dict(clock.gaps if clock else [])
+        return sorted(Gap(*gap) for gap in gaps.items())
+
+    @cached_property
+    def _n_lost(self) -> np.ndarray:
+        return np.cumsum(self.lost)
+
+    @cached_property
+    def _lines(self) -> np.ndarray:
+        return np.array(self.table.lines)
+
+    @cached_property
+    def _time_columns(self) -> list[TimeColumn]:
+        return time_columns(self.table, self.columns)
 
     def _with_markers(self, recording: Recording, rows: np.ndarray, trial_starts: np.ndarray) -> Recording:
         """Rows that are no samples give their markers to the next row that is one, or to the last before a gap."""
@@ -170,6 +191,8 @@ class _Content:
         chosen = add_markers(recording, sources, "column", self.settings)
         if self.settings.events and not events_among((mark.name for mark in recording.markers), self.settings.events):
             recording.marker_candidates = self._marker_candidates
+        elif chosen and self.settings.events:
+            table_layouts.require_lasting_labels(self.table.name, chosen, self.marks[chosen][rows])
         if len(trial_starts) and (chosen is None or is_per_trial[chosen]):
             labels = self.marks[chosen][rows[[0, *trial_starts]]] if chosen else None
             return _as_trials(recording, trial_starts, labels, self.settings)
@@ -179,9 +202,9 @@ class _Content:
         """The first row whose marker belongs to these samples, and the end of such rows."""
         complete = self._complete
         before, after = np.searchsorted(complete, [rows[0], rows[-1] + 1])
-        return int(complete[before - 1] + 1 if before else 0), int(
-            rows[-1] + 1 if after < len(complete) else len(self.lost)
-        )
+        first = complete[before - 1] + 1 if before else 0
+        end = rows[-1] + 1 if after < len(complete) else len(self.lost)
+        return int(first), int(end)
 
     @cached_property
     def _complete(self) -> np.ndarray:
@@ -192,10 +215,9 @@ class _Content:
         """The columns of few values, whatever they are called, that hold all of data.events."""
         events, found = self.settings.events or {}, []
         for i, label in enumerate(self.columns.labels):
-            is_other = (
-                is_site(label) or is_telemetry(label) or any(p.fullmatch(column_key(label)) for p in ID_NAMES.values())
-            )
-            if label and not is_other and len(set(self.table.sampled(i))) <= 2 * len(events) + 20:
+            is_id = any(pattern.fullmatch(column_key(label)) for pattern in ID_NAMES.values())
+            has_few_values = len(set(self.table.sampled(i))) <= 2 * len(events) + 20
+            if label and has_few_values and not (is_id or is_site(label) or is_telemetry(label)):
                 names = set(marker_names(self.table.text(i)).tolist())
                 if len(names) <= 100 and events_among(names, events) == set(events):
                     found.append(label)

@@ -59,6 +59,8 @@ def table_markers(
     length_unit = _stated_unit(duration or "") or unit
     if unit == "samples" and length_unit == unit and not duration and (lengths % 1).any():
         length_unit = "s"  # samples are whole
+    if len(onsets) > 1 and not (duration or settings.event_unit):
+        _require_short(table, np.median(lengths) * samples_per[length_unit], recording)
     if unit == "clock" and recording.clock is not None:
         starts = samples_at(_on_clock(onsets, recording.clock), recording.clock, sfreq)
     else:
@@ -69,6 +71,15 @@ def table_markers(
     if unit in ("s", "ms"):
         markers = on_stored_samples(recording, markers)
     return markers, f"{name_column}, at {column} in {_MEANINGS[unit]}"
+
+
+def _require_short(table: TextTable, length: float, recording: Recording) -> None:
+    """Durations in milliseconds beside onsets in seconds would make each event outlast the recording."""
+    if length > recording.length:
+        raise InputError(
+            f"Most events of {table.name} last longer than {recording.name}, if durations have the unit of the onsets. "
+            'State their unit in the header, as in "duration (ms)".'
+        )
 
 
 def _first_column(table: TextTable, spellings: list[str]) -> str | None:

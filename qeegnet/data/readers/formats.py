@@ -39,7 +39,7 @@ FORMATS = {
     **dict.fromkeys(TEXT, _table(Kind.TEXT)),
     ".ahdr": Format("native:read_brainvision", Kind.OTHER_EEG),
     **dict.fromkeys([".xdf", ".xdfz", ".xdf.gz"], Format("xdf:read_xdf", Kind.OTHER_EEG)),
-    ".npy": Format("numpy_files:read_npy", Kind.OTHER_EEG),
+    ".npy": Format("numpy_files:read_npy", Kind.OTHER_EEG, "numpy_files:npy_subjects"),
     **dict.fromkeys([".xlsx", ".arff", ".gz", ".zip"], _table(Kind.VAGUE)),
     **dict.fromkeys(
         [".cnt", ".mff", ".cdt", ".nedf", ".lay", ".nxe", ".mefd", ".ns3", ".ds", ".sqd", ".con"],
@@ -102,6 +102,9 @@ def format_of(path: Path, name: str) -> Format:
         )
     if (suffix := suffix_of(path)) is None:
         raise InputError(f"{name} is of no known format. {conversion_advice(path)}")
+    inner = FORMATS.get(suffix_of(path.stem) or "")
+    if suffix in (".gz", ".zip") and inner and inner.kind != Kind.TEXT:
+        raise InputError(f"{name} is compressed, which only tables, FIF and XDF may be. Unpack it.")
     return FORMATS[suffix]
 
 

@@ -6,22 +6,36 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
+from qeegnet.data.montage import recognised_eeg
 from qeegnet.data.questions import question
-from qeegnet.data.readers.formats import stem_of
+from qeegnet.data.readers.formats import TEXT, stem_of
 from qeegnet.errors import InputError, listing, suggest
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _ENDINGS = [f"{join}{word}{suffix}" for join in "_-." for word in ("events", "markers", "labels") for suffix in _TABLES]
 _ENDINGS += ["-eve.fif", "_eve.fif", "-eve.txt", ".eve", "-annot.fif", "_annot.fif", "-Hypnogram.edf", "_hypnogram.edf"]
 _SHARED_NAMES = [word + suffix for word in ("events", "markers", "labels") for suffix in _TABLES]
+_SIGNAL_WORD = re.compile(r"(?<![a-z])(x|data|eeg|epochs|trials)(?![a-z])", re.IGNORECASE)
+_COMPANION_WORDS = {
+    "y": ("y", "Y", "labels", "label"),
+    "subject": ("subject", "subjects"),
+    "session": ("session", "sessions"),
+}
 _LABEL_FILE = re.compile(
     r"(.*[_.-])?(events?|markers?|(true_?)?labels?)\.(csv|tsv|txt|xlsx|npy)|.*[_-](eve|annot)\.(fif|txt)|.*hypnogram\.edf",
     re.IGNORECASE,
 )
 
 
-def looks_like_labels(path: Path | str) -> bool:
-    return bool(_LABEL_FILE.fullmatch(Path(path).name)) or Path(path).parent.name == "true_labels"
+def looks_like_labels(path: Path) -> bool:
+    """By its name, unless it is a table whose first line names channels."""
+    if not (_LABEL_FILE.fullmatch(path.name) or path.parent.name == "true_labels"):
+        return False
+    if path.suffix.lower() not in TEXT:
+        return True
+    with path.open("rb") as file:
+        first_line = file.readline(4096).replace(b"\0", b"").decode("latin-1")
+    return len(recognised_eeg(re.findall(r"[A-Za-z][\w .-]*", first_line))) < 2
 
 
 def label_files(path: Path) -> list[Path]:
@@ -64,12 +78,15 @@ def only_label_file(name: str, found: list[Path], path: Path) -> Path:
     return found[0]
 
 
-def labels_of_array(path: Path) -> Path | None:
-    """`y.npy` for `X.npy`, `s1_labels.npy` for `s1_data.npy` or `s1.npy`, and so on."""
-    stems = [f"{path.stem}_{word}" for word in ("y", "labels", "label")]
-    for word in ("y", "Y", "labels", "label"):
-        stems.append(re.sub(r"(?<![a-z])(x|data|eeg|epochs|trials)(?![a-z])", word, path.stem, flags=re.IGNORECASE))
-    return next((file for stem in stems if stem != path.stem and (file := path.with_stem(stem)).is_file()), None)
+def array_companions(path: Path) -> dict[str, Path]:
+    """The labels and ids of an `.npy` file: `y.npy` for `X.npy`, `s1_labels.npy` for `s1_data.npy` or `s1.npy`."""
+    found = {}
+    for role, words in _COMPANION_WORDS.items() if path.suffix == ".npy" else ():
+        stems = [stem for word in words for stem in (f"{path.stem}_{word}", _SIGNAL_WORD.sub(word, path.stem))]
+        files = [path.with_stem(stem) for stem in stems if stem != path.stem]
+        if file := next(filter(Path.is_file, files), None):
+            found[role] = file
+    return found
 
 
 def named_label_file(path: Path, pattern: str, tags: Mapping[str, str], root: Path) -> Path | None:

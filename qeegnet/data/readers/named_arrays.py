@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qeegnet.data.channels import numbered_names
+from qeegnet.data.channels import matching_positions, numbered_names
+from qeegnet.data.events import events_among
 from qeegnet.data.ids import as_text
+from qeegnet.data.montage import kind_of_non_signal
 from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.readers.axes import ORDER, Evidence, described, in_order, infer_axes
 from qeegnet.data.readers.markers import UNKNOWN_CUE, add_markers, marker_names, states, stimulus_channels
@@ -33,7 +35,7 @@ def from_variables(
     key = "X" if documented else variables.signal()
     signal = _without_spare_axes(arrays[key], variables.chosen.axes)
     labels = _find_labels(variables, key, signal.shape, settings, documented)
-    keys = {"ch_names": variables.texts("ch_names"), "sfreq": variables.rate(overruled=bool(settings.sfreq))}
+    keys = {"ch_names": variables.channel_names(), "sfreq": variables.rate(overruled=bool(settings.sfreq))}
     known = {role: arrays[found] for role, found in keys.items() if found}
     origins = {fact: f"the variable {keys[role]}" for role, fact in _FACTS.items() if role in known}
 
@@ -116,8 +118,8 @@ def _axes(shape: tuple[int, ...], evidence: Evidence, variables: Variables) -> l
 
 
 def _name_channels(recording: Recording, settings: DataSettings) -> None:
-    if recording.ch_names or settings.rename:
-        stored = recording.ch_names or settings.ch_names or numbered_names(recording.signal.shape[-2])
+    stored = recording.ch_names or settings.ch_names or numbered_names(recording.signal.shape[-2])
+    if recording.ch_names or any(matching_positions(list(settings.rename or {}), stored)):
         picks = pick_channels(stored, recording.name, settings, None)
         recording.ch_names, recording.eeg, recording.notes = picks.labels, picks.eeg, picks.notes
 
@@ -174,3 +176,13 @@ def _add_states(recording: Recording, settings: DataSettings, key: str | None, l
         sources = rows if settings.marker else sources | rows
     markers = {name: states(marker_names(values), settings) for name, values in sources.items()}
     add_markers(recording, markers, "variable", settings)
+    if settings.events and not recording.markers:
+        recording.marker_candidates = _rows_with_events(recording, settings)
+
+
+def _rows_with_events(recording: Recording, settings: DataSettings) -> list[str]:
+    """The channels that look like a trigger and hold all of data.events."""
+    events, signal = settings.events or {}, recording.stretch(0, recording.length)
+    names = recording.ch_names or settings.ch_names or numbered_names(len(signal))
+    triggers = {name: row for name, row in zip(names, signal, strict=False) if kind_of_non_signal(row) == "a trigger"}
+    return [name for name, row in triggers.items() if events_among(as_text(np.unique(row)), events) == set(events)]

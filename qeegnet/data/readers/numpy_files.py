@@ -3,14 +3,13 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
 from qeegnet.data.ids import as_text
 from qeegnet.data.readers.arrays import as_floats
-from qeegnet.data.readers.label_files import labels_of_array
+from qeegnet.data.readers.label_files import array_companions
 from qeegnet.data.readers.named_arrays import from_variables
 from qeegnet.data.readers.variables import ROLES, Variables, has_role
 from qeegnet.data.recording import Lazy, Recording
@@ -43,14 +42,21 @@ def read_npz(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
 
 
 def read_npy(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
-    arrays: dict[str, Any] = {"X": load_array(path, name)}
-    if (beside := labels_of_array(path)) and not settings.event_file:
-        arrays["y"] = load_array(beside, str(Path(name).with_name(beside.name)))
-    recording = from_variables(Variables(name, arrays, settings.numpy, "data.numpy"), settings, wanted, documented=True)
+    companions = array_companions(path)
+    if settings.event_file:
+        companions.pop("y", None)
+    arrays = {role: load_array(file, str(Path(name).with_name(file.name))) for role, file in companions.items()}
+    variables = Variables(name, arrays | {"X": load_array(path, name)}, settings.numpy, "data.numpy")
+    recording = from_variables(variables, settings, wanted, documented=True)
     recording.scales = np.nan
-    if beside and "y" in arrays:
-        recording.origins["label" if recording.epoched else "markers"] = beside.name
+    facts = {"y": "label" if recording.epoched else "markers"}
+    recording.origins |= {facts.get(role, role): file.name for role, file in companions.items()}
     yield recording
+
+
+def npy_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
+    file = array_companions(path).get("subject")
+    return tuple(dict.fromkeys(as_text(np.load(file)).tolist())) if file else ()
 
 
 def load_array(path: Path, name: str) -> np.ndarray:

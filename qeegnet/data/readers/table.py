@@ -255,12 +255,14 @@ def _header_above_numbers(lines: list[str], name: str) -> tuple[str, int, int]:
         return mostly_numbers and not _COMMENT.match(line)
 
     first = next(i for i in range(len(lines)) if all(map(is_data, lines[i : i + 3])))
+    cells = [cell for cell in _split(lines[first], delimiter) if cell]
+    if len(cells) > 2 and cells == [str(i) for i in range(len(cells))]:  # the names that pandas gives to an array
+        return delimiter, first, first + 1
     near = [i for i in range(max(first - 2, 0), first) if len(_PROPERTY.findall(lines[i])) < 3]
     above = [i for i in near if len(_split(lines[i], delimiter)) >= expected]
     if not above and expected > 2:  # a header may lack one name, but a title has none of an electrode
-        above = [
-            i for i in near[-1:] if len(cells := _split(lines[i], delimiter)) == expected - 1 and recognised_eeg(cells)
-        ]
+        names = _split(lines[near[-1]], delimiter) if near else []
+        above = near[-1:] if len(names) == expected - 1 and recognised_eeg(names) else []
     if len(above) == 2 and not _are_units(_split(lines[above[1]], delimiter)):
         above.pop(0)
     if above and _COMMENT.match(lines[above[0]]) and len(_split(lines[above[0]].lstrip("#% "), delimiter)) != expected:

@@ -52,6 +52,15 @@ def require_rows_in_time(name: str, signal: np.ndarray, labels: Sequence[str], m
         )
 
 
+def require_lasting_labels(name: str, column: str, labels: np.ndarray) -> None:
+    """Samples keep a label for a while, or have a marker now and then. Trials each have their own."""
+    if len(labels) > 16 and (labels != "").all() and np.mean(labels[1:] != labels[:-1]) > 0.3:
+        raise InputError(
+            f"The column {column} of {name} changes nearly every row, so this is a row per trial, not per sample. "
+            "Features cannot be used. Save raw trials as .npz, with X of (trials, channels, times), y and sfreq."
+        )
+
+
 def require_signals_only(name: str, signal: np.ndarray) -> None:
     """With no header, a time or a marker column has a meaning that only the user knows."""
     for i, column in enumerate(signal):

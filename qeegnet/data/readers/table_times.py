@@ -2,13 +2,15 @@
 
 import re
 import warnings
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qeegnet.data.questions import question
-from qeegnet.data.readers.clock import Timing, nominal_rate, timing_of
+from qeegnet.data.readers.clock import nominal_rate, timing_of
 from qeegnet.data.readers.columns import Columns
 from qeegnet.data.readers.table import TextTable
 from qeegnet.data.recording import Gap
@@ -22,6 +24,12 @@ _STATED_RATE = re.compile(
 )
 _CLOCK = re.compile(r"(t|sec\w*|zeit\w*|.*time.*)", re.IGNORECASE)
 _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
+
+
+class TimeColumn(NamedTuple):
+    label: str
+    read: Callable[[], np.ndarray]  # only when needed, and once: dates are slow to parse
+    unit: float | None  # in seconds, if it is stated
 
 
 class Clock(NamedTuple):
@@ -44,40 +52,60 @@ def table_rate(table: TextTable, clock: Clock | None, settings: DataSettings) ->
     return stated, "the header"
 
 
-def find_clock(table: TextTable, columns: Columns, rows: np.ndarray, settings: DataSettings) -> Clock | None:
-    """The first column of times that gives a rate for these rows. A table whose rows come too slowly is refused."""
-    slow = None
+def time_columns(table: TextTable, columns: Columns) -> list[TimeColumn]:
+    found = []
     for i, label in enumerate(columns.labels):
-        if not _CLOCK.fullmatch(label) or columns.labels.count(label) > 1:  # as when seconds and ms are two columns
-            continue
-        is_numeric = table.is_numeric(i)
-        times = (table.numbers(i) if is_numeric else seconds_of_dates(table.text(i)))[rows]
-        known = np.flatnonzero(np.isfinite(times))
-        if 0.99 * len(times) < len(known) < len(times):  # a few samples that lack their time
-            rough = (times[known[-1]] - times[known[0]]) / (known[-1] - known[0])
-            places = np.arange(len(times))
-            times = np.interp(places, known, times[known] - rough * known) + rough * places
+        if _CLOCK.fullmatch(label) and columns.labels.count(label) == 1:  # not seconds and ms in two columns
+            is_numeric = table.is_numeric(i)
+            read = partial(table.numbers, i) if is_numeric else partial(_dates, table, i)
+            found.append(TimeColumn(label, cache(read), _SECONDS.get(columns.units[i]) if is_numeric else 1.0))
+    return found
+
+
+def _dates(table: TextTable, column: int) -> np.ndarray:
+    return seconds_of_dates(table.text(column))
+
+
+def find_clock(
+    columns: list[TimeColumn], rows: np.ndarray, name: str, settings: DataSettings
+) -> tuple[Clock | None, str]:
+    """The first column that gives a rate for these rows, or else why none does. Too slow a table is refused."""
+    slow = doubt = ""
+    for column in columns:
+        times = _filled(column.read()[rows])
         timing = timing_of(times)
         if timing is None:
             continue
-        unit = _SECONDS.get(columns.units[i]) if is_numeric else 1.0
-        is_date = not is_numeric or _unit_of_dates(times[0]) is not None
-        unit = unit or _unit_of_dates(times[0]) or _likely_unit(timing)
+        unit = column.unit or _unit_of_dates(times[0]) or _likely_unit(timing.step)
         if unit is None:
+            doubt = doubt or (
+                f"Its column {column.label} advances by {timing.step:.4g} a row, in no stated unit. "
+                "If that is seconds, this is no raw EEG. Otherwise give the rate in Hz, as data.sfreq=RATE."
+            )
             continue
         rate = 1 / (timing.step * unit)
         if SLOWEST <= rate <= FASTEST:
             exact = timing.steady and len(times) > rate and len(np.unique(times)) > len(times) / 2
-            return Clock(label, times * unit, nominal_rate(rate), timing.gaps, exact)
-        # data.sfreq may overrule a column that could be in another unit, but not dates.
-        if rate < SLOWEST and (not settings.sfreq or (is_date and settings.sfreq > 2 * rate)):
-            slow = slow or f"By its column {label}, {table.name} has a row every {1 / rate:.3g} s"
+            return Clock(column.label, times * unit, nominal_rate(rate), timing.gaps, exact), ""
+        # data.sfreq may overrule a column whose unit could be stated wrongly, but not dates.
+        is_overruled = settings.sfreq and (_unit_of_dates(times[0]) is None or settings.sfreq < 2 * rate)
+        if rate < SLOWEST and not is_overruled:
+            slow = slow or f"By its column {column.label}, {name} has a row every {1 / rate:.3g} s"
     if slow:
         raise InputError(
             f"{slow}. This is no raw EEG, which has a hundred samples a second or more. "
             "Export or record every sample (in Mind Monitor, set the recording interval to Constant)."
         )
-    return None
+    return None, doubt
+
+
+def _filled(times: np.ndarray) -> np.ndarray:
+    """With a time for the few samples that lack one."""
+    known, places = np.flatnonzero(np.isfinite(times)), np.arange(len(times))
+    if not 0.99 * len(times) < len(known) < len(times):
+        return times
+    step = (times[known[-1]] - times[known[0]]) / (known[-1] - known[0])
+    return np.interp(places, known, times[known] - step * known) + step * places
 
 
 def _unit_of_dates(time: float) -> float | None:
@@ -85,11 +113,12 @@ def _unit_of_dates(time: float) -> float | None:
     return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 <= time * unit < 4e9), None)
 
 
-def _likely_unit(timing: Timing) -> float | None:
-    """Seconds or milliseconds, of which only one gives the rate of EEG. None for a step that may count samples."""
-    if 1 / timing.step >= SLOWEST:
+def _likely_unit(step: float) -> float | None:
+    """Seconds or milliseconds, if only one is likely. A step of 1 may count samples, and one of 0.5 may be either."""
+    if 1 / step >= SLOWEST:
         return 1.0
-    return None if abs(timing.step - 1) < 0.02 or 1000 / timing.step < SLOWEST else 1e-3
+    is_fast_amplifier = any(abs(step * rate / 1000 - 1) < 0.002 for rate in (1024, 1200, 2048, 2400, 4096, 4800))
+    return 1e-3 if is_fast_amplifier or 1.1 < step <= 1000 / SLOWEST else None
 
 
 def seconds_of_dates(cells: list[str]) -> np.ndarray:

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from qeegnet.data.montage import is_site
 from qeegnet.data.questions import question
 from qeegnet.data.settings import ArraySettings
 from qeegnet.errors import InputError, listing, suggest
 
+_PARTS = "train|test|val"
 # What each role may be called, in lower case with no underscores. A variable with the role's own name comes first.
 ROLES = {
     "sfreq": r"fs|sfreq|srate|fsample|sampl(e|ing)(rate|freq|frequency)",
     "ch_names": r"ch(an|annel)?(names|labels)|channels|chans|clab|electrodes",
-    "y": r"(train|test|val|true)?(y|labels?|class(es|labels?)?|targets?|markers?|trig(gers?)?|stim)(train|test|val)?",
+    "y": rf"(true|{_PARTS})?(y|labels?|class(es|labels?)?|targets?|markers?|trig(gers?)?|stim|arr1)({_PARTS})?",
     "onsets": r"pos|trial|trig|onsets?|events",
     "subject": r"subjects?(ids?)?",
     "session": r"sessions?(ids?)?",
@@ -24,7 +26,7 @@ ROLES = {
     "classes": r"classes|classnames?",
     "artifacts": r"artifacts",
 }
-_PART = re.compile(r"train|test|val")
+_PART = re.compile(_PARTS)
 
 
 @lru_cache(maxsize=4096)
@@ -65,6 +67,16 @@ class Variables:
     def texts(self, role: str) -> str | None:
         return next((key for key in self.with_role(role) if key == role or self.arrays[key].dtype.kind in "US"), None)
 
+    def channel_names(self) -> str | None:
+        labels = (key for key in self.arrays if has_role(key, "y") and self._names_electrodes(key))
+        return self.texts("ch_names") or next(labels, None)
+
+    def _names_electrodes(self, key: str) -> bool:
+        """As the `labels` of EEGLAB's `chanlocs` do."""
+        array = self.arrays[key]
+        is_list = len(array.shape) == 1 and array.dtype.kind == "U" and len(np.unique(array)) == array.size > 1
+        return is_list and 2 * sum(map(is_site, array.tolist())) > array.size
+
     def signal(self) -> str:
         """The one large array of numbers."""
         if self.chosen.signal:
@@ -92,7 +104,8 @@ class Variables:
             key
             for key, array in self.arrays.items()
             if has_role(key, "y") and key not in {signal, *excluded} and lengths & (set(array.shape) - {1} or {1})
-            if _PART.findall(key.lower()) in ([], part) and not self._names_classes(key)
+            if _PART.findall(key.lower()) in ([], part)
+            and not (self._names_classes(key) or self._names_electrodes(key))
         ]
         found = [key for key in found if _PART.findall(key.lower())] or found
         if len(found) > 1:

@@ -11,7 +11,7 @@ from qeegnet.data.ids import natural_order
 from qeegnet.data.readers import LabelFiles, read_file, subjects_inside
 from qeegnet.data.readers.bids import bids_tags, sidecar
 from qeegnet.data.readers.formats import TEXT, conversion_advice, is_folder_recording, suffix_of
-from qeegnet.data.readers.label_files import label_files, labels_of_array, named_label_file
+from qeegnet.data.readers.label_files import array_companions, label_files, named_label_file
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources.bids_study import of_chosen_tasks, with_groups
@@ -31,6 +31,11 @@ def list_files(settings: DataSettings) -> list[Entry]:
         entries = [file_entry(root, root.name, path_tags(root, settings.pattern), settings)]
     else:
         entries = _found_below(root, settings)
+    if settings.event_file and all(len(entry.paths) == 1 for entry in entries):
+        raise InputError(
+            f'data.event_file: no file fits "{settings.event_file}". It is looked for beside each recording and below '
+            "data.path, and {name} stands for a recording's name without its suffix."
+        )
     return with_groups(entries, settings)
 
 
@@ -109,7 +114,7 @@ def file_entry(
     origins = dict.fromkeys(from_name := bids_tags(path), "the BIDS names") | dict.fromkeys(tags, "data.pattern")
     tags = from_name | tags
     labels = _label_files(path, tags, settings, events)
-    beside = [*labels.paths, sidecar(path, "channels"), labels_of_array(path) if path.suffix == ".npy" else None]
+    beside = [*labels.paths, sidecar(path, "channels"), *array_companions(path).values()]
     inner_subjects = () if "subject" in tags else subjects_inside(path, settings)
     read = partial(read_file, path, name, settings, labels=labels)
     return Entry(name, read, tags, (path, *filter(None, beside)), inner_subjects, tag_origins=origins)

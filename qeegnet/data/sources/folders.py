@@ -9,7 +9,7 @@ from qeegnet.data.ids import natural_order
 from qeegnet.data.questions import question
 from qeegnet.data.readers.bids import is_bids
 from qeegnet.data.readers.formats import FOLDERS, FORMATS, Kind, is_folder_recording, main_file, suffix_of
-from qeegnet.data.readers.label_files import labels_of_array, looks_like_labels
+from qeegnet.data.readers.label_files import array_companions, looks_like_labels
 from qeegnet.data.recording import Entry
 from qeegnet.errors import counted, listing
 
@@ -57,7 +57,7 @@ def recordings_among(root: Path, names: list[str], pattern: str | None) -> list[
 
 def _without_parts(root: Path, names: list[str]) -> list[str]:
     present = set(names)
-    labels = {labels_of_array(root / name) for name in names if name.endswith(".npy")}
+    labels = {file for name in names if name.endswith(".npy") for file in array_companions(root / name).values()}
 
     def is_part(name: str) -> bool:
         later = re.fullmatch(r"(.*)-\d+\.fif", name)  # of a FIF file that was split
@@ -67,7 +67,7 @@ def _without_parts(root: Path, names: list[str]) -> list[str]:
         return bool((later and f"{later[1]}.fif" in present) or is_true_labels or main_file(root / name))
 
     names = [name for name in names if not is_part(name) and root / name not in labels]
-    return [name for name in names if not looks_like_labels(name)] or names
+    return [name for name in names if not looks_like_labels(root / name)] or names
 
 
 def _which_format(problem: str, names: Sequence[str], pattern: str | None) -> Exception:

@@ -109,3 +109,28 @@ def test_bids_marks_bad_channels():
     )
     trials = read("bids", *CUES)
     assert trials.layout.ch_names == ["C3", "Cz"] and "marks Cz as bad" in notes(trials)
+
+
+def test_an_npy_file_takes_its_labels_and_subjects_from_those_beside_it():
+    Path("d").mkdir()
+    for name, array in {
+        "X": EXPERIMENT.trials,
+        "y": np.eye(2)[np.array(CODES) - 769],
+        "subjects": [4, 4, 4, 9, 9, 9],
+    }.items():
+        np.save(f"d/{name}.npy", array)
+    trials = read("d", "data.sfreq=128", "data.subjects=9")
+    np.testing.assert_array_equal(samples(trials), EXPERIMENT.trials[3:])
+    assert trials.table["label"].tolist() == ["0", "1", "0"]
+
+
+def test_faulty_files_of_events_are_explained():
+    writers.edf(EXPERIMENT, markers=[])
+    assert 'no file fits "events/{name}.csv"' in refusal("a.edf", *CUES, "data.event_file=events/{name}.csv")
+    for text, message in (
+        ("1,769\n2,770", "needs a header line"),
+        ("onset,duration,label\n1,500,769\n2,500,770", "duration (ms)"),
+        ("onset,label\n90000.5,769\n99000.5,770", "lie outside a.edf"),
+    ):
+        Path("a_events.csv").write_text(text)
+        assert message in refusal("a.edf", *CUES)

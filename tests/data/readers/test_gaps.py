@@ -88,3 +88,25 @@ def test_rows_that_hold_only_an_event_are_no_samples():
 def test_a_row_a_second_is_no_raw_eeg(times, settings):
     EXPERIMENT.frame().assign(time=times).to_csv("a.csv", index=False)
     assert "no raw EEG" in refusal("a.csv", *CUES, *settings)
+
+
+@pytest.mark.parametrize("step", [1.008, 0.5, 0.1])
+def test_a_step_that_may_be_seconds_or_milliseconds_gives_no_rate(step):
+    EXPERIMENT.frame().assign(time=np.arange(1024) * step).to_csv("a.csv", index=False)
+    assert "If that is seconds, this is no raw EEG" in refusal("a.csv", *CUES)
+
+
+def test_with_no_clock_a_run_of_empty_rows_is_a_gap():
+    frame = EXPERIMENT.frame().drop(columns="time").astype(float)
+    frame.loc[270:289] = np.nan
+    frame.to_csv("a.csv", index=False)
+    trials = read("a.csv", *CUES, "data.sfreq=128")
+    assert trials.table["onset"].tolist() == [1, 3, 4, 5, 6] and trials.dropped == {"across a gap": 1}
+
+
+def test_times_in_whole_seconds_make_no_gaps_and_a_missing_time_loses_nothing():
+    frame = EXPERIMENT.frame()
+    frame.assign(time=1.7e9 + frame["time"] // 1).to_csv("a.csv", index=False)
+    assert_whole(read("a.csv", "data.sfreq=128", *CUES))
+    Path("a.csv").write_text(frame.to_csv(index=False).replace("\n1.25,", "\n#N/A,"))
+    assert_whole(read("a.csv", *CUES))

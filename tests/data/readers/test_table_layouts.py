@@ -114,3 +114,13 @@ def test_many_numbered_channels_that_resemble_their_neighbours_are_read():
     signal = lfilter([1], [1, -0.9], lfilter([0.2], [1, -0.9], noise(64, 320)), axis=0)
     pd.DataFrame(signal.T).add_prefix("E").to_csv("a.csv", index=False)
     np.testing.assert_allclose(np.hstack(samples(read("a.csv", *WINDOWS))), signal, rtol=1e-6)
+
+
+def test_the_numbers_that_pandas_gives_as_names_are_no_samples():
+    pd.DataFrame(EXPERIMENT.signal.T).to_csv("a.csv")
+    np.testing.assert_array_equal(np.hstack(samples(read("a.csv", *WINDOWS))), EXPERIMENT.signal)
+
+
+def test_a_few_features_with_a_label_for_each_row_are_refused():
+    pd.DataFrame(noise(200, 2), columns=["mean", "std"]).assign(label=[769, 770] * 100).to_csv("a.csv", index=False)
+    assert "a row per trial" in refusal("a.csv", *CUES, "data.sfreq=128")
