@@ -63,9 +63,13 @@ def prepare_command(options: Namespace, words: list[str]) -> None:
     if options.print_config:
         return _print_config(words)
     from qeegnet.cli.inventory import show_inventory
-    from qeegnet.workflows.prepare import prepare
+    from qeegnet.workflows.prepare import prepare, prepare_with_report
 
-    show_inventory(prepare(*words)._inventory)
+    if not options.report:
+        return show_inventory(prepare(*words)._inventory)
+    inventory, page = prepare_with_report(words)
+    show_inventory(inventory)
+    print(f"Report:    {page}")
 
 
 def predict_command(options: Namespace, words: list[str]) -> None:

@@ -51,12 +51,13 @@ def build_parser() -> argparse.ArgumentParser:
         return subparser
 
     command("train", "[SETTING ...]", "train a model on every fold, and score it", takes_settings=True)
-    command(
+    prepare = command(
         "prepare",
-        "[SETTING ...]",
+        "[--report] [SETTING ...]",
         "fetch, preprocess and cache the data, and print what they hold",
         takes_settings=True,
     )
+    prepare.add_argument("--report", action="store_true", help="also write a page with pictures of the data")
     predict = command(
         "predict",
         "CHECKPOINT... FILE... --output CSV [data.SETTING ...]",
@@ -99,7 +100,9 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 the user's input was at fault, 1 otherwise."""
     given = list(sys.argv[1:] if argv is None else argv)
-    options, words = build_parser().parse_known_args(given)
+    # `--report=false` is the setting of that name, not the flag of `prepare`.
+    spelt = [word.removeprefix("--") if word.startswith("--report=") else word for word in given]
+    options, words = build_parser().parse_known_args(spelt)
     from qeegnet.cli import commands, show
 
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from qeegnet.data.readers.arrays import from_arrays
+from qeegnet.data.readers.formats import is_folder_recording
 from qeegnet.data.recording import Entry, Recording
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.sources.competition import with_competition_names
 from qeegnet.data.sources.erpbci import name_flashes
 from qeegnet.data.sources.files import existing, file_entry, path_tags
 from qeegnet.data.sources.physionet import name_tasks
@@ -21,6 +23,7 @@ from qeegnet.inference.preprocessing import Preprocessing
 ADJUSTABLE = (
     "pattern", "subjects", "sessions", "runs", "sfreq", "units", "ch_names",
     "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride",
+    "numpy", "rename", "stream", "id_columns", "event_file", "event_unit", "bad_markers",
 )  # fmt: skip
 _MARKER_NAMES = {"erpbci": name_flashes, "physionet": name_tasks}  # for the raw files of these datasets
 
@@ -61,12 +64,12 @@ def _is_recording(item: Any) -> bool:
 def _entry(item: Any, settings: DataSettings, trained: Preprocessing) -> Entry:
     if isinstance(item, str | os.PathLike):
         path = existing(Path(item).expanduser())
-        if path.is_dir():
+        if path.is_dir() and not is_folder_recording(path):
             raise InputError(f"{path} is a folder. Name the recordings in it, such as {path / '*.edf'}.")
         entry = file_entry(path, os.fspath(item), path_tags(path, settings.pattern), settings)
         if translate := _MARKER_NAMES.get(settings.source):
             return replace(entry, read=lambda wanted: map(translate, entry.read(wanted)))
-        return entry
+        return with_competition_names(entry) if settings.source == "moabb" else entry
     if _is_recording(item):
         from qeegnet.data.readers.native import from_mne
 

@@ -15,6 +15,7 @@ from qeegnet.models.shape import Shape
 
 # The settings that prediction repeats. Those that only say where the training data lay are not stored.
 _READING = {"source", "pattern", "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride", "unit"}
+_READING |= {"numpy", "rename", "stream", "id_columns", "event_unit", "bad_markers"}
 REPLAYED = _READING | set(STEPS) - {"channels", "units"}
 
 
@@ -38,7 +39,7 @@ class Preprocessing:
         same_reference = self.calibrated == other.calibrated and np.array_equal(
             np.asarray(self.reference), np.asarray(other.reference)
         )
-        return (self.data, self.layout) == (other.data, other.layout) and same_reference
+        return (self.data.plain(), self.layout) == (other.data.plain(), other.layout) and same_reference
 
     def entries(self) -> dict[str, Any]:
         """Its part of a checkpoint file, as tensors and plain values."""

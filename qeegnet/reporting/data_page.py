@@ -12,10 +12,9 @@ from scipy.signal import welch
 
 from qeegnet.data.excerpt import Excerpt, first_excerpt
 from qeegnet.data.ids import label_key
-from qeegnet.data.inventory import Inventory, take_inventory
+from qeegnet.data.inventory import Inventory
 from qeegnet.data.preprocessing.preprocessor import kept_rows
 from qeegnet.data.settings import DataSettings
-from qeegnet.data.sources import completed
 from qeegnet.data.trials import Trials
 from qeegnet.errors import counted
 from qeegnet.reporting.canvas import DASHES, colour, label, legend, panels
@@ -59,10 +58,8 @@ def spectrum(signal: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     return frequencies[1:-1], power[..., 1:-1]
 
 
-def prepare_with_page(settings: DataSettings, folder: Path) -> Inventory:
-    """Take the inventory, and write it with its pictures to report.html in `folder`."""
-    settings, means = completed(settings), ClassMeans()
-    found = take_inventory(settings, means.add)
+def write_data_page(settings: DataSettings, found: Inventory, means: ClassMeans, folder: Path) -> None:
+    """Write the inventory with its pictures to report.html in `folder`."""
     page = Page(f"Data: {settings.path or settings.manifest or settings.name or settings.preset}", folder)
     page.table(ReportTable("facts", ["fact", "value", "origin"], [list(fact) for fact in found.facts()], n_text=3))
     page.say("note", found.notes)
@@ -73,7 +70,6 @@ def prepare_with_page(settings: DataSettings, folder: Path) -> Inventory:
     header[2:] = [f"class {name}" if name in header[:2] else name for name in header[2:]]
     page.table(ReportTable("trials", header, [*rows, total] if len(rows) > 1 else rows, n_text=2))
     page.write()
-    return found
 
 
 def _add_recording(page: Page, settings: DataSettings, found: Inventory, file: str) -> None:

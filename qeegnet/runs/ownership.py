@@ -10,10 +10,13 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from qeegnet.atomic import remove_scratch
+from qeegnet.data.sources import completed
 from qeegnet.errors import InputError
 from qeegnet.runs.results import RunRecord, read_results
 from qeegnet.runs.settings import RunSettings
 from qeegnet.settings.values import differences, flatten
+
+DATA_REPORT = "data_report"  # the folder that `prepare --report` writes in `out`
 
 
 def require_own(folder: Path, *marks: str) -> None:
@@ -21,7 +24,7 @@ def require_own(folder: Path, *marks: str) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"out: {folder} is a file. Name a folder.")
     held = {path.name for path in folder.iterdir() if not path.name.startswith(".")} if folder.exists() else set()
-    if held and not held & set(marks):
+    if held - {DATA_REPORT} and not held & set(marks):
         kind = "run" if marks[0] == "results.json" else Path(marks[0]).stem
         raise InputError(f"out: {folder} holds files that are not a {kind}'s. Choose a new or empty folder.")
 
@@ -34,7 +37,8 @@ def earlier_results(settings: RunSettings) -> RunRecord | None:
     if not (folder / "results.json").exists():
         return None
     results = read_results(folder)
-    theirs = RunSettings.parse(results["settings"]).identity()
+    earlier = RunSettings.parse(results["settings"])
+    theirs = earlier.with_changes(data=completed(earlier.data)).identity()  # an older release counted times otherwise
     if changed := flatten(differences(theirs, settings.identity(), RunSettings), RunSettings):
         name, value = next(iter(changed.items()))
         before = flatten(theirs, RunSettings)[name]

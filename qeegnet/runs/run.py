@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qeegnet.csv_files import read_csv
-from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line
+from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line, listing
 from qeegnet.models.contract import Cost
 from qeegnet.own_code import given_objects
 from qeegnet.runs.executors import count_workers, executing
@@ -168,7 +168,8 @@ def _announce(folders: Sequence[RunFolder], where: str | None) -> None:
     warn_of_losses(plan.data.trials)
     trials, subjects = counted(data["n_trials"], "trial"), counted(len(data["subjects"]), "subject")
     size = f"{counted(plan.shape.n_chans, 'channel')} x {data['n_times']} samples at {data['sfreq']:g} Hz"
-    log.info("%s: %s of %s, %s", plan.settings.data.preset, trials, subjects, size)
+    channels = listing(plan.shape.ch_names or [], 256) or "unnamed, taken by their position"
+    log.info("%s: %s of %s, %s. Channels: %s", plan.settings.data.preset, trials, subjects, size, channels)
     for folder in folders:
         plan = folder.plan
         name = folder.path.name if len(folders) > 1 else plan.settings.model.name

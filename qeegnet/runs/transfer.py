@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from torch import nn
 
+from qeegnet.data.sources.moabb import times_from_stimulus
 from qeegnet.data.splitting.splits import Fold
 from qeegnet.data.trials import Table
 from qeegnet.errors import InputError, first_line
@@ -47,6 +48,9 @@ def inherit(settings: RunSettings) -> RunSettings:
             f"init_from: {settings.init_from} holds a pipeline, which cannot be fine-tuned. Train it anew."
         )
     trained, layout = start.preprocessing.data, start.preprocessing.layout
+    if trained.source == settings.data.source == "moabb" and "rename" not in trained.model_fields_set:
+        # The first release, which stored no `rename`, counted times from the start of MOABB's window.
+        trained = trained.with_changes(**times_from_stimulus(trained, settings.data))
     unsaid = {name: getattr(trained, name) for name in _INHERITED if name not in settings.data.model_fields_set}
     if layout.file_seconds is not None:  # its events renamed stored labels, which the new files may not share
         unsaid.pop("events", None)

@@ -64,6 +64,8 @@ class Request(Generic[Root]):
 
     def _read(self, path: Path) -> Values:
         content = read_yaml(path)
+        if not content:
+            raise InputError(f"{path} holds no settings. Write them into it, or leave it out.")
         try:
             return nest(content.items(), self.schema)
         except InputError as error:

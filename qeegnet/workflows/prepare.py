@@ -1,7 +1,9 @@
 """`qeegnet prepare`"""
 
 import html
+from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from qeegnet.data.sources import completed
 from qeegnet.data.trials import Trials
 from qeegnet.errors import counted, listing
 from qeegnet.runs.compose import compose
+from qeegnet.runs.ownership import DATA_REPORT, new_folder
 from qeegnet.workflows.command import command
 
 if TYPE_CHECKING:
@@ -46,6 +49,19 @@ def prepare(*settings: Any, progress: bool = True, **keywords: Any) -> "Prepared
     with command(progress):
         data = completed(compose(settings, **keywords).data)
         return PreparedTrials(data, take_inventory(data))
+
+
+def prepare_with_report(words: Sequence[str]) -> tuple[Inventory, Path]:
+    """Also write a page of pictures: in `out`, where a run may follow, or else in a new folder."""
+    from qeegnet.reporting.data_page import ClassMeans, write_data_page
+
+    with command(progress=True):
+        settings, means = compose(words), ClassMeans()
+        data = completed(settings.data)
+        inventory = take_inventory(data, means.add)
+        folder = Path(settings.out).expanduser() / DATA_REPORT if settings.out else new_folder("data", data.preset)
+        write_data_page(data, inventory, means, folder)
+        return inventory, folder / "report.html"
 
 
 class PreparedTrials:

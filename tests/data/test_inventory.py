@@ -77,8 +77,17 @@ def test_the_pictures_show_the_files_samples_markers_and_class_means():
     assert [(text.xy[0], text.get_text()) for text in axes.texts] == list(enumerate(map(str, EXPERIMENT.codes), 1))
 
 
-def test_the_page_holds_the_facts_and_four_pictures():
-    data_page.prepare_with_page(compose(files(write_npz(y=["<b>", "$a$"] * 20))).data, Path("page"))
-    page = Path("page/report.html").read_text()
+def test_the_page_holds_the_facts_and_four_pictures_and_a_run_may_follow_it(cli):
+    words = files(write_npz(y=["<b>", "$a$"] * 20), "out=run")
+    assert str(Path("run/data_report/report.html")) in cli("prepare", "--report", *words).out
+    page = Path("run/data_report/report.html").read_text()
     assert len(re.findall("<figure>", page)) == 4 and "could not" not in page
     assert "the variable sfreq" in page and "<b>" not in page
+    assert "Report:" not in cli("prepare", "--report=false", *words).out
+    status, _, said = cli("train", *words, "model=majority", "data.keep=[C4,C3]")
+    assert status == 0 and "Channels: C3, C4" in said
+
+
+def test_an_empty_settings_file_is_refused(refused):
+    Path("a.yaml").write_text("# to do\n")
+    assert "a.yaml holds no settings" in refused("prepare", "--config", "a.yaml")

@@ -230,6 +230,20 @@ def neuroscan(experiment):
     return ["a.cnt"]
 
 
+def persyst(experiment):
+    """A layout in text, beside the samples."""
+    head = ["File=b.dat", "FileType=Interleaved", f"SamplingRate={SFREQ}", "HeaderLength=0", "Calibration=1"]
+    lines = [
+        *("[FileInfo]", *head, f"WaveformCount={len(experiment.names)}", "DataType=0"),
+        *("[Patient]", "TestDate=01/01/2020", "TestTime=10:00:00", "BirthDate=-", "Sex=f", "Hand=r"),
+        *("[ChannelMap]", *(f"{name}={i + 1}" for i, name in enumerate(experiment.names))),
+        *("[Comments]", *(f"{i + 1},0,0,65536,{code}" for i, code in enumerate(experiment.codes))),
+    ]
+    Path("b.lay").write_text("\n".join(lines) + "\n")
+    Path("b.dat").write_bytes(experiment.signal.T.astype("<i2").tobytes())
+    return ["b.lay"]
+
+
 def write_xdf(path, streams):
     """Each stream is (name, type, rate, labels, times, values); values of text make a stream of markers."""
 
@@ -348,7 +362,7 @@ def fieldtrip(experiment):
 
 WRITERS = {
     **{writer.__name__: writer for writer in (edf, paused_edf, gdf, fif_with_events, fif_epochs, brainvision, bids)},
-    **{writer.__name__: writer for writer in (eeglab, egi, bci2000, neuroscan, xdf, table_with_events)},
+    **{writer.__name__: writer for writer in (eeglab, egi, bci2000, neuroscan, persyst, xdf, table_with_events)},
     **{writer.__name__: writer for writer in (table_of_epochs, npz, continuous_npz, npy_pair, graz_matlab)},
     **{writer.__name__: writer for writer in (berlin_matlab, bnci_matlab, fieldtrip)},
     **{suffix: partial(table, path=f"a.{suffix}") for suffix in ("csv", "csv.gz", "zip", "xlsx", "arff")},

@@ -127,6 +127,8 @@ def _label_files(path: Path, tags: dict[str, str], settings: DataSettings, given
         return LabelFiles([given] if given else [], certain=True)
     if given := given or sidecar(path, "events"):
         return LabelFiles([given], certain=True)
+    if "label" in tags and not settings.events:  # then nothing else is needed
+        return LabelFiles()
     return LabelFiles(label_files(path))
 
 

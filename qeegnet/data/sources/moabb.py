@@ -44,7 +44,7 @@ def with_defaults(settings: DataSettings) -> DataSettings:
     """What the user leaves unsaid comes from the dataset: its events, its window and its paradigm's band."""
     given = settings.model_fields_set
     if {"manifest", "stride", "simulation"} <= given and "arguments" not in given:  # as the first release saved them
-        return counted_from_stimulus(settings)
+        return DataSettings.parse(settings.plain() | times_from_stimulus(settings, settings), "data.")
     if {"events", "tmin", "tmax", "band"} <= given and settings.name:
         return settings
     facts = catalogue(settings)
@@ -58,14 +58,12 @@ def with_defaults(settings: DataSettings) -> DataSettings:
     return DataSettings.parse(settings.plain() | unsaid, "data.")
 
 
-def counted_from_stimulus(settings: DataSettings) -> DataSettings:
-    """The same window, for settings of the first release, whose times counted from the start of MOABB's window."""
-    start = 0 if settings.name in CUE_DELAYS else catalogue(settings)["window"][0]
-    times = {}
-    if start:
-        times = {"tmin": round((settings.tmin or 0) + start, 9)}
-        times |= {} if settings.tmax is None else {"tmax": round(settings.tmax + start, 9)}
-    return DataSettings.parse(settings.plain() | times, "data.")
+def times_from_stimulus(old: DataSettings, dataset: DataSettings) -> dict[str, float | None]:
+    """The same window in this dataset, for `old` times that count from the start of MOABB's window."""
+    start = 0 if dataset.name in CUE_DELAYS else catalogue(dataset)["window"][0]
+    if not start:
+        return {}
+    return {"tmin": round((old.tmin or 0) + start, 9), "tmax": None if old.tmax is None else round(old.tmax + start, 9)}
 
 
 def catalogue(settings: DataSettings) -> dict[str, Any]:

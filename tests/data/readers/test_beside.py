@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 import scipy.io
 
+from qeegnet import load, train
 from tests.data import writers
 from tests.data.reading import CUES, EXPERIMENT, assert_whole, notes, read, refusal, samples
-from tests.recordings import noise, write_edf
+from tests.recordings import files, noise, write_edf
 
 SECONDS, CODES = EXPERIMENT.onsets / 128, EXPERIMENT.codes
 
@@ -134,3 +135,13 @@ def test_faulty_files_of_events_are_explained():
     ):
         Path("a_events.csv").write_text(text)
         assert message in refusal("a.edf", *CUES)
+
+
+def test_a_checkpoint_repeats_how_its_files_were_read_and_takes_a_file_of_events():
+    words = files(*writers.continuous_npz(EXPERIMENT), *CUES)
+    results = train(*words, "split=all", "model=eegnet", "recipe.epochs=1", "out=run")
+    decoder = load(f"run/{results['folds'][0]['checkpoint']}")
+    np.savez("new.npz", eeg=EXPERIMENT.signal, fs=128)
+    pd.DataFrame({"onset": SECONDS, "label": CODES}).to_csv("log.csv", index=False)
+    expected = decoder.predict_proba(EXPERIMENT.trials)
+    np.testing.assert_allclose(decoder.predict_proba("new.npz", event_file="log.csv"), expected, atol=1e-6)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from qeegnet import InputError
+from qeegnet import InputError, load, train
 from tests.data.writers import write_gdf
 from tests.recordings import noise, trials_of
 
@@ -48,3 +48,13 @@ def test_bcic2b_is_read_from_the_competitions_files_and_rejected_trials_can_be_d
     X, table = trials_of("data=bcic2b", *UNFILTERED, "data.bad_markers=1023")
     np.testing.assert_allclose(X, expected[[0, 2, 3]], atol=1e-4)
     assert {(*ids,) for ids in zip(table["subject"], table["session"], strict=True)} == {("9", "1train")}
+
+
+def test_a_checkpoint_of_bcic2a_predicts_the_competitions_files():
+    expected = write_session("A01T", NAMES_2A, [4, 1, 3, 2])
+    write_session("A02T", NAMES_2A, [1, 2, 3, 4])
+    results = train(
+        "data=bcic2a", *UNFILTERED, "split=all", "model=eegnet", "recipe.epochs=1", "report=false", "out=run"
+    )
+    decoder = load(f"run/{results['folds'][0]['checkpoint']}")
+    np.testing.assert_allclose(decoder.predict_proba("gdf/A01T.gdf"), decoder.predict_proba(expected), atol=1e-5)
