@@ -124,11 +124,11 @@ def _marked_spans(
         )
         return [Span(0, 0, length, label)], trained.n_times / sfreq
     if not (label or trained):
-        source = (
-            "Say which mark a trial" if names else "Name their column as data.marker, or their file as data.event_file"
-        )
+        advice = "Say which mark a trial, with 'data.events={MARKER: CLASS}' and data.tmax=SECONDS."
+        if not names:
+            advice = "Name their column as data.marker, or their file as data.event_file."
         raise InputError(
-            f"{recording.name} has {held}. {source}, with 'data.events={{MARKER: CLASS}}' and data.tmax=SECONDS. "
+            f"{recording.name} has {held}. {advice} "
             "Or take labels from the path, with {label} in data.pattern and data.window=SECONDS."
         )
     if not (settings.window or settings.tmax):

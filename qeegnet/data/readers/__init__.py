@@ -5,6 +5,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import NamedTuple
 
+from qeegnet.data.montage import likely_eeg
 from qeegnet.data.readers.bids import channel_table, is_bids
 from qeegnet.data.readers.formats import FORMATS, format_of, suffix_of
 from qeegnet.data.readers.label_files import only_label_file
@@ -27,7 +28,8 @@ def subjects_inside(path: Path, settings: DataSettings) -> tuple[str, ...]:
     if found is None or found.subjects is None:
         return ()
     try:
-        require_bounded(path, path.name)
+        if not found.reader.startswith("delimited"):
+            require_bounded(path, path.name)
         return resolve_name(f"{__name__}.{found.subjects}")(path, settings)
     except Exception:
         return ()
@@ -70,7 +72,7 @@ def _read(
         if eeg is not None:
             from qeegnet.data.readers.native import note_bad_channels
 
-            recording.eeg = [label for label in recording.file_channels or [] if label in eeg]
+            recording.eeg = likely_eeg([label for label in recording.file_channels or [] if label in eeg])
             recording.origins["channels"] = "channels.tsv"
             note_bad_channels(recording, [new_names.get(label, label) for label in bad])
         if labels.paths:

@@ -1,6 +1,5 @@
 """Recordings as tables, from Muse, OpenBCI or a spreadsheet: a row per sample, a column per channel."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +15,7 @@ from qeegnet.data.readers.columns import ID_NAMES, Columns, find_ids, name_colum
 from qeegnet.data.readers.markers import add_markers, marker_names, states, stimulus_channels
 from qeegnet.data.readers.picking import Picks, pick_channels
 from qeegnet.data.readers.table import TextTable, column_key, read_table
+from qeegnet.data.readers.table_files import first_cells
 from qeegnet.data.readers.table_times import Clock, TimeColumn, find_clock, table_rate, time_columns
 from qeegnet.data.recording import Gap, Recording
 from qeegnet.data.settings import DataSettings
@@ -51,11 +51,9 @@ def read_delimited(path: Path, name: str, settings: DataSettings, wanted: Sequen
 
 def table_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
     """The subjects that a table's column names. Only a table whose first lines mention one is read whole."""
-    if path.suffix.lower() in (".csv", ".tsv", ".txt") and not (settings.id_columns or settings.ch_names):
-        with path.open("rb") as file:
-            start = file.read(2**15).replace(b"\0", b"").decode("latin-1")
-        words = re.findall(r"[a-z][a-z_]*", start.lower())
-        if not any(ID_NAMES["subject"].fullmatch(column_key(word)) for word in words):
+    if not settings.id_columns:
+        cells = {*first_cells(path), *(settings.ch_names or [])}
+        if not any(ID_NAMES["subject"].fullmatch(column_key(cell)) for cell in cells):
             return ()
     table = read_table(path, path.name, encoding=settings.encoding, sheet=settings.stream)
     _drop_incomplete_end(table)

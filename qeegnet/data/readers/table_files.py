@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -14,6 +15,7 @@ from qeegnet.errors import InputError, first_line, listing, suggest
 from qeegnet.memory import require_memory
 from qeegnet.text import decoded
 
+_START = 2**15  # bytes, within which a header lies
 _FIX = "Save it as UTF-8, or name its encoding, such as data.encoding=cp1252."
 
 
@@ -23,8 +25,8 @@ def table_text(
     """A workbook may have several sheets, of which `sheet` chooses one, unless it must have `one_sheet`."""
     suffix = path.suffix.lower()
     try:
-        require_bounded(path, name, FREE_TABLE_BYTES)
-        require_memory(12 * path.stat().st_size, f"Reading {name}", "Split it, or convert it to EDF.")
+        size = require_bounded(path, name, FREE_TABLE_BYTES) or path.stat().st_size
+        require_memory(12 * size, f"Reading {name}", "Split it, or convert it to EDF.")
         if suffix == ".xlsx":
             return _worksheet(path, name, sheet, one_sheet)
         content = _content(path, name)
@@ -40,19 +42,43 @@ def table_text(
     return _from_arff(text) if suffix == ".arff" else text
 
 
+def first_cells(path: Path) -> list[str]:
+    """The cells near a table's start, among which is its header, found without reading the rest."""
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        require_bounded(path, path.name, FREE_TABLE_BYTES)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            sheets = pd.read_excel(path, sheet_name=None, header=None, nrows=50)
+        return [str(cell) for cells in sheets.values() for cell in cells.to_numpy().ravel()]
+    if suffix == ".zip":
+        with zipfile.ZipFile(path) as archive, archive.open(_only_member(archive, path.name)) as member:
+            start = member.read(_START)
+    else:
+        with gzip.open(path) if suffix == ".gz" else path.open("rb") as file:
+            start = file.read(_START)
+    lines = start.replace(b"\0", b"").decode("ascii", "ignore").splitlines()
+    worded = [line for line in lines if re.search("[A-Za-z]", line)]
+    return [cell for line in worded for cell in re.split(r"[,;\t|]" if re.search("[,;|]", line) else r"\t| +", line)]
+
+
 def _content(path: Path, name: str) -> bytes:
     if path.suffix.lower() == ".gz":
         return gzip.decompress(path.read_bytes())
     if path.suffix.lower() != ".zip":
         return path.read_bytes()
     with zipfile.ZipFile(path) as archive:
-        members = [item for item in archive.namelist() if not (item.endswith("/") or Path(item).name.startswith("."))]
-        if len(members) != 1:
-            raise InputError(
-                f"{name} holds {listing(members, 4) or 'nothing'}, and not one table. Unpack it, and name the folder."
-            )
-        with archive.open(members[0]) as member:
-            return member.read(archive.getinfo(members[0]).file_size)
+        member = archive.getinfo(_only_member(archive, name))
+        with archive.open(member) as file:
+            return file.read(member.file_size)
+
+
+def _only_member(archive: zipfile.ZipFile, name: str) -> str:
+    members = [item for item in archive.namelist() if not (item.endswith("/") or Path(item).name.startswith("."))]
+    if len(members) != 1:
+        held = listing(members, 4) or "nothing"
+        raise InputError(f"{name} holds {held}, and not one table. Unpack it, and name the folder.")
+    return members[0]
 
 
 def _worksheet(path: Path, name: str, chosen: str | None, one_sheet: bool) -> str:

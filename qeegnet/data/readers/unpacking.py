@@ -16,8 +16,8 @@ _PIECE = 2**20
 _MATLAB_COMPRESSED = 15  # the type of a data element
 
 
-def require_bounded(path: Path, name: str, free_bytes: int = FREE_BYTES) -> None:
-    """Knows gzip, zip (which includes npz and xlsx) and MATLAB files by their first bytes. Others pass."""
+def require_bounded(path: Path, name: str, free_bytes: int = FREE_BYTES) -> int:
+    """The bytes that a file unpacks to, if it is gzip, zip (which includes npz and xlsx) or MATLAB's; else 0."""
     limit, total = max(free_bytes, MOST_GROWTH * path.stat().st_size), 0
     for size in _unpacked_sizes(path):
         total += size
@@ -26,6 +26,7 @@ def require_bounded(path: Path, name: str, free_bytes: int = FREE_BYTES) -> None
                 f"{name} unpacks to more than {limit / 2**20:,.0f} MiB, which is the limit for a file of its size. "
                 "If it is a real recording, store it without compression."
             )
+    return total
 
 
 def _unpacked_sizes(path: Path) -> Iterator[int]:

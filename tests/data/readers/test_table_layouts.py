@@ -124,3 +124,13 @@ def test_the_numbers_that_pandas_gives_as_names_are_no_samples():
 def test_a_few_features_with_a_label_for_each_row_are_refused():
     pd.DataFrame(noise(200, 2), columns=["mean", "std"]).assign(label=[769, 770] * 100).to_csv("a.csv", index=False)
     assert "a row per trial" in refusal("a.csv", *CUES, "data.sfreq=128")
+
+
+@pytest.mark.parametrize("path", ["a.tsv", "a.csv.gz", "a.zip", "a.xlsx"])
+def test_a_column_of_subjects_can_be_selected_from_in_any_container(path):
+    frame = pd.DataFrame({"Cz": noise(64).round(), "Subject ID": np.repeat([3, 4], 32)})
+    if path.endswith("xlsx"):
+        frame.to_excel(path, index=False)
+    else:
+        frame.to_csv(path, index=False, sep="\t" if path.endswith("tsv") else ",")
+    np.testing.assert_array_equal(samples(read(path, *WINDOWS, "data.subjects=4")).ravel(), frame["Cz"][32:])
