@@ -19,10 +19,12 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from qeegnet.code_text import hash_definition
 from qeegnet.errors import InputError, first_line
 
 _OBJECT = "object"
 _given: dict[str, Any] = {}  # the objects that this process was handed, by their reference
+_given_texts: dict[str, str | None] = {}  # the hashes of their code, when they were given
 _importing: ContextVar[Path | None] = ContextVar("importing", default=None)
 
 
@@ -35,6 +37,7 @@ def as_reference(part: Any) -> Any:
         return part  # for the setting's own type to judge
     reference = _importable_name(part) or f"{_OBJECT}:{name_of(part)}-{_digest(part)}"
     _given[reference] = part
+    _given_texts[reference] = _hash_now(reference)
     return reference
 
 
@@ -62,6 +65,29 @@ def given_objects(references: Iterable[str]) -> dict[str, Any]:
 
 def receive_objects(objects: Mapping[str, Any]) -> None:
     _given.update(objects)
+
+
+def code_hashes(parts: Mapping[str, str]) -> dict[str, str]:
+    """For each setting, a hash of the text of the code that its reference names. Installed packages have none."""
+    hashes = {setting: _given_texts.get(reference) or _hash_now(reference) for setting, reference in parts.items()}
+    return {setting: digest for setting, digest in hashes.items() if digest}
+
+
+def _hash_now(reference: str) -> str | None:
+    place, _, name = reference.rpartition(":")
+    if place.endswith(".py"):
+        return hash_definition(Path(place), name)
+    try:
+        spec = importlib.util.find_spec(place) if is_importable(reference) else None
+    except (ImportError, ValueError):
+        return None
+    if spec is None or spec.origin is None or _is_installed(spec.origin):
+        return None
+    return hash_definition(Path(spec.origin), name)
+
+
+def _is_installed(file: str) -> bool:
+    return Path(file).is_relative_to(sysconfig.get_path("purelib"))
 
 
 def name_of(part: Any) -> str:
@@ -139,8 +165,7 @@ def _importable_name(part: Any) -> str | None:
     file = getattr(module, "__file__", None)
     if module is None or file is None or not isinstance(name, str) or getattr(module, name, None) is not part:
         return None
-    installed = Path(file).is_relative_to(sysconfig.get_path("purelib"))
-    if module.__name__ != "__main__" and (installed or module.__package__):
+    if module.__name__ != "__main__" and (_is_installed(file) or module.__package__):
         return f"{module.__name__}:{name}"
     return f"{os.path.abspath(file)}:{name}" if file.endswith(".py") else None
 

@@ -4,7 +4,7 @@ about: >-
   The published accuracies are for healthy controls against first-episode schizophrenia, on 64 channels at 1000 Hz.
   Here a subject is never on both sides of a split.
 private: It needs a cohort, with one label and at least 5,000 samples for each subject.
-settings: [data.unit=subject, data.window=2, split=holdout, split.repeats=20]
+settings: [data.unit=subject, data.window=2, "data.band=[0.1,50]", split=holdout, split.repeats=20]
 metric: accuracy
 parts:
   statistics:

@@ -1,7 +1,8 @@
 # QEEGNet's accuracy against the number of shots, and against gate and readout noise.
 title: Accuracy against shots and noise
 about: >-
-  Every model trains on the exact simulator, from the same seed. Shots and noise apply when it is validated and tested.
+  Each fold is trained once, on the exact simulator. That same model is then scored with each number of shots, and
+  under each kind of noise.
 settings: [recipe=paper, model.head.ideal_training=true]
 metric: accuracy
 parts:

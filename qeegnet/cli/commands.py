@@ -47,7 +47,7 @@ def _show_run(results: "Results") -> None:
 
     if not results["folds"]:
         return
-    show.results(results)
+    show.results(results.record)
     folder, settings = results.folder, RunSettings.parse(results["settings"])
     checkpoint = folder / results["folds"][0]["checkpoint"]
     words = ["predict", str(checkpoint), example_recording(settings.data, checkpoint), "--output", "predictions.csv"]

@@ -13,6 +13,7 @@ from qeegnet.errors import counted, listing
 
 if TYPE_CHECKING:
     from qeegnet.reporting.comparison import ComparisonRecord
+    from qeegnet.runs.results import RunRecord
     from qeegnet.workflows.predict import Tally
 
 _COLUMNS = {"accuracy": "accuracy", "balanced_accuracy": "balanced", "auroc": "AUROC", "kappa": "kappa"}
@@ -39,11 +40,11 @@ def number(value: float | None) -> str:
     return "-" if value is None else f"{value:.3f}"
 
 
-def results(results: Mapping[str, Any]) -> None:
-    from qeegnet.runs.results import summarise
+def results(results: "RunRecord") -> None:
+    from qeegnet.runs.results import summarise, version_warnings
 
-    folds = results["folds"]
-    part = "test" if results["summary"].get("accuracy", {}).get("mean") is not None else "val"
+    folds: Sequence[Mapping[str, Any]] = results["folds"]
+    part = "test" if "accuracy" in results["summary"] and results["summary"]["accuracy"]["mean"] is not None else "val"
     columns = [(part, metric) for metric in _COLUMNS]
     header = ["fold", "seed", f"{part} {results['settings']['data']['unit']}s", *_COLUMNS.values()]
     if part == "test":
@@ -53,19 +54,30 @@ def results(results: Mapping[str, Any]) -> None:
         [fold["name"], str(fold["seed"]), str(fold[f"n_{part}"]), *(number(fold[p][metric]) for p, metric in columns)]
         for fold in folds
     ]
-    spreads = [summarise(folds, p)[metric] for p, metric in columns]
-    totals = [[name, "", "", *(number(spread[name]) for spread in spreads)] for name in ("mean", "std")]
+    summaries = {"val": summarise(folds, "val"), "test": results["summary"], "majority": results["majority"]}
+    spreads = [summaries[p][metric] for p, metric in columns]
+    totals = [
+        ["mean", "", "", *(number(s["mean"]) for s in spreads)],
+        ["std", "", "", *(number(s["std"]) for s in spreads)],
+    ]
     table(header, rows if len(rows) <= 30 else [], totals if len(rows) > 1 else [])
     if ensemble := results["ensemble"] and results["ensemble"]["summary"]["accuracy"]["mean"]:
         print(
             f"The ensemble of each fold's {len(results['settings']['seeds'])} seeds has an accuracy of {ensemble:.3f}."
         )
+    if any(spread["std"] is None and spread["mean"] is not None for spread in spreads):
+        print("Some folds test one class, so balanced accuracy, AUROC and kappa are over all folds at once.")
     if part == "test":
-        seen = [fold["n_seen_of_test_subjects"] for fold in folds]
-        amount = (
-            "no" if not max(seen) else f"{max(seen):,}" if min(seen) == max(seen) else f"{min(seen):,} to {max(seen):,}"
+        fewest, most = (extreme(fold["n_seen_of_test_subjects"] for fold in folds) for extreme in (min, max))
+        amount = f"{fewest:,} to {most:,}" if fewest < most else f"{most:,}" if most else "no"
+        before = (
+            " What init_from saw of them in other recordings is not counted."
+            if results["settings"]["init_from"]
+            else ""
         )
-        print(f"Each model saw {amount} labelled trials of the subjects that it was tested on.")
+        print(f"Each model saw {amount} labelled trials of the subjects that it was tested on.{before}")
+    for warning in [*results.get("leaks", {}).values(), *version_warnings(results)]:
+        print(f"Warning: {warning}")
     if part == "val":
         print("There are no labelled test trials. These scores are from the validation trials.")
     elif results["data"]["aligned_on_test_trials"]:

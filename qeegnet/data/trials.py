@@ -9,7 +9,10 @@ import numpy as np
 from qeegnet.errors import InputError
 
 Table = dict[str, np.ndarray]
-"""Columns with a row per trial: subject, session, run, file, trial, onset, cue, label ("" if unknown), rejected."""
+"""Columns with a row per trial: subject, session, run, file, trial, onset, cue, label ("" if unknown), rejected.
+
+Trials to train on also have the hashes `digest` and `source`.
+"""
 
 
 @dataclass(frozen=True)

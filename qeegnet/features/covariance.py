@@ -55,7 +55,8 @@ class PcaCsp(TransformerMixin, BaseEstimator):
     """The features of the variational quantum classifier, from those of `StatisticsAndCovariance`.
 
     They are principal components of the standardised statistics, beside the log power under common spatial
-    patterns (CSP: the spatial filters whose power differs most between the classes).
+    patterns (CSP: the spatial filters whose power differs most between the classes). Of two classes, half of
+    those filters favour each.
 
     Parameters
     ----------
@@ -84,7 +85,18 @@ class PcaCsp(TransformerMixin, BaseEstimator):
         self.pca_ = make_pipeline(StandardScaler(), PCA(min(self.n_pca, *statistics.shape), svd_solver="full")).fit(
             statistics
         )
-        self.csp_ = CSP(min(self.n_csp, covariances.shape[1])).fit(covariances, y)
+        n_chans, classes = covariances.shape[1], np.unique(y)
+        if len(classes) != 2 or self.n_csp >= n_chans:
+            self.csp_ = CSP(min(self.n_csp, n_chans)).fit(covariances, y)
+            return self
+        # pyRiemann ranks filters by how far they are from neutral, so that all may favour one class.
+        self.csp_ = CSP(n_chans).fit(covariances, y)
+        filters = self.csp_.filters_
+        powers = [np.diag(filters @ covariances[y == label].mean(0) @ filters.T) for label in classes]
+        order = np.argsort(powers[0] / powers[1])
+        chosen = np.append(order[: self.n_csp // 2], order[n_chans - (self.n_csp + 1) // 2 :])
+        self.csp_.nfilter, self.csp_.filters_ = self.n_csp, filters[chosen]
+        self.csp_.patterns_ = self.csp_.patterns_[chosen]
         return self
 
     def transform(self, X: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from qeegnet.atomic import write_bytes
 from qeegnet.data.sources.files import existing
 from qeegnet.errors import InputError, first_line
 from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.inference.provenance import LearntTrials
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.models.shape import Shape
 
@@ -34,6 +35,8 @@ class Checkpoint:
     weights: dict[str, Any] = field(default_factory=dict)
     recipe: dict[str, Any] | None = None  # how a network was trained
     training: dict[str, Any] | None = None  # in an unfinished fold's last.ckpt: what is needed to go on
+    learnt: LearntTrials | None = None  # None if it does not say
+    code: dict[str, str] = field(default_factory=dict)  # a hash of the text of each of the user's own parts
 
     @property
     def shape(self) -> Shape:
@@ -51,6 +54,8 @@ class Checkpoint:
             "weights": model_for(self.model).storable(self.weights),
             "recipe": self.recipe,
             "training": self.training,
+            "learnt": self.learnt.entries() if self.learnt else None,
+            "code": self.code,
         }
         buffer = io.BytesIO()
         torch.save(content, buffer)
@@ -71,6 +76,8 @@ class Checkpoint:
                 _weights(content),
                 content.get("recipe"),
                 content.get("training"),
+                LearntTrials.from_entries(content.get("learnt")),
+                content.get("code") or {},
             )
         except (KeyError, TypeError, InputError) as error:
             raise damaged(path, error) from error

@@ -104,10 +104,11 @@ class Decoder:
     def classify(self, X: np.ndarray) -> np.ndarray:
         """Probabilities for trials that are already filtered, resampled, cut and aligned; only scaling is left.
 
-        `X` has the shape (trials, chans, times). Nothing is checked, which makes this the fastest call.
+        `X` has the shape (trials, chans, times), in microvolts and with the channels `ch_names`. Little is checked,
+        which makes this the fastest call.
         """
         self._predictor.approve(len(X))
-        described = self._predictor.describe(self._preprocessing.scaler(np.array(X, np.float32)), None, False)
+        described = self._predictor.describe(self._preprocessing.scaled(X), None, False)
         return self._predictor.decide(self._predictor.finish(described), False)
 
     def calibrate(self, data: Any, **settings: Any) -> "Decoder":

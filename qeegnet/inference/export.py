@@ -44,12 +44,20 @@ class _Deployed(nn.Module):
 
     def __init__(self, network: nn.Module, trained: Preprocessing) -> None:
         super().__init__()
-        self.network = network
+        self.network, self.scales_each_trial = network, _scales_each_trial(trained)
         self.register_buffer("mean", torch.from_numpy(trained.scaler.mean))
         self.register_buffer("std", torch.from_numpy(trained.scaler.std))
 
     def forward(self, trials: Tensor) -> Tensor:
+        if self.scales_each_trial:
+            low, high = trials.amin((1, 2), keepdim=True), trials.amax((1, 2), keepdim=True)
+            trials = (trials - (high + low) / 2) / torch.where(high > low, (high - low) / 2, 1)
         return self.network((trials - self.mean) / self.std).softmax(1)
+
+
+def _scales_each_trial(trained: Preprocessing) -> bool:
+    """The graph cannot if that takes channels which `data.keep` then leaves out."""
+    return trained.data.scale == "trial" and trained.shape.n_chans == len(trained.layout.ch_names)
 
 
 def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
@@ -92,7 +100,7 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
             "channels": trained.layout.ch_names,
             **trained.data.model_dump(mode="json", include={"events", "tmin", "tmax", "window", *STEPS} - names),
             "alignment_reference": None if trained.reference is None else trained.reference.tolist(),
-            "inside_the_graph": ["scale"] if trained.data.scale == "channel" else [],
+            "inside_the_graph": ["scale"] if trained.data.scale == "channel" or _scales_each_trial(trained) else [],
         },
         "qeegnet": __version__,
     }

@@ -1,6 +1,7 @@
 """`qeegnet.load`"""
 
 import json
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,8 +13,10 @@ from qeegnet.inference.checkpoint import Checkpoint, damaged
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.ensemble import Ensemble
 from qeegnet.models.settings import ModelSettings, model_for
-from qeegnet.own_code import as_reference, is_importable, name_of, was_given
+from qeegnet.own_code import as_reference, code_hashes, is_importable, name_of, was_given
 from qeegnet.quantum.family import EXECUTION
+
+log = logging.getLogger("qeegnet")
 
 PathLike = str | os.PathLike[str]
 
@@ -60,7 +63,8 @@ def load(
     members = []
     for file in (file for item in given for file in _checkpoints_at(Path(item).expanduser())):
         checkpoint = Checkpoint.read(file)
-        model = adapted(checkpoint.model, file, allow_code, {"backbone": backbone, "network": network, **head})
+        changes = {"backbone": backbone, "network": network, **head}
+        model = adapted(checkpoint.model, file, allow_code, changes, checkpoint.code)
         try:
             members.append(Decoder(replace(checkpoint, model=model), device))
         except RuntimeError as error:
@@ -87,7 +91,9 @@ def misfit(path: Path, model: ModelSettings, error: Exception) -> InputError:
     return damaged(path, error)
 
 
-def adapted(stored: ModelSettings, path: Path, allow_code: bool, changes: Mapping[str, Any]) -> ModelSettings:
+def adapted(
+    stored: ModelSettings, path: Path, allow_code: bool, changes: Mapping[str, Any], code_then: Mapping[str, str]
+) -> ModelSettings:
     """A checkpoint's model, with the user's parts given again and its circuit run in another way."""
     needed = model_for(stored).own_parts()
     parts = {keyword: as_reference(changes[keyword]) for keyword in OWN_PARTS if changes.get(keyword) is not None}
@@ -96,6 +102,8 @@ def adapted(stored: ModelSettings, path: Path, allow_code: bool, changes: Mappin
             raise InputError(f"{setting} has no effect: {path} was trained with no such part of your own.")
         if setting in needed and keyword not in parts:
             require_trust(needed[setting], path, allow_code, f"{keyword}=...")
+        if setting in needed and setting in code_then:
+            _require_unedited(setting, parts.get(keyword, needed[setting]), code_then[setting], path, keyword in parts)
 
     circuit = {name: value for name, value in changes.items() if name not in OWN_PARTS}
     reset = {"gradient": "auto"} if "backend" in circuit else {}
@@ -109,6 +117,16 @@ def adapted(stored: ModelSettings, path: Path, allow_code: bool, changes: Mappin
     if circuit and not model_for(stored).has_circuit and not stored.head.code:
         raise InputError(f"model.head.{min(circuit)} has no effect: {path} holds no circuit.")
     return stored.with_changes(head=head, **parts)
+
+
+def _require_unedited(setting: str, reference: str, hash_then: str, path: Path, named_again: bool) -> None:
+    """New code on old weights may well run, and give nonsense. The user may insist, by naming it."""
+    if code_hashes({setting: reference}).get(setting, hash_then) == hash_then:
+        return
+    problem = f"The code of {reference} is not what {path} was trained with."
+    if not named_again:
+        raise InputError(f"{problem} Restore it, or train anew. To run it all the same, name it again as {setting}.")
+    log.warning(problem)
 
 
 def require_trust(reference: str, path: Path, allow_code: bool, keyword: str) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.preprocessing.normalise import ChannelScaler, to_unit_range
 from qeegnet.data.preprocessing.preprocessor import STEPS, kept_rows
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
+from qeegnet.errors import InputError
 from qeegnet.models.shape import Shape
 
 # The settings that prediction repeats. Those that only say where the training data lay are not stored.
@@ -33,6 +34,22 @@ class Preprocessing:
     @property
     def shape(self) -> Shape:
         return model_shape(self.data, self.layout, len(self.classes))
+
+    def scaled(self, X: np.ndarray) -> np.ndarray:
+        """A copy of trials that have been through all earlier steps, after the last two: `scale` and `keep`."""
+        X = np.array(X, np.float32)
+        has_all_channels = X.shape[1] == len(self.layout.ch_names)
+        if self.data.scale == "trial":
+            if has_all_channels:
+                to_unit_range(X)
+            elif np.abs(X).max() > 1.001:  # they have not been scaled already
+                raise InputError(
+                    f"This model scales each trial over {len(self.layout.ch_names)} channels before it keeps some, and "
+                    f"these trials have {X.shape[1]}. Give all of the decoder's ch_names."
+                )
+        if self.data.keep and has_all_channels:
+            X = X[:, kept_rows(self.data, self.layout)]
+        return self.scaler(X)
 
     def prepares_like(self, other: "Preprocessing") -> bool:
         """Whether the two make the same trials of any recording, up to their fitted scaling."""

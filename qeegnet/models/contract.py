@@ -1,7 +1,7 @@
 """What every kind of model does, so that runs, decoders and reports never ask which kind they have."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +19,7 @@ from qeegnet.quantum.family import CircuitSettings
 
 Weights = dict[str, Any]
 History = list[dict[str, Any]]  # a row of metrics for each epoch, or for each start of an optimiser
+Refit = Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]  # (X, y, test X, seed) -> probabilities
 
 
 class Workload(NamedTuple):
@@ -93,10 +94,11 @@ class Predictor(Describer, Protocol):
 
 
 class Model(ABC):
-    """A kind of model, with its settings. A new kind writes the five abstract methods, and overrides what else fits."""
+    """A kind of model, with its settings. A new kind writes the abstract methods, and overrides what else fits."""
 
     is_baseline = False  # it only guesses
     has_circuit = False
+    depends_on_seed = True
     needs_rate = False  # its settings are in hertz
     needs_threads = False  # torch's own threads speed it up, at the price of last digits that depend on their number
 
@@ -123,6 +125,14 @@ class Model(ABC):
     def uses(self, setting: str) -> bool:
         """Whether a run's setting, given by its dotted name, means anything to this model."""
         return True
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """The settings that make a difference to it. Two models with the same ones are the same model."""
+
+    def quick_refit(self, shape: Shape) -> Refit | None:
+        """If a fit on its fixed features takes only milliseconds: a way to do that, for tests that need thousands."""
+        return None
 
     def summary(self) -> str | None:
         """A few words for a model that has no count of parameters."""

@@ -37,8 +37,10 @@ def classical(layer: Any) -> nn.Module:
 
 
 def frozen(layer: Any) -> nn.Module:
-    """The circuit's angles keep their random values."""
+    """The circuit's angles keep their random values, and a trainable observable stays Z."""
     layer.weight.requires_grad_(False)
+    if getattr(layer, "observable", None) is not None:
+        layer.observable.requires_grad_(False)
     return layer
 
 

@@ -33,6 +33,7 @@ class FunctionLayer(nn.Module):
         self.exact = settings.ideal().with_changes(
             backend="default.mixed" if settings.backend == "default.mixed" else "default.qubit"
         )
+        self.training_settings = self.exact if settings.ideal_training else self.settings
         require_device(self.settings)
         self.weight = nn.Parameter(
             2 * math.pi * torch.rand(getattr(function, "weight_shape", (settings.n_layers, settings.n_qubits)))
@@ -61,5 +62,5 @@ class FunctionLayer(nn.Module):
         return run_function(self.function, settings, rows, self.weight, self.n_inputs + self.weight.numel())
 
     def forward(self, inputs: Tensor) -> Tensor:
-        settings = self.exact if self.training and self.settings.ideal_training else self.settings
+        settings = self.training_settings if self.training else self.settings
         return self._run(settings, inputs.flatten(0, -2)).unflatten(0, inputs.shape[:-1])

@@ -107,13 +107,18 @@ class ModuleHead(Head):
         return self.module(maps)
 
 
+def is_module_head(settings: "HeadSettings") -> bool:
+    """Whether the user's head is a torch module, and not a circuit. This runs their code."""
+    code = unwrapped(resolve(settings.code, "model.head.code")) if settings.code else None
+    return isinstance(code, nn.Module) or (isinstance(code, type) and issubclass(code, nn.Module))
+
+
 def _custom_head(n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> Head:
     code = resolve(settings.code or "", "model.head.code")
-    is_module_class = isinstance(unwrapped(code), type) and issubclass(unwrapped(code), nn.Module)
-    if not (is_module_class or isinstance(code, nn.Module)):
+    if not is_module_head(settings):
         return QuantumHead(n_maps, length, n_outputs, settings, code)
     try:
-        module = code(n_maps, length, n_outputs) if is_module_class else copy.deepcopy(code)
+        module = copy.deepcopy(code) if isinstance(code, nn.Module) else code(n_maps, length, n_outputs)
         with torch.no_grad():
             if (shape := tuple(module.eval()(torch.ones(2, n_maps, length)).shape)) != (2, n_outputs):
                 raise ValueError(f"it gives {shape} for 2 trials of {n_outputs} classes")

@@ -10,6 +10,8 @@ from torch import nn
 from qeegnet.errors import InputError
 from qeegnet.models.contract import Cost, Fitted, FoldToFit, Model, Weights, Workload
 from qeegnet.models.controls import CONTROLS
+from qeegnet.models.function_layer import FunctionLayer
+from qeegnet.models.heads import is_module_head
 from qeegnet.models.network import Network, circuits_per_trial, evaluation_batch, quantum_layer_of
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.own_modules import instantiate, require_classifier
@@ -17,10 +19,11 @@ from qeegnet.models.shape import Shape
 from qeegnet.own_code import is_reference, name_of, resolve
 from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.circuit import Circuit
-from qeegnet.quantum.family import CircuitSettings, build_circuit
+from qeegnet.quantum.family import CircuitSettings, build_circuit, is_entangled
 from qeegnet.quantum.remote import OWN_ENGINES, is_remote
 
 _CLASSICAL_CONTROLS = ("classical", "no_circuit")
+_REPLACE_THE_HEAD = ("model.head.code", "model.head.kind", "model.head.control")
 _PARTS = ("backbone", "eegnet", "head")  # which the user's own whole network replaces
 
 
@@ -33,6 +36,8 @@ class NetworkModel(Model):
         self.needs_threads = bool(settings.network) or settings.backbone != "eegnet"
 
     def check(self, workload: Workload, device: torch.device) -> int:
+        if self.settings.head.control != "none" and is_module_head(self.settings.head):
+            raise InputError("model.head.control replaces a circuit, and your head is a torch module. Drop it.")
         with torch.random.fork_rng([]):
             network = self.build_network(workload.shape)
             if (layer := quantum_layer_of(network)) is not None:
@@ -40,7 +45,12 @@ class NetworkModel(Model):
         return sum(parameter.numel() for parameter in network.parameters() if parameter.requires_grad)
 
     def fit(self, task: FoldToFit) -> Fitted:
-        return task.train_network(self.build_network(task.shape))
+        network = self.build_network(task.shape)
+        if self.settings.head.ideal_training:  # so that shots and noise move neither its epoch nor its random numbers
+            for layer in network.modules():
+                if isinstance(layer, QuantumLayer | FunctionLayer):
+                    layer.settings = layer.training_settings
+        return task.train_network(network)
 
     def predictor(self, shape: Shape, weights: Weights, device: torch.device) -> "NetworkPredictor":
         with torch.random.fork_rng([]):  # loading a model must not move the caller's random numbers
@@ -50,10 +60,10 @@ class NetworkModel(Model):
 
     def controls(self) -> dict[str, Mapping[str, Any]]:
         head = self.settings.head
-        if not self.has_circuit or head.control != "none":
+        if not self.has_circuit or head.control != "none" or is_module_head(head):
             return {}
         heads = {name: head.with_changes(control=name) for name in CONTROLS}
-        if head.code:
+        if head.code or not is_entangled(head.circuit_settings()):
             del heads["no_entanglement"]
         for name in _CLASSICAL_CONTROLS:  # which need no device
             heads[name] = heads[name].ideal()
@@ -69,7 +79,18 @@ class NetworkModel(Model):
     def uses(self, setting: str) -> bool:
         group, _, name = setting.partition(".")
         replaced = setting == "transfer.freeze" or (group == "model" and name.partition(".")[0] in _PARTS)
+        if self.settings.head.kind == "linear" and setting in _REPLACE_THE_HEAD:
+            return False
         return not (self.settings.network and replaced)
+
+    def identity(self) -> dict[str, Any]:
+        settings, head = self.settings, self.settings.head
+        values = settings.model_dump(include=set(NetworkSettings.model_fields))
+        if head.kind == "linear" or is_module_head(head):  # neither has a use for the circuit's settings
+            values["head"] = {"kind": head.kind, "code": head.code}
+        if settings.backbone in ("authors", "authors_9q") or not (settings.backbone == "eegnet" or self.own_parts()):
+            del values["eegnet"]
+        return values
 
     def own_parts(self) -> dict[str, str]:
         settings = self.settings

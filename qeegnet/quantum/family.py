@@ -129,7 +129,7 @@ class CircuitSettings(Settings):
     damping: Probability = Field(0, description="probability of decay to 0 on each wire of each gate")
     readout_error: Probability = Field(0, description="probability that a measured bit flips")
     ideal_training: bool = Field(
-        False, description="train on our exact engine; back end, shots and noise only evaluate"
+        False, description="train and choose the epoch on our exact engine; back end, shots and noise only score"
     )
 
     @model_validator(mode="after")
@@ -187,3 +187,7 @@ def build_circuit(settings: CircuitSettings) -> Circuit:
     if settings.readout == "observable":  # any observable of one qubit is a Z in another basis, scaled and shifted
         gates += _rotations("RZ", n, "weight", slots) + _rotations("RY", n, "weight", slots)
     return Circuit(n, tuple(gates), READOUTS[settings.readout](n), settings.encoding == "amplitude", tuple(products))
+
+
+def is_entangled(settings: CircuitSettings) -> bool:
+    return any(len(gate.wires) > 1 for gate in build_circuit(settings).gates)

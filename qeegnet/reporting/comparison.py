@@ -1,4 +1,4 @@
-"""Compares runs, and says in a sentence what each comparison shows."""
+"""Compares runs: every pair that answers a question, with its test and its verdict."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
@@ -7,25 +7,23 @@ from typing import Any, Literal, TypedDict, cast
 import numpy as np
 from pydantic import Field
 
-from qeegnet.errors import counted, listing
+from qeegnet.errors import counted
 from qeegnet.reporting import statistics
+from qeegnet.reporting.designs import Design, design_of
 from qeegnet.reporting.scores import Run
-from qeegnet.reporting.statistics import ALPHA, Outcome
+from qeegnet.reporting.verdicts import circuit_verdicts, judge
 from qeegnet.runs.results import Summary
 from qeegnet.schema import Settings
 
 FORMAT = 1
-ENOUGH = 6  # with fewer pairs, no test that does without normality can reach 5%
 
 Metric = Literal["accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa"]
 
 
 class CompareSettings(Settings):
-    metric: Metric = Field(
-        "balanced_accuracy", description="what the tests compare; a cohort of two classes always uses `auroc`"
-    )
+    metric: Metric = Field("balanced_accuracy", description="what the tests compare; a cohort always uses `auroc`")
     test: Literal["auto", "t", "wilcoxon", "permutation"] = Field(
-        "auto", description="for subjects: `auto` (by Shapiro-Wilk), `t`, `wilcoxon` or `permutation`"
+        "t", description="for subjects: `t`, `wilcoxon`, `permutation`, or `auto` to choose by Shapiro-Wilk"
     )
     correction: Literal["holm", "bonferroni", "none"] = Field("holm", description="`holm`, `bonferroni` or `none`")
 
@@ -43,7 +41,7 @@ class PairTest(TypedDict):
     p: float | None
     d: float | None
     p_adjusted: float | None
-    verdict: str  # "better", "worse" or "not distinguishable"
+    verdict: str  # "better", "worse", "not distinguishable" or "no verdict"
     too_few: bool
     sentence: str
 
@@ -98,46 +96,49 @@ def headlines(comparison: ComparisonRecord) -> list[str]:
     ]
 
 
-def metric_name(metric: str) -> str:
-    return {"auroc": "AUROC", "f1": "F1", "macro_f1": "macro F1"}.get(metric, metric.replace("_", " "))
-
-
 def compare_runs(
     runs: Sequence[Run], controls: Mapping[str, Sequence[str]], settings: CompareSettings
 ) -> ComparisonRecord:
     """What comparison.json holds. `controls` names each model's controls among the runs."""
-    design, by_name = runs[0].design, {run.name: run for run in runs}
-    metric = "auroc" if design == "cohort" else settings.metric
+    design = design_of(max(runs, key=lambda run: len(run.predictions)), settings.metric, settings.test)
+    by_name = {run.name: run for run in runs}
     tests: list[PairTest] = []
     for family, pairs in _families(runs, controls):
-        outcomes = [(a, b, *_test(by_name[a], by_name[b], metric, settings.test)) for a, b in pairs]
-        adjusted = statistics.adjust(
-            [1 if outcome.p is None else outcome.p for *_, outcome in outcomes], settings.correction
-        )
-        for (a, b, n, outcome), p in zip(outcomes, adjusted, strict=True):
-            found = {
-                "family": family,
-                "a": a,
-                "b": b,
-                "n": n,
-                **outcome._asdict(),
-                "p_adjusted": None if outcome.p is None else p,
-            }
-            tests.append(cast(PairTest, found | _judge(found, metric, "fold" if design == "folds" else "subject")))
+        estimates = [design.estimate(by_name[a], by_name[b]) for a, b in pairs]
+        p_values = [estimate.outcome.p for estimate in estimates if estimate.outcome.p is not None]
+        # Each control answers a question of its own.
+        adjusted = iter(statistics.adjust(p_values, "none" if family.startswith("controls") else settings.correction))
+        for (a, b), estimate in zip(pairs, estimates, strict=True):
+            p = None if estimate.outcome.p is None else next(adjusted)
+            found = {"family": family, "a": a, "b": b, "n": estimate.n, **estimate.outcome._asdict(), "p_adjusted": p}
+            verdict = judge(a, "the majority class" if family == "majority" else b, estimate, p, design)
+            tests.append(cast(PairTest, found | verdict))
     return {
         "format": FORMAT,
         "complete": all(run.results["complete"] for run in runs),
         "settings": settings.plain(),
-        "metric": metric,
-        "design": design,
+        "metric": design.metric,
+        "design": design.name,
         "controls": {name: list(names) for name, names in controls.items()},
-        "models": {run.name: _describe(run, metric) for run in runs},
-        "chance": _chance(runs[0]),
+        "models": {run.name: _describe(run, design) for run in runs},
+        "chance": _chance(runs[0], design),
         "comparisons": tests,
-        "verdicts": [_circuit_verdict(name, tests) for name in controls],
-        "warnings": [warning for run in runs if not run.guessing for warning in run.warnings()],
+        "verdicts": [sentence for name in controls for sentence in circuit_verdicts(name, tests, design.metric)],
+        "warnings": _warnings(runs, design),
         "published": {},
     }
+
+
+def _warnings(runs: Sequence[Run], design: Design) -> list[str]:
+    """What holds for several runs alike, as a leak does, is said once."""
+    found: dict[str, list[str]] = {}
+    for run in runs:
+        for warning in () if run.guessing else run.warnings():
+            found.setdefault(warning.removeprefix(f"{run.name}: "), []).append(warning)
+    warnings = [text if len(named) > 1 or len(runs) <= 2 else named[0] for text, named in found.items()]
+    if design.name == "subjects" and (n := runs[0].predictions["subject"].nunique() - len(design.scores(runs[0]))):
+        warnings.append(f"The tests leave out {counted(n, 'subject')} whose test trials are all of one class.")
+    return warnings
 
 
 def _families(
@@ -152,83 +153,13 @@ def _families(
     yield "majority", [(name, run.name) for run in runs if run.is_baseline for name in named]
 
 
-def _test(a: Run, b: Run, metric: str, test: str) -> tuple[int, Outcome]:
-    first, second = a.scores(metric).align(b.scores(metric), "inner")
-    if not len(first):
-        return 0, Outcome("no test", 0.0, None, None)
-    if a.design == "cohort":
-        positive = a.positive()[first.index].to_numpy()
-        if positive.all() or not positive.any():
-            return len(first), Outcome("no test", 0.0, None, None)
-        if b.is_baseline:
-            return len(first), statistics.label_permutation_test(first.to_numpy(), positive)
-        return len(first), statistics.delong_test(first.to_numpy(), second.to_numpy(), positive)
-    if a.design == "folds":
-        return len(first), statistics.corrected_t_test((first - second).to_numpy(), a.test_to_train)
-    return len(first), statistics.paired_test((first - second).to_numpy(), test)
-
-
-def _judge(found: Mapping[str, Any], metric: str, unit: str) -> dict[str, Any]:
-    a, n, p, difference = found["a"], found["n"], found["p_adjusted"], found["difference"]
-    b = "the majority class" if found["family"] == "majority" else found["b"]
-    if found["test"] == "no test":
-        return {
-            "verdict": "not distinguishable",
-            "too_few": True,
-            "sentence": f"{a} and {b} have no test scores to compare.",
-        }
-    verdict = (
-        ("better" if difference > 0 else "worse") if p is not None and p < ALPHA and n > 2 else "not distinguishable"
-    )
-    details = [f"95% interval {found['interval'][0]:+.3f} to {found['interval'][1]:+.3f}"] if found["interval"] else []
-    if p is not None:
-        details.append(
-            f"{found['test']}, {'corrected ' * (p != found['p'])}p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}"
-        )
-    sentence = (
-        f"{a} is {verdict} {'from' if verdict.startswith('not') else 'than'} {b}: {metric_name(metric)} "
-        f"{difference:+.3f} over {counted(n, unit)}" + f" ({'; '.join(details)})" * bool(details) + "."
-    )
-    if too_few := (n < ENOUGH and unit == "subject") or n < 3:
-        caveat = (
-            f"There are too few {unit}s to tell."
-            if verdict.startswith("not")
-            else f"With so few {unit}s, this rests on normality."
-        )
-        sentence += " " + caveat
-    return {"verdict": verdict, "too_few": too_few, "sentence": sentence}
-
-
-def _circuit_verdict(name: str, tests: Sequence[Mapping[str, Any]]) -> str:
-    own = [test for test in tests if test["family"] == f"controls of {name}"]
-    beaten, lost = ([test["b"] for test in own if test["verdict"] == verdict] for verdict in ("better", "worse"))
-    if len(beaten) == len(own):
-        return f"The circuit of {name} helped: the model is better than all of its controls."
-    if lost:
-        return f"The circuit of {name} did not help: the model is worse than {listing(lost)}."
-    found = (
-        f"better than {listing(beaten)}, but not distinguishable from its other controls"
-        if beaten
-        else f"not distinguishable from any of its {len(own)} controls"
-    )
-    caveat = " There are too few subjects to rule out a difference." * any(test["too_few"] for test in own)
-    return f"There is no evidence that the circuit of {name} helped: the model is {found}.{caveat}"
-
-
-def _describe(run: Run, metric: str) -> ModelScores:
-    scores, folds = run.scores(metric), run.results["folds"]
-    spread: dict[str, Any] = {}
-    if len(scores) and run.design != "cohort":
-        spread = statistics.describe(scores.to_numpy())
-        if run.design == "folds":  # a bootstrap would take them for independent
-            spread["interval"] = statistics.corrected_t_test(scores.to_numpy(), run.test_to_train).interval
-    elif len(scores) and run.positive().nunique() == 2:
-        values = scores.to_numpy() * (not run.is_baseline)  # class shares that vary by fold are no ranking
-        outcome = statistics.delong_test(values, np.zeros(len(scores)), run.positive()[scores.index].to_numpy())
-        spread = {
-            "mean": 0.5 + outcome.difference,
-            "interval": outcome.interval and np.add(0.5, outcome.interval).clip(0, 1).tolist(),
-        }
+def _describe(run: Run, design: Design) -> ModelScores:
+    scores, folds, own = design.scores(run), run.results["folds"], design.estimate(run)
+    spread = statistics.describe(scores.to_numpy()) if len(scores) and design.name != "cohort" else {}
+    if own.n:
+        spread["mean"] = own.outcome.difference
+    if own.outcome.interval:
+        spread["interval"] = np.clip(own.outcome.interval, -1 if design.metric == "kappa" else 0, 1).tolist()
     return {
         "complete": run.results["complete"],
         "summary": run.summary,
@@ -244,12 +175,12 @@ def _describe(run: Run, metric: str) -> ModelScores:
     }
 
 
-def _chance(run: Run) -> Chance | None:
+def _chance(run: Run, design: Design) -> Chance | None:
     """For a typical subject's or fold's test, or for a whole cohort."""
     table = run.predictions
     if not len(table):
         return None
     first_seed = table[table["seed"] == table["seed"].iloc[0]]
-    sizes = first_seed.groupby(["fold"] if run.design == "folds" else ["subject", "fold"]).size()
-    n = table["subject"].nunique() if run.settings.data.unit == "subject" else int(sizes.median())
+    sizes = first_seed.groupby(["fold"] if design.name == "folds" else ["subject", "fold"]).size()
+    n = table["subject"].nunique() if design.name == "cohort" else int(sizes.median())
     return {"n": n, "accuracy": statistics.chance_level(n, float(table["target"].value_counts(normalize=True).max()))}

@@ -6,19 +6,22 @@ from typing import Any
 
 from qeegnet.errors import counted, listing
 from qeegnet.reporting import model_figures, pipeline_figures, score_figures, tables
-from qeegnet.reporting.comparison import ComparisonRecord, headlines, metric_name
+from qeegnet.reporting.comparison import ComparisonRecord, headlines
 from qeegnet.reporting.page import Page
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
+from qeegnet.reporting.verdicts import metric_name
 
 _PAIRING = {
     "subjects": "Seeds are averaged within each subject, and tests pair by subject.",
     "folds": "Seeds are averaged within each fold. The folds overlap, so tests use the corrected resampled t-test.",
+    "trials": "The tests are over blocks of this test part's trials that share no samples and no cue.",
     "cohort": "Each subject's probabilities are averaged over seeds and repeats, and tests compare the AUROC.",
 }
 _CAPTIONS = {
     "subjects": "Each thin line follows one subject's {} from model to model.",
     "folds": "Each thin line follows one fold's {} from model to model. The intervals allow for the folds' overlap.",
+    "trials": "Each model's {}, with its interval over the test trials.",
     "cohort": "The {} over all subjects at once, which the tests use. The table above gives its mean over the folds.",
 }
 
@@ -81,6 +84,8 @@ def add_paired_scores(page: Page, name: str, comparison: ComparisonRecord) -> No
 def _add_scores(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) -> None:
     chance, design = comparison["chance"], comparison["design"]
     notes = ["Scores are means over the test folds."]
+    if any(spread["std"] is None and spread["mean"] is not None for spread in runs[0].summary.values()):
+        notes.append("Some folds test one class, so balanced accuracy, macro F1 and AUROC are over all folds at once.")
     if chance:
         notes.append(
             f"In a test of {chance['n']} cases, guessing exceeds an accuracy of {chance['accuracy']:.3f} at most 5% "
@@ -96,12 +101,12 @@ def _add_scores(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) -
     page.table(tables.score_table(comparison) if design != "cohort" else None)
     page.heading("Tests")
     correction = {"holm": "Holm's", "bonferroni": "Bonferroni's", "none": "No"}[comparison["settings"]["correction"]]
-    families = "among the models, among each model's controls, and against the majority class"
+    families = "among the models, and against the majority class"
     page.say(
         "note",
         [
             f"{_PAIRING[design]} {correction} correction applies within each family: {families}. "
-            "Intervals are not corrected."
+            "Intervals are not corrected, nor are the tests against controls, each of which answers its own question."
         ],
     )
     page.table(tables.test_table(comparison))
@@ -175,40 +180,46 @@ def _stated(values: Mapping[str, Any], names: Sequence[str] | None = None) -> st
 
 
 def _protocol(runs: Sequence[Run]) -> ReportTable:
-    results, settings, data = runs[0].results, runs[0].settings, runs[0].results["data"]
-    preprocessing = settings.data.plain()
-    folds: Sequence[Mapping[str, Any]] = results["folds"]
+    """An item that the runs share stands once. Any other stands for each of them."""
+    described = {run.name: _protocol_of(run) for run in runs}
+    rows = []
+    for item in dict.fromkeys(item for items in described.values() for item in items):
+        names_by_value: dict[str, list[str]] = {}
+        for name, items in described.items():
+            if item in items:
+                names_by_value.setdefault(items[item], []).append(name)
+        for value, names in names_by_value.items():
+            rows.append((item if len(names_by_value) == 1 else f"{item} of {listing(names)}", value))
+    return ReportTable("protocol", ["item", "value"], rows, 2)
+
+
+def _protocol_of(run: Run) -> dict[str, str]:
+    settings, data = run.settings, run.results["data"]
+    folds: Sequence[Mapping[str, Any]] = run.results["folds"]
     sizes = {
         part: _span([fold[f"n_{part}"] for fold in folds])
         for part in ("train", "val", "test", "pretrain", "seen_of_test_subjects")
     }
+    preprocessing = settings.data.plain()
     steps = [
-        step for step in data["preprocessing_order"] if step in preprocessing and step not in ("channels", "units")
+        name for name in data["preprocessing_order"] if name in preprocessing and name not in ("channels", "units")
     ]
-    rows = [
-        (
-            "data",
-            f"{counted(data['n_trials'], 'trial')} of {counted(len(data['subjects']), 'subject')}; "
-            + _stated(data["class_counts"]),
-        ),
-        ("trials", f"{data['n_times']} samples at {data['sfreq']:g} Hz; {listing(data['ch_names'], 64)}"),
-        ("preprocessing", _stated(preprocessing, ["tmin", "tmax", "window", *steps]) or "none"),
-        ("dropped", _stated(data["dropped"]) or "nothing"),
-        (
-            "split",
-            f"{settings.split.preset}; a fold has {sizes['train']} training, {sizes['val']} validation and "
-            f"{sizes['test']} test cases",
-        ),
-        ("seen of the test subjects", f"{sizes['seen_of_test_subjects']} labelled cases per fold"),
-        (
-            "pre-training",
-            f"{sizes['pretrain']} cases of other subjects"
-            if settings.transfer.pretrain
-            else settings.init_from or "none",
-        ),
-        ("seeds", listing(settings.seeds)),
-    ]
-    networks = [run for run in runs if run.model.uses("recipe")]
-    recipes = {_stated(run.settings.recipe.plain()): run.name for run in networks}
-    rows += [(f"recipe of {name}" if len(recipes) > 1 else "recipe", recipe) for recipe, name in recipes.items()]
-    return ReportTable("protocol", ["item", "value"], [*rows, ("versions", _stated(results["versions"]))], 2)
+    pretraining = [settings.init_from] if settings.init_from else []
+    if settings.transfer.pretrain:
+        pretraining.append(f"{sizes['pretrain']} cases of other subjects")
+    amount = f"{counted(data['n_trials'], 'trial')} of {counted(len(data['subjects']), 'subject')}"
+    items = {
+        "data": f"{amount}; {_stated(data['class_counts'])}",
+        "trials": f"{data['n_times']} samples at {data['sfreq']:g} Hz; {listing(data['ch_names'], 64)}",
+        "preprocessing": _stated(preprocessing, ["tmin", "tmax", "window", *steps]) or "none",
+        "dropped": _stated(data["dropped"]) or "nothing",
+        "notes": " ".join(data["notes"]) or "none",
+        "split": f"{settings.split.preset}; a fold has {sizes['train']} training, {sizes['val']} validation and "
+        f"{sizes['test']} test cases",
+        "seen of the test subjects": f"{sizes['seen_of_test_subjects']} labelled cases per fold",
+        "pre-training": "; ".join(pretraining) or "none",
+        "seeds": listing(settings.seeds),
+    }
+    if run.model.uses("recipe"):
+        items["recipe"] = _stated(settings.recipe.plain())
+    return items | {"versions": _stated(run.results["versions"])}

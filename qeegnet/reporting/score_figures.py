@@ -9,8 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from qeegnet.csv_files import read_csv
 from qeegnet.reporting.canvas import DASHES, MARKERS, colour, label, legend, panels
-from qeegnet.reporting.comparison import ComparisonRecord, metric_name
+from qeegnet.reporting.comparison import ComparisonRecord
 from qeegnet.reporting.scores import Run
+from qeegnet.reporting.verdicts import metric_name
 
 
 def paired_scores(comparison: ComparisonRecord) -> Figure | None:

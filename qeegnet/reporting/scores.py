@@ -1,4 +1,4 @@
-"""A run folder, read as scores per subject or per fold."""
+"""A run folder, read as a table of test predictions."""
 
 import copy
 from dataclasses import dataclass
@@ -11,12 +11,15 @@ import pandas as pd
 
 from qeegnet.csv_files import read_csv
 from qeegnet.data.ids import natural_order
+from qeegnet.data.splitting.audit import LEAKY_TEST
 from qeegnet.errors import listing
 from qeegnet.models.contract import Model
 from qeegnet.models.settings import model_for
-from qeegnet.runs.results import FoldResult, RunRecord, Summary, read_results, summarise
+from qeegnet.runs.results import FoldResult, RunRecord, Summary, read_results, summarise, version_warnings, with_pooled
 from qeegnet.runs.settings import RunSettings
-from qeegnet.training.metrics import score
+from qeegnet.training.metrics import pooled_scores
+
+_PLACES = ("subject", "session", "file", "trial")
 
 
 @dataclass
@@ -34,7 +37,7 @@ class Run:
     def majority(self) -> "Run":
         """The same folds, as always answering each one's majority class scores on them."""
         results = copy.deepcopy(self.results)
-        results["n_parameters"] = results["ensemble"] = None
+        results["n_parameters"] = results["ensemble"] = results["shuffled_aurocs"] = None
         for fold in results["folds"]:
             fold["test"], fold["seconds"] = fold["majority"], 0
         return Run("majority", self.folder, results, guessing=True)
@@ -56,88 +59,92 @@ class Run:
         return self.guessing or self.model.is_baseline
 
     @property
+    def is_cohort(self) -> bool:
+        """Whether each subject has a single label."""
+        if (known := self.results["data"].get("one_label_per_subject")) is not None:
+            return known
+        classes = self.predictions.groupby("subject")["target"].nunique()  # the first release did not record it
+        return self.settings.data.unit == "subject" or (len(classes) > 1 and classes.max() == 1)
+
+    @property
+    def test_leak(self) -> str | None:
+        """Why its test scores are inflated, if they are."""
+        if "leaks" in self.results:
+            return self.results["leaks"].get("test")
+        if self.settings.split.by == "window":
+            return LEAKY_TEST
+        if self.is_cohort and any(fold["n_seen_of_test_subjects"] for fold in self.results["folds"]):
+            return (
+                "Subjects with a single label were on both sides of its split, which inflates the scores. Run it again."
+            )
+        return None
+
+    @property
+    def learns_from_other_subjects(self) -> bool:
+        return self.settings.split.kind == "loso" or self.settings.transfer.pretrain
+
+    @cached_property
+    def shuffled_aurocs(self) -> np.ndarray:
+        """Of a cohort that was refitted on shuffled labels; empty if that would have taken too long."""
+        return np.array(self.results.get("shuffled_aurocs") or [])
+
+    @cached_property
     def summary(self) -> Summary:
-        return summarise(self.results["folds"], "test")
+        tests = [
+            (int(rows["seed"].iloc[0]), self.probabilities(rows), rows["target"].to_numpy(int))
+            for _, rows in self.predictions.groupby(["fold", "seed"])
+        ]
+        return with_pooled(summarise(self.results["folds"], "test"), pooled_scores(tests))
 
     @property
     def test_to_train(self) -> float:
         """The mean ratio of the folds' sizes."""
         folds = self.results["folds"]
-        return float(np.mean([fold["n_test"] / max(fold["n_train"] + fold["n_val"], 1) for fold in folds]))
+        n_learnt = [max(fold["n_train"] + fold["n_val"] + fold["n_pretrain"], 1) for fold in folds]
+        return float(np.mean([fold["n_test"] / n for fold, n in zip(folds, n_learnt, strict=True)]))
 
     def fold_file(self, fold: FoldResult, name: str) -> Path:
         return (self.folder / fold["checkpoint"]).with_name(name)
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        """The labelled test cases of the finished folds: fold, seed, subject, target, and the probabilities
-        as columns 0, 1, ...
+        """The labelled test cases of the finished folds: where each lies, its `target`, and its probabilities as
+        the columns 0, 1, ...
         """
-        tables = [pd.DataFrame(columns=["fold", "seed", "subject", "target", *range(len(self.classes))])]
-        for fold in (fold for fold in self.results["folds"] if fold["n_test"]):
-            rows = [row for row in read_csv(self.fold_file(fold, "predictions.csv")) if row.get("label")]
-            values = np.array([[row[f"p_{name}"] for name in self.classes] for row in rows], float).reshape(
-                -1, len(self.classes)
-            )
-            if self.guessing:
-                values[:] = np.eye(len(self.classes))[self.classes.index(fold["majority_class"])]
-            ids: dict[str, Any] = {
-                "subject": [row["subject"] for row in rows],
-                "target": [self.classes.index(row["label"]) for row in rows],
-            }
-            tables.append(pd.DataFrame(values).assign(fold=fold["name"], seed=fold["seed"], **ids))
-        return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+        tables = [self._fold_predictions(fold) for fold in self.results["folds"] if fold["n_test"]]
+        if tables := [table for table in tables if len(table)]:
+            return pd.concat(tables, ignore_index=True)
+        return pd.DataFrame(columns=["fold", "seed", "subject", "target", *range(len(self.classes))])
+
+    def _fold_predictions(self, fold: FoldResult) -> pd.DataFrame:
+        rows = [row for row in self.read_rows(fold) if row.get("label")]
+        values = np.array([[row[f"p_{name}"] for name in self.classes] for row in rows], float)
+        values = values.reshape(-1, len(self.classes))
+        if self.guessing:
+            values[:] = np.eye(len(self.classes))[self.classes.index(fold["majority_class"])]
+        columns: dict[str, Any] = {name: [row.get(name, "") for row in rows] for name in _PLACES}
+        columns["onset"] = [float(row.get("onset") or "nan") for row in rows]
+        columns["target"] = targets = np.array([self.classes.index(row["label"]) for row in rows], int)
+        # The table does not say which windows share a cue. Those in a row with one label may, and so count as one.
+        changes = np.diff(targets, prepend=-1) != 0
+        columns["cue"] = np.cumsum(changes) if self.settings.data.window else np.arange(len(rows))
+        return pd.DataFrame(values).assign(fold=fold["name"], seed=fold["seed"], **columns)
+
+    def read_rows(self, fold: FoldResult) -> list[dict[str, Any]]:
+        return read_csv(self.fold_file(fold, "predictions.csv"))
+
+    def by_subject(self) -> pd.DataFrame:
+        """For a cohort: each subject's `target`, and their mean probabilities over trials, folds and seeds."""
+        table = self.predictions.groupby("subject")[["target", *range(len(self.classes))]].mean()
+        return table.loc[natural_order(table.index)]
 
     def probabilities(self, table: pd.DataFrame | None = None) -> np.ndarray:
         return (self.predictions if table is None else table)[list(range(len(self.classes)))].to_numpy(float)
 
-    @cached_property
-    def design(self) -> str:
-        """What can be paired: "subjects", overlapping "folds", or the cases of a two-class "cohort"."""
-        split = self.settings.split
-        if self.settings.data.unit == "subject":
-            return "cohort" if len(self.classes) == 2 else "subjects"
-        overlapping = split.kind == "kfold" or (split.kind == "holdout" and split.repeats > 1)
-        return "folds" if overlapping and split.by != "subject" else "subjects"
-
-    def scores(self, metric: str) -> pd.Series:
-        """Per subject or fold, as the design has it, with the seeds averaged.
-
-        For a cohort: each subject's mean probability.
-        """
-        if metric not in self._scores:
-            self._scores[metric] = self._compute(metric)
-        return self._scores[metric]
-
-    @cached_property
-    def _scores(self) -> dict[str, pd.Series]:
-        return {}
-
-    def _compute(self, metric: str) -> pd.Series:
-        table = self.predictions
-        if self.design == "cohort":
-            found = table.groupby("subject")[1].mean()
-        elif self.design == "folds":
-            folds = pd.DataFrame(
-                [(fold["name"], fold["test"].get(metric)) for fold in self.results["folds"]], columns=["name", "score"]
-            )
-            found = folds.astype({"score": float}).groupby("name")["score"].mean()
-        else:
-            each = [
-                (key[0], score(self.probabilities(rows), rows["target"].to_numpy(int))[metric])
-                for key, rows in table.groupby(["subject", "seed"])
-            ]
-            found = (
-                pd.DataFrame(each, columns=["name", "score"]).astype({"score": float}).groupby("name")["score"].mean()
-            )
-        return found.loc[natural_order(found.index)].dropna()
-
-    def positive(self) -> pd.Series:
-        """For a cohort, whether each subject is of the second class."""
-        return self.predictions.groupby("subject")["target"].first() == 1
-
     def warnings(self) -> list[str]:
-        found = []
+        found = [f"{self.name}: {self.test_leak}"] if self.test_leak else []
+        found += [f"{self.name}: {text}" for kind, text in self.results.get("leaks", {}).items() if kind != "test"]
+        found += [f"{self.name}: {text}" for text in version_warnings(self.results)]
         if missing := self.results["missing"]:
             names = listing((f"{fold['name']} (seed {fold['seed']})" for fold in missing), 40)
             reason = next((f" In {fold['name']}, {fold['reason']}" for fold in missing if fold["reason"]), "")

@@ -1,13 +1,16 @@
-"""Tests and intervals on arrays of scores. All tests are two-sided, and all intervals 95%."""
+"""Tests on arrays of scores. All are two-sided, and each gives its own estimate and 95% interval.
 
-import warnings
-from collections.abc import Sequence
+So an interval leaves out zero exactly when its test's p is below 0.05.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 ALPHA = 0.05
+_MOST_SUBSETS = 2**17
 
 
 class Outcome(NamedTuple):
@@ -19,93 +22,118 @@ class Outcome(NamedTuple):
 
 
 def describe(scores: np.ndarray) -> dict[str, Any]:
-    """With the sample's deviation, a tenth trimmed at each end, and a percentile bootstrap interval."""
-    means = np.random.default_rng(0).choice(scores, (10_000, len(scores))).mean(1)
+    """With the sample's deviation, and a tenth trimmed at each end."""
     return {
-        "mean": float(scores.mean()),
         "sd": float(scores.std(ddof=1)) if len(scores) > 1 else None,
         "median": float(np.median(scores)),
         "trimmed_mean": float(stats.trim_mean(scores, 0.1)),
-        "interval": np.quantile(means, [ALPHA / 2, 1 - ALPHA / 2]).tolist() if len(scores) > 1 else None,
     }
 
 
-def _t_test(differences: np.ndarray, name: str, variance_factor: float) -> Outcome:
+def from_error(name: str, estimate: float, error: float, freedom: float) -> Outcome:
+    """The test of an estimate by its standard error, under Student's distribution."""
+    if error < 1e-12:
+        return Outcome(name, estimate, None, None if abs(estimate) > 1e-12 else 1.0)
+    reach = float(stats.t.ppf(1 - ALPHA / 2, freedom) * error)
+    p = float(2 * stats.t.sf(abs(estimate) / error, freedom))
+    return Outcome(name, estimate, (estimate - reach, estimate + reach), p)
+
+
+def t_test(differences: np.ndarray, name: str = "paired t-test", widening: float = 1.0) -> Outcome:
+    """`widening` is the factor on the mean's variance where the pairs are not independent."""
     mean, n = float(differences.mean()), len(differences)
     deviation = float(differences.std(ddof=1)) if n > 1 else 0.0
-    if deviation < 1e-12:  # no spread to judge by: all that is known is the chance of n equal signs
-        p = 1.0 if abs(mean) < 1e-12 else 2.0 ** (1 - n)
-        return Outcome("sign test", mean, None, p) if n > 1 else Outcome("none", mean, None, None)
-    error = deviation * variance_factor**0.5
-    reach = float(stats.t.ppf(1 - ALPHA / 2, n - 1)) * error
-    return Outcome(
-        name, mean, (mean - reach, mean + reach), float(2 * stats.t.sf(abs(mean) / error, n - 1)), mean / deviation
-    )
+    if deviation >= 1e-12:
+        return from_error(name, mean, deviation * (widening / n) ** 0.5, n - 1)._replace(d=mean / deviation)
+    # No spread to judge by: all that is known is the chance of so many equal signs.
+    p = 1.0 if abs(mean) < 1e-12 else min(1.0, 2.0 ** (1 - n / widening))
+    return Outcome("sign test", mean, None, p)
 
 
-def paired_test(differences: np.ndarray, test: str = "auto") -> Outcome:
-    """For independent pairs. `auto` is the t-test, unless Shapiro-Wilk rejects normality: then Wilcoxon's.
+def overlap_widening(n_tests: int, test_to_train: float) -> float:
+    """For tests whose training sets overlap, or hold each other's test cases (Nadeau and Bengio 2003)."""
+    return 1 + n_tests * test_to_train
 
-    The interval is always Student's, for the mean difference.
-    """
+
+def paired_test(differences: np.ndarray, test: str = "t", widening: float = 1.0) -> Outcome:
+    """`auto` is the t-test, unless Shapiro-Wilk rejects normality: then Wilcoxon's."""
     differences = differences.round(12)  # so that equal ones tie
-    outcome = _t_test(differences, "paired t-test", 1 / len(differences))
-    if outcome.interval is None:
-        return outcome
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if test == "wilcoxon" or (
-            test == "auto" and len(differences) > 2 and stats.shapiro(differences).pvalue < ALPHA
-        ):
-            return outcome._replace(test="Wilcoxon's test", p=float(stats.wilcoxon(differences).pvalue))
-    if test == "permutation":
-        flips = stats.permutation_test(
-            (differences,), np.mean, permutation_type="samples", n_resamples=2**17, batch=2**13, rng=0
-        )
-        return outcome._replace(
-            test=f"{'exact' if len(differences) <= 17 else 'sampled'} permutation test", p=float(flips.pvalue)
-        )
-    return outcome
+    outcome = t_test(differences, widening=widening)
+    if test == "auto" and outcome.interval and len(differences) > 2:
+        test = "wilcoxon" if stats.shapiro(differences).pvalue < ALPHA else "t"
+    if outcome.interval and test in ("wilcoxon", "permutation"):
+        outcome = (_wilcoxon if test == "wilcoxon" else _sign_flips)(differences, widening)._replace(d=outcome.d)
+    corrected = widening > 1 and outcome.test != "sign test"
+    return outcome._replace(test=f"corrected {outcome.test}") if corrected else outcome
 
 
-def corrected_t_test(differences: np.ndarray, test_to_train: float) -> Outcome:
-    """For folds whose training sets overlap (Nadeau and Bengio 2003). `test_to_train` is the ratio of their sizes."""
-    outcome = _t_test(differences, "corrected resampled t-test", 1 / len(differences) + test_to_train)
-    # Folds have no independent signs, so a sign test says nothing.
-    return outcome if outcome.interval or outcome.p == 1 else outcome._replace(p=None)
+def _wilcoxon(differences: np.ndarray, widening: float) -> Outcome:
+    """The signed-rank statistic counts the pairwise means above zero. Their median is its estimate (Hodges-Lehmann)."""
+    first, second = np.triu_indices(len(differences))
+    means = np.sort(differences[first] + differences[second]) / 2
+    chances = np.zeros(len(means) + 1)
+    chances[0] = 1
+    for rank in range(1, len(differences) + 1):  # each rank is added to the statistic, or not
+        chances = (chances + np.roll(chances, rank)) / 2
+    return _by_order("Wilcoxon's test", float(np.median(means)), means, np.cumsum(chances), widening)
 
 
-def _placements(scores: np.ndarray, positive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each positive case the share of negative ones below it, and the reverse. Ties count half."""
-    ranks = stats.rankdata(scores)
-    return (
-        (ranks[positive] - stats.rankdata(scores[positive])) / (~positive).sum(),
-        1 - (ranks[~positive] - stats.rankdata(scores[~positive])) / positive.sum(),
-    )
+def _sign_flips(differences: np.ndarray, widening: float) -> Outcome:
+    """Flipping a subset's signs raises the mean exactly if that subset's mean is negative (Hartigan 1969)."""
+    n = len(differences)
+    if exact := 2**n <= _MOST_SUBSETS:
+        subsets = (np.arange(1, 2**n)[:, None] >> np.arange(n) & 1).astype(bool)
+    else:
+        subsets = np.random.default_rng(0).random((_MOST_SUBSETS // 8, n)) < 0.5
+        subsets = subsets[subsets.any(1)]
+    means = np.sort((subsets @ differences / subsets.sum(1)).round(12))
+    name = "exact permutation test" if exact else "sampled permutation test"
+    return _by_order(name, float(differences.mean()), means, np.arange(1, len(means) + 2) / (len(means) + 1), widening)
 
 
-def delong_test(first: np.ndarray, second: np.ndarray, positive: np.ndarray) -> Outcome:
-    """The difference of two AUROCs on the same cases (DeLong et al. 1988)."""
-    gaps = [a - b for a, b in zip(_placements(first, positive), _placements(second, positive), strict=True)]
-    difference = float(gaps[0].mean())
-    error = sum(gap.var(ddof=1) / len(gap) for gap in gaps) ** 0.5 if min(map(len, gaps)) > 1 else 0.0
-    if error < 1e-12:
-        return Outcome("DeLong's test", difference, None, None if difference else 1.0)
-    reach = float(stats.norm.ppf(1 - ALPHA / 2) * error)
-    return Outcome(
-        "DeLong's test",
-        difference,
-        (difference - reach, difference + reach),
-        float(2 * stats.norm.sf(abs(difference) / error)),
-    )
+def _by_order(name: str, estimate: float, values: np.ndarray, at_most: np.ndarray, widening: float) -> Outcome:
+    """`at_most[k]` is the chance that no more than k of the sorted `values` lie on one side of the true difference."""
+    values = estimate + (values - estimate) * widening**0.5
+    on_the_far_side = (values <= 1e-12).sum() if estimate > 0 else (values >= -1e-12).sum()
+    p = min(1.0, 2 * float(at_most[on_the_far_side]))
+    n_outside = int(np.searchsorted(at_most, ALPHA / 2)) - 1
+    interval = (float(values[n_outside]), float(values[-1 - n_outside])) if n_outside >= 0 else None
+    return Outcome(name, estimate, interval, p)
 
 
-def label_permutation_test(scores: np.ndarray, positive: np.ndarray) -> Outcome:
-    """An AUROC against 0.5, by shuffling the labels under the fixed test scores. The interval is DeLong's."""
-    ranks, rng, n_draws = stats.rankdata(scores) - (len(scores) + 1) / 2, np.random.default_rng(0), 19_999
-    shuffled = np.array([ranks @ rng.permutation(positive) for _ in range(n_draws)])
-    p = (1 + (np.abs(shuffled) >= abs(ranks @ positive) - 1e-9).sum()) / (1 + n_draws)
-    return delong_test(scores, np.zeros(len(scores)), positive)._replace(test="label-permutation test", p=float(p))
+def crossed_test(differences: np.ndarray, name: str) -> Outcome:
+    """For (subjects or blocks, seeds), where each seed's model serves all rows: both are sources of noise.
+
+    Each source gets the critical value of its own degrees of freedom (Banerjee 1961), which holds with few seeds too.
+    """
+    mean, sources = float(differences.mean()), [differences.mean(1), differences.mean(0)]
+    variances = np.array([values.var(ddof=1) / len(values) for values in sources])
+    freedoms = [len(values) - 1 for values in sources]
+    if variances[1] < 1e-24:
+        return t_test(sources[0], name)
+
+    def reach(p: float) -> float:
+        return float(np.sqrt(stats.t.isf(p / 2, freedoms) ** 2 @ variances))
+
+    p = 1e-12 if reach(1e-12) < abs(mean) else 1.0
+    if reach(1e-12) >= abs(mean) > reach(1):
+        p = float(np.exp(optimize.brentq(lambda log_p: reach(np.exp(log_p)) - abs(mean), np.log(1e-12), 0)))
+    return Outcome(name, mean, (mean - reach(ALPHA), mean + reach(ALPHA)), p)
+
+
+def pseudo_values(statistic: Callable[[np.ndarray], float], blocks: np.ndarray) -> np.ndarray:
+    """The jackknife's: one for each block of rows. Their mean is the statistic, and their spread gives its error.
+
+    `statistic` takes a mask of rows. They are NaN if it is undefined without one of the blocks.
+    """
+    numbers = np.unique(blocks)
+    without = np.array([statistic(blocks != number) for number in numbers])
+    return statistic(np.ones(len(blocks), bool)) + (len(numbers) - 1) * (without.mean() - without)
+
+
+def against_null(name: str, estimate: float, null: np.ndarray) -> Outcome:
+    """By the estimates that shuffled labels gave. Their root mean square is the error, so that it covers any bias."""
+    return from_error(name, estimate, float(np.sqrt(np.mean(null**2))), len(null))
 
 
 def adjust(p_values: Sequence[float], correction: str) -> list[float]:
@@ -113,7 +141,9 @@ def adjust(p_values: Sequence[float], correction: str) -> list[float]:
     if correction == "holm":
         order = p.argsort()
         p[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
-    return np.minimum(p * (len(p) if correction == "bonferroni" else 1), 1).tolist()
+    elif correction == "bonferroni":
+        p = p * len(p)
+    return np.minimum(p, 1).tolist()
 
 
 def chance_level(n_trials: int, guess_rate: float) -> float:

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from qeegnet.errors import counted, listing
 from qeegnet.reporting.canvas import colour, label, legend, panels
-from qeegnet.reporting.comparison import metric_name
 from qeegnet.reporting.page import Page
 from qeegnet.reporting.tables import ReportTable, number
+from qeegnet.reporting.verdicts import metric_name
 
 
 def sweep_notes(sweep: Mapping[str, Any]) -> list[str]:
@@ -25,7 +25,7 @@ def sweep_notes(sweep: Mapping[str, Any]) -> list[str]:
         for name, value in best["parameters"].items()
     )
     held_out = (
-        f"Subjects {listing(settings['held_out'])} were held out of the search. Their test scores are untouched by it."
+        f"Subjects {listing(settings['held_out'])} were held out of the search. best.yaml tests no trial that it saw."
         if settings["held_out"]
         else "No subject was held out of the search. Where one fold's test trials train or validate another, as with "
         "loso and kfold, test scores of the best settings are optimistic. sweep.held_out keeps subjects apart."

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from qeegnet.atomic import write_text
 from qeegnet.csv_files import write_csv
-from qeegnet.reporting.comparison import ComparisonRecord, metric_name
+from qeegnet.reporting.comparison import ComparisonRecord
+from qeegnet.reporting.verdicts import metric_name
 
 _LATEX = {
     "\\": r"\textbackslash{}",

@@ -5,6 +5,7 @@ from typing import Any
 
 from qeegnet.data.ids import natural_order
 from qeegnet.data.preprocessing.preprocessor import STEPS
+from qeegnet.data.splitting.kinship import has_one_label_per_subject
 from qeegnet.runs.plan import Plan
 from qeegnet.runs.results import DataDescription
 
@@ -21,16 +22,31 @@ def describe_data(plan: Plan) -> DataDescription:
         "preprocessing_order": list(STEPS),
         "aligned_on_test_trials": data.settings.align != "none",
         "dropped": dict(trials.dropped),
-        "notes": trials.notes,
-        "fingerprint": fingerprint(plan),
+        "notes": trials.notes + plan.notes,
+        "one_label_per_subject": has_one_label_per_subject(trials.table),
+        "fingerprint": _fingerprint(plan),
+        "samples": _samples(plan),
     }
 
 
-def fingerprint(plan: Plan) -> str:
-    """What tells that the data have changed."""
+def _fingerprint(plan: Plan) -> str:
+    """The hash that the first release made, which is all that its folders can be held against."""
     trials, start = plan.data.trials, plan.start
-    # Amplitudes stand in for the signal: rounded, they agree between machines where samples would not.
     content: list[Any] = [trials.table[name].tolist() for name in ("subject", "session", "trial", "label")]
     content += [trials.X.shape, [f"{amplitude:.3g}" for amplitude in trials.amplitudes]]
     content += [start and [weight.sum().item() for weight in start.weights.values()]]
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
+
+
+def _samples(plan: Plan) -> str:
+    """Of the samples as the files store them, where each trial lies, and the weights of `init_from`.
+
+    Simulated samples follow from their settings, and their last digits from the machine, so they are left out.
+    """
+    table, digest = plan.data.trials.table, hashlib.sha256()
+    if not plan.settings.data.source.startswith("simulated"):
+        for name in ("source", "digest", "onset"):
+            digest.update(table[name].tobytes())
+    for weight in plan.start.weights.values() if plan.start else ():
+        digest.update(weight.double().numpy().tobytes())
+    return digest.hexdigest()[:16]

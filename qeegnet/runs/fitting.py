@@ -1,10 +1,12 @@
 """Fits a fold's model, whatever its kind, and gives it back as checkpoints."""
 
+import json
 import random
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,11 +14,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from qeegnet.csv_files import write_csv
+from qeegnet.csv_files import read_csv, write_csv
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.inference.provenance import LearntTrials
 from qeegnet.kernels.threads import kernels_alone_use_threads
 from qeegnet.models.contract import Fitted, History, Weights
 from qeegnet.runs import transfer
@@ -44,6 +47,12 @@ class FittedFold(NamedTuple):
 def write_history(folder: Path, history: History) -> None:
     columns = dict.fromkeys(name for row in history for name in row)
     write_csv(folder / "metrics.csv", (columns | row for row in history))
+
+
+def read_history(folder: Path) -> History:
+    kinds: dict[str, Callable[[str], Any]] = {"epoch": int, "stage": str}
+    rows = read_csv(folder / "metrics.csv")
+    return [{name: kinds.get(name, float)(cell) for name, cell in row.items() if cell} for row in rows]
 
 
 @contextmanager
@@ -89,6 +98,19 @@ class FoldFitter:
         )
         return FittedFold(best, last, validated, fitted.history, fitted.epoch)
 
+    def take_from(self, donor: Path) -> FittedFold | None:
+        """The fit in another run's fold, which trained the same weights. None if that has not finished."""
+        try:
+            result = json.loads((donor / "result.json").read_bytes())
+            best, last = (Checkpoint.read(donor / f"{name}.ckpt") for name in ("best", "last"))
+            validated = Checkpoint.read(donor / "validated.ckpt") if result["refitted"] else None
+            history = read_history(donor)
+        except (OSError, ValueError):
+            return None
+        model = self.plan.settings.model
+        best, last = replace(best, model=model), replace(last, model=model)
+        return FittedFold(best, last, replace(validated, model=model) if validated else best, history, result["epoch"])
+
     def train_network(self, network: nn.Module) -> Fitted:
         """Goes on from the folder's last.ckpt, if an earlier start left one."""
         from qeegnet.training.fit import StagedFit
@@ -98,7 +120,7 @@ class FoldFitter:
         settings, data = self.plan.settings, self.plan.data
         if self.plan.start is not None:
             transfer.take_weights(network, self.plan.start, self.shape, data.classes)
-        others = data.cases.trials_of(transfer.other_subjects(self.fold, data.cases.table, settings))
+        others = data.cases.trials_of(self.job.pretrain)
         pretrained = self.plan.start is not None
         stages = plan_stages(data.as_trials(self.fold), others, settings.recipe, settings.transfer, pretrained)
         scalers = self._scalers(stages)
@@ -160,4 +182,13 @@ class FoldFitter:
     def _checkpoint(self, weights: Weights, scaler: ChannelScaler) -> Checkpoint:
         settings = self.plan.settings
         recipe = settings.recipe.plain() if self.plan.model.uses("recipe") else None
-        return Checkpoint(settings.model, self._preprocessing(scaler), weights, recipe)
+        return Checkpoint(
+            settings.model, self._preprocessing(scaler), weights, recipe, learnt=self._learnt, code=self.plan.code
+        )
+
+    @cached_property
+    def _learnt(self) -> LearntTrials:
+        data, start = self.plan.data, self.plan.start
+        rows = data.cases.trials_of(np.concatenate([self.job.pretrain, self.fold.train, self.fold.val]))
+        learnt = LearntTrials.of(data.trials, rows)
+        return learnt if start is None else learnt.after(start.learnt)

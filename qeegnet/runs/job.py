@@ -22,7 +22,7 @@ from qeegnet.quantum.remote import OWN_ENGINES
 from qeegnet.runs.fitting import FittedFold, FoldFitter, OnEpoch, seeded, write_history
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.results import FoldResult
-from qeegnet.runs.transfer import other_subjects
+from qeegnet.runs.versions import versions
 
 if TYPE_CHECKING:
     from qeegnet.training.observers import Observers
@@ -42,25 +42,35 @@ def finished_result(job: Job, folder: Path) -> FoldResult | None:
 
 
 def run_job(
-    plan: Plan, job: Job, folder: Path, on_epoch: OnEpoch = lambda metrics: None, observers: "Observers | None" = None
+    plan: Plan,
+    job: Job,
+    folder: Path,
+    on_epoch: OnEpoch = lambda metrics: None,
+    observers: "Observers | None" = None,
+    donor: Path | None = None,
 ) -> FoldResult:
-    """`result.json` is written last: a fold that has one is finished."""
+    """`result.json` is written last: a fold that has one is finished.
+
+    `donor` is the same fold of a run that trains the same weights, from which they are taken if it has finished.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"):  # a cluster's job may outlive the command that started it
         remove_scratch(folder)
         fitter = FoldFitter(plan, job, choose_device(plan.settings.device), folder, on_epoch, observers)
-        return finished_result(job, folder) or _fit_and_score(fitter, folder)
+        return finished_result(job, folder) or _fit_and_score(fitter, folder, donor)
 
 
-def _fit_and_score(fitter: FoldFitter, folder: Path) -> FoldResult:
+def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> FoldResult:
     from qeegnet.training.metrics import score  # torchmetrics takes seconds to import, which is not the fold's time
 
     plan, job, fold, device = fitter.plan, fitter.job, fitter.fold, str(fitter.device)
     started, data = time.perf_counter(), plan.data
-    known, subjects = np.append(fold.train, fold.val), data.cases.table["subject"]
+    known = np.append(fold.train, fold.val)
     with seeded(plan, job, fitter.device):
-        fitted = fitter.fit()
+        fitted = (fitter.take_from(donor) if donor else None) or fitter.fit()
         fitted.best.save(folder / "best.ckpt")
+        if plan.training_identity() and fitted.validated is not fitted.best:  # for other runs to take
+            fitted.validated.save(folder / "validated.ckpt")
         write_history(folder, fitted.history)
         torch.manual_seed(job.seed)  # for shots, alike whether or not the fit was resumed
         decoder = load(folder / "best.ckpt", device, allow_code=True)
@@ -72,14 +82,15 @@ def _fit_and_score(fitter: FoldFitter, folder: Path) -> FoldResult:
             "n_train": len(fold.train),
             "n_val": len(fold.val),
             "n_test": len(fold.test),
-            "n_pretrain": len(other_subjects(fold, data.cases.table, plan.settings)),
-            "n_seen_of_test_subjects": int(np.isin(subjects[known], subjects[fold.test]).sum()),
+            "n_pretrain": len(job.pretrain),
+            "n_seen_of_test_subjects": _n_seen_of_test_subjects(plan, job),
             "refitted": fitted.validated is not fitted.best,
             "epoch": fitted.epoch,
             "val": score(_predict(validated, plan, fold.val), data.targets[fold.val]),
             "test": {},
             "majority": {},
             "seconds": 0.0,
+            "versions": versions(),
         }
         if len(fold.test):
             targets = data.targets[fold.test]
@@ -92,6 +103,17 @@ def _fit_and_score(fitter: FoldFitter, folder: Path) -> FoldResult:
     _save_last(fitted, folder)
     write_json(folder / "result.json", result)
     return result
+
+
+def _n_seen_of_test_subjects(plan: Plan, job: Job) -> int:
+    """In this fold, or before it as `init_from`."""
+    data, fold = plan.data, job.fold
+    seen = np.zeros(len(data.cases), bool)
+    seen[np.append(fold.train, fold.val)] = True
+    if plan.start and plan.start.learnt and data.cases.of_trial is None:
+        seen |= plan.start.learnt.among(data.trials)
+    subjects = data.cases.table["subject"]
+    return int((seen & np.isin(subjects, subjects[fold.test])).sum())
 
 
 def _save_last(fitted: FittedFold, folder: Path) -> None:

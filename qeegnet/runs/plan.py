@@ -18,6 +18,7 @@ from qeegnet.inference.preprocessing import model_shape
 from qeegnet.models.contract import Model, Workload
 from qeegnet.models.settings import model_for
 from qeegnet.models.shape import Shape
+from qeegnet.own_code import code_hashes
 from qeegnet.runs import transfer
 from qeegnet.runs.settings import RunSettings
 from qeegnet.training.checks import check_parts
@@ -29,6 +30,7 @@ class Job(NamedTuple):
 
     fold: Fold
     seed: int
+    pretrain: np.ndarray  # the other subjects' cases to learn from first
 
     @property
     def key(self) -> str:
@@ -41,6 +43,9 @@ class Plan:
     data: LabelledTrials
     jobs: list[Job]
     start: Checkpoint | None  # from `init_from`
+    code: dict[str, str]  # a hash of the text of each of the user's own parts
+    notes: list[str]  # on which trials were kept together
+    leaks: dict[str, str]  # what inflates its scores all the same, by kind
     n_parameters: int | None = None  # of a network
     described: np.ndarray | None = None  # a pipeline's moments for each case
     features: np.ndarray | None = None  # and its fixed features, computed once for all folds
@@ -52,6 +57,13 @@ class Plan:
     @property
     def shape(self) -> Shape:
         return model_shape(self.settings.data, self.data.trials.layout, len(self.data.classes))
+
+    def training_identity(self) -> str | None:
+        """Equal for plans that train the very same weights, and only score them with other shots or noise."""
+        settings = self.settings
+        if not (settings.model.head.ideal_training and self.model.uses("recipe")):
+            return None
+        return repr(settings.with_changes(model=settings.model.ideal().with_changes(preset="")).identity())
 
     def workload(self) -> Workload:
         """Pre-training and refitting are counted generously, as a remote device's bill rests on this."""
@@ -80,10 +92,17 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
         named = start is not None and start.preprocessing.layout.named
         loaded = load_dataset(settings, start.preprocessing.layout.ch_names if start and named else None)
     data = LabelledTrials.of(loaded, settings.data)
-    folds = [transfer.calibration_fold(fold, data.cases.table, settings) for fold in data.folds(settings.split)]
+    folds, notes, leaks = data.folds(settings.split)
+    pretraining = [transfer.other_subjects(fold, data, settings) for fold in folds]  # while each still has its test
+    if settings.transfer.trials is not None:
+        folds = [transfer.calibration_fold(fold, data, settings) for fold in folds]
+        leaks = data.audit(folds, settings.split)
     if not settings.test:
         folds = [fold._replace(test=fold.test[:0]) for fold in folds]
-    plan = _with_fixed_features(Plan(settings, data, [Job(f, seed) for f in folds for seed in settings.seeds], start))
+    if start is not None:
+        leaks |= transfer.audit_start(start, folds, data)
+    jobs = [Job(fold, seed, rows) for fold, rows in zip(folds, pretraining, strict=True) for seed in settings.seeds]
+    plan = _with_fixed_features(Plan(settings, data, jobs, start, code_hashes(settings.own_parts()), notes, leaks))
 
     if plan.model.uses("recipe"):
         check_parts(settings.recipe, plan.shape)

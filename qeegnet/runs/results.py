@@ -7,7 +7,7 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import InputError, first_line, listing
 
 FORMAT = 1
 
@@ -40,6 +40,7 @@ class FoldResult(TypedDict):
     majority: Scores  # of always answering the majority class
     majority_class: NotRequired[str]
     seconds: float
+    versions: NotRequired[dict[str, str]]  # that made it
 
 
 class MissingFold(TypedDict):
@@ -71,11 +72,13 @@ class DataDescription(TypedDict):
     aligned_on_test_trials: bool
     dropped: dict[str, int]  # trials, by reason
     notes: list[str]
-    fingerprint: str
+    one_label_per_subject: NotRequired[bool]
+    fingerprint: str  # of the labels and the amplitudes
+    samples: NotRequired[str]  # a hash of the recordings' samples
 
 
 class RunRecord(TypedDict):
-    """The whole of results.json."""
+    """The whole of results.json. The first release did not write what is not required."""
 
     format: int
     complete: bool
@@ -89,6 +92,9 @@ class RunRecord(TypedDict):
     summary: Summary
     majority: Summary
     ensemble: EnsembleResult | None
+    leaks: NotRequired[dict[str, str]]  # what inflates the scores, by kind: "test", "validation" or "init_from"
+    code: NotRequired[dict[str, str]]  # a hash of the text of each of the user's own parts
+    shuffled_aurocs: NotRequired[list[float] | None]  # of a cohort, refitted on shuffled labels
 
 
 def read_results(folder: Path) -> RunRecord:
@@ -116,3 +122,15 @@ def summarise(folds: Sequence[Mapping[str, Any]], part: str) -> Summary:
             "std": float(np.std(values)) if values else None,
         }
     return summary
+
+
+def with_pooled(summary: Summary, pooled: Scores) -> Summary:
+    """A score over all folds at once has no spread over them."""
+    return summary | {metric: {"mean": value, "std": None} for metric, value in pooled.items()}
+
+
+def version_warnings(results: RunRecord) -> list[str]:
+    """A sentence, if the run went on after an upgrade."""
+    used = [fold.get("versions", results["versions"]) for fold in results["folds"]]
+    mixed = [name for name in results["versions"] if len({versions.get(name) for versions in used}) > 1]
+    return [f"Its folds were made with different versions of {listing(mixed)}."] if mixed else []

@@ -1,5 +1,6 @@
 """Runs every fold and seed of some plans into their folders."""
 
+import json
 import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -8,11 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qeegnet.csv_files import read_csv
 from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line, listing
 from qeegnet.models.contract import Cost
 from qeegnet.own_code import given_objects
 from qeegnet.runs.executors import count_workers, executing
+from qeegnet.runs.fitting import read_history
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.job import run_job
 from qeegnet.runs.plan import Job, Plan
@@ -39,6 +40,7 @@ class _Task:
     label: str
     tracker: Tracker
     progress: Progress
+    donor: Path | None  # the same fold of an earlier plan that trains the same weights
     epochs: set[float] = field(default_factory=set)  # those already told of
 
     def on_epoch(self, metrics: Mapping[str, Any]) -> None:
@@ -50,8 +52,8 @@ class _Task:
     def catch_up(self) -> None:
         """Another process reports through its metrics.csv."""
         with suppress(OSError):
-            for row in read_csv(self.folder.of(self.job) / "metrics.csv")[len(self.epochs) :]:
-                self.on_epoch({name: float(cell) for name, cell in row.items() if cell and name != "stage"})
+            for row in read_history(self.folder.of(self.job))[len(self.epochs) :]:
+                self.on_epoch(row)
 
     def end(self, outcome: FoldResult | BaseException) -> None:
         """A fault of the input or of the disk would hit every fold, so it ends the command. Others fail only this."""
@@ -93,7 +95,8 @@ def run(
                 if here:
                     _run_here(tasks, should_continue, observers)
                 else:
-                    _run_elsewhere(tasks, settings, n_workers)
+                    for wave in ([t for t in tasks if not t.donor], [t for t in tasks if t.donor]):
+                        _run_elsewhere(wave, settings, n_workers)
             results = [folder.conclude() for folder in folders]
             for folder, tracker, result in zip(folders, trackers, results, strict=True):
                 tracker.log_results(result, folder.path)
@@ -101,18 +104,21 @@ def run(
                     after_run(folder.path, tracker)
         except KeyboardInterrupt:
             for folder in folders:
-                folder.conclude()
+                folder.conclude(interrupted=True)
             raise Stopped(folders[0].path) from None
     return results
 
 
 def _unfinished_tasks(folders: Sequence[RunFolder], trackers: Sequence[Tracker], progress: Progress) -> list[_Task]:
-    tasks = []
+    tasks, first_to_train = [], dict[str, RunFolder]()
     for folder, tracker in zip(folders, trackers, strict=True):
         cost = folder.plan.model.cost(folder.plan.workload())
         prefix = f"{folder.path.name}/" if len(folders) > 1 else ""
         unfinished = [job for job in folder.plan.jobs if job.key not in folder.finished]
-        tasks += [_Task(folder, job, cost, prefix + job.key, tracker, progress) for job in unfinished]
+        trainer = first_to_train.setdefault(folder.plan.training_identity() or str(folder.path), folder)
+        for job in unfinished:
+            donor = None if trainer is folder else trainer.of(job).absolute()
+            tasks.append(_Task(folder, job, cost, prefix + job.key, tracker, progress, donor))
     return tasks
 
 
@@ -125,7 +131,7 @@ def _run_here(
         plan = task.folder.plan
         own = observers.for_fold(f"{task.job.key}/" if len(plan.jobs) > 1 else "") if observers else None
         try:
-            result = run_job(plan, task.job, task.folder.of(task.job), task.on_epoch, own)
+            result = run_job(plan, task.job, task.folder.of(task.job), task.on_epoch, own, task.donor)
         except Exception as error:
             task.end(error)
         else:
@@ -135,13 +141,16 @@ def _run_here(
 
 
 def _run_elsewhere(tasks: Sequence[_Task], settings: RunSettings, n_workers: int) -> None:
+    if not tasks:
+        return
     works = [
         FoldWork(
             task.folder.plan.settings.model_dump_json(),
-            task.folder.data["fingerprint"],
-            given_objects(task.folder.plan.settings.own_parts()),
+            json.dumps([task.folder.data, task.folder.plan.code]),
+            given_objects(task.folder.plan.settings.own_parts().values()),
             task.job.key,
             task.folder.of(task.job).absolute(),
+            task.donor,
         )
         for task in tasks
     ]
@@ -166,6 +175,8 @@ def _where(settings: RunSettings, n_workers: int) -> str:
 def _announce(folders: Sequence[RunFolder], where: str | None) -> None:
     plan, data = folders[0].plan, folders[0].data
     warn_of_losses(plan.data.trials)
+    for note in dict.fromkeys(note for f in folders for note in (*f.plan.notes, *f.plan.leaks.values())):
+        log.warning(note)
     trials, subjects = counted(data["n_trials"], "trial"), counted(len(data["subjects"]), "subject")
     size = f"{counted(plan.shape.n_chans, 'channel')} x {data['n_times']} samples at {data['sfreq']:g} Hz"
     channels = listing(plan.shape.ch_names or [], 256) or "unnamed, taken by their position"

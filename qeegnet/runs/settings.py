@@ -72,9 +72,10 @@ class RunSettings(DatasetSettings):
             )
         return self
 
-    def own_parts(self) -> list[str]:
-        """The references to the user's code."""
-        return [*model_for(self.model).own_parts().values(), *self.recipe.own_parts()]
+    def own_parts(self) -> dict[str, str]:
+        """The settings that name the user's code, with their references."""
+        model = model_for(self.model)
+        return model.own_parts() | (self.recipe.own_parts() if model.uses("recipe") else {})
 
     def identity(self) -> dict[str, Any]:
         """What decides the results. Where and how they are computed or logged does not."""

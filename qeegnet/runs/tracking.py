@@ -12,6 +12,7 @@ from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line
 from qeegnet.runs.results import RunRecord, summarise
 from qeegnet.runs.settings import RunSettings
+from qeegnet.settings.values import flatten
 
 _open_runs: list[str] = []
 
@@ -22,6 +23,7 @@ class Tracker:
     def __init__(self, run: Any = None, checkpoints: bool = False) -> None:
         self.run, self.checkpoints = run, checkpoints
         self.prefixes: set[str] = set()
+        self.failed = False
 
     def log_epoch(self, prefix: str, metrics: Mapping[str, float]) -> None:
         if self.run is None:
@@ -44,12 +46,13 @@ class Tracker:
         self.run.log(content | {"report": wandb.Html((folder / "report.html").read_text("utf-8"), inject=False)})
 
     def log_results(self, results: RunRecord, folder: Path) -> None:
-        if self.run is None:
+        """The means only of a complete run: over the folds that survived, they could win a sweep."""
+        self.failed = any(fold["reason"] for fold in results["missing"])
+        if self.run is None or not results["complete"]:
             return
+        parts = {"val": summarise(results["folds"], "val"), "test": results["summary"], "majority": results["majority"]}
         means = {
-            f"{part}/{metric}": spread["mean"]
-            for part in ("val", "test", "majority")
-            for metric, spread in summarise(results["folds"], part).items()
+            f"{part}/{metric}": spread["mean"] for part, summary in parts.items() for metric, spread in summary.items()
         }
         self.run.log({name: mean for name, mean in means.items() if mean is not None})
         self.run.summary.update(
@@ -68,7 +71,8 @@ class Tracker:
 def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
     options = settings.wandb
     if sweep := os.environ.get("WANDB_SWEEP_ID"):  # started by `wandb agent`, which has made the run's id and project
-        mode = "offline" if os.environ.get("WANDB_MODE") in ("offline", "dryrun") else "online"
+        modes = {"offline": "offline", "dryrun": "offline", "disabled": "disabled"}
+        mode = modes.get(os.environ.get("WANDB_MODE", "").lower(), "online")
         options = options.with_changes(mode=mode if options.mode == "disabled" else options.mode)
     if options.mode == "disabled":
         yield Tracker()
@@ -86,7 +90,8 @@ def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
                 group=options.group,
                 name=folder.resolve().name,
                 dir=folder,
-                config=settings.plain(),
+                # The agent locks its own keys, such as `data`, so a group of that name would be lost.
+                config=flatten(settings.plain(), RunSettings) if sweep else settings.plain(),
                 reinit="create_new",
                 settings=wandb.Settings(console="off", quiet=True),
             )
@@ -96,10 +101,11 @@ def tracking(settings: RunSettings, folder: Path) -> Iterator[Tracker]:
                 "Run `wandb login` and check the network, or use wandb.mode=offline."
             ) from None
         _open_runs.append(run.id)
+        tracker = Tracker(run, options.checkpoints)
         try:
-            yield Tracker(run, options.checkpoints)
+            yield tracker
         finally:
-            run.finish(exit_code=int(sys.exc_info()[0] is not None))
+            run.finish(exit_code=int(tracker.failed or sys.exc_info()[0] is not None))
             _open_runs.remove(run.id)
             if not _open_runs and wandb.run is None:
                 wandb.teardown()  # only then is an offline run's file complete

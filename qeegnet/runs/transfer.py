@@ -1,13 +1,15 @@
 """Starting from something learnt: a checkpoint, or the other subjects."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from torch import nn
 
 from qeegnet.data.sources.moabb import times_from_stimulus
-from qeegnet.data.splitting.splits import Fold
-from qeegnet.data.trials import Table
+from qeegnet.data.splitting.audit import require_unrelated
+from qeegnet.data.splitting.labelled import LabelledTrials
+from qeegnet.data.splitting.splits import Fold, without_shared_samples
 from qeegnet.errors import InputError, first_line
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.models.network import Network
@@ -108,33 +110,67 @@ def take_weights(network: nn.Module, start: Checkpoint, shape: Shape, classes: l
         ) from error
 
 
-def other_subjects(fold: Fold, table: Table, settings: RunSettings) -> np.ndarray:
+def audit_start(start: Checkpoint, folds: Sequence[Fold], data: LabelledTrials) -> dict[str, str]:
+    """Refuses a checkpoint that has learnt from test trials. Returns what else may inflate the scores."""
+    known = start.learnt.among(data.trials) if start.learnt else np.zeros(len(data.trials), bool)
+    related = np.isin(data.kinship.groups, data.kinship.groups[known])
+    parts = list(map(data.as_trials, folds))
+    for fold in parts:
+        if n_known := related[fold.test].sum():
+            raise InputError(
+                f"init_from has learnt from {n_known} of the {len(fold.test)} test trials of fold {fold.name}, or "
+                "from trials that belong with them. Test on others, with data.subjects or split.test_subjects, or "
+                "start from a checkpoint that has not seen these."
+            )
+    if not (start.learnt and start.learnt.complete):
+        unknown = "It is unknown which trials init_from has learnt from, as it stems from a version that did not record"
+        return {"init_from": f"{unknown} them. If they include test trials, the scores are inflated."}
+    if any(related[fold.val].any() for fold in parts):
+        return {"init_from": "init_from has learnt from validation trials, so the validation scores are optimistic."}
+    return {}
+
+
+def other_subjects(fold: Fold, data: LabelledTrials, settings: RunSettings) -> np.ndarray:
     """The labelled cases to pre-train on: those of subjects that have no part in the fold."""
     if not settings.transfer.pretrain:
         return fold.test[:0]
+    table = data.cases.table
     own = table["subject"][np.concatenate(fold[1:])]
-    return np.flatnonzero(~np.isin(table["subject"], own) & (table["label"] != ""))
-
-
-def calibration_fold(fold: Fold, table: Table, settings: RunSettings) -> Fold:
-    """With `transfer.trials`, only the fold's earliest trials, as many of each class.
-
-    One in five of those validates.
-    """
-    if settings.transfer.pretrain and not len(other_subjects(fold, table, settings)):
+    others = np.flatnonzero(~np.isin(table["subject"], own) & (table["label"] != ""))
+    if not len(others):
         raise InputError(
             f"transfer.pretrain needs subjects that have no part in a fold, and {fold.name} uses all. "
             "Use split=cross_session, with several subjects."
         )
-    if (n_trials := settings.transfer.trials) is None:
-        return fold
+    test, learnt = data.cases.trials_of(fold.test), data.cases.trials_of(others)
+    require_unrelated(fold.name, test, learnt, data.trials.table, data.kinship, "pre-train on")
+    return others
+
+
+def calibration_fold(fold: Fold, data: LabelledTrials, settings: RunSettings) -> Fold:
+    """Only the earliest `transfer.trials` of the fold's trials, as many of each class. One in five validates."""
+    n_trials, label_of = settings.transfer.trials or 0, data.cases.table["label"]
     rows = np.union1d(fold.train, fold.val)
-    labels = np.unique(table["label"][rows])
+    labels = np.unique(label_of[rows])
     if n_trials > len(rows) or 0 < n_trials < 2 * len(labels) or not (n_trials or settings.transfer.pretrain):
         raise InputError(
             f"transfer.trials must lie between {2 * len(labels)} and the {len(rows)} of {fold.name}, "
             "or be 0 with transfer.pretrain."
         )
-    earliest = [rows[table["label"][rows] == label][: n_trials // len(labels)] for label in labels]
-    val = np.concatenate([own[len(own) - max(1, round(len(own) / 5)) :] for own in earliest])
-    return fold._replace(train=np.setdiff1d(np.concatenate(earliest), val), val=np.sort(val))
+    if not n_trials:
+        return fold._replace(train=rows[:0], val=rows[:0])
+    kinship, train, val = data.kinship.of_cases(data.cases.of_trial), [], []
+    for label in labels:
+        own = rows[label_of[rows] == label][: n_trials // len(labels)]
+        last = np.arange(len(own)) >= len(own) - max(1, round(len(own) / 5))
+        with_kin = np.isin(kinship.groups[own], kinship.groups[own[last]])
+        validates = last if with_kin.all() else with_kin
+        train.append(own[~validates])
+        val.append(own[validates])
+    fold = fold._replace(train=np.sort(np.concatenate(train)), val=np.sort(np.concatenate(val)))
+    fold = without_shared_samples(fold, kinship)
+    if set(label_of[fold.train]) != set(labels):
+        raise InputError(
+            f"The first {n_trials} trials of {fold.name} overlap too much to validate. Raise transfer.trials."
+        )
+    return fold

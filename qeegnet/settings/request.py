@@ -1,6 +1,6 @@
 """What the user asks for. Presets apply first, then files, then single values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
@@ -42,9 +42,13 @@ class Request(Generic[Root]):
     def followed_by(self, later: "Request[Root]") -> Self:
         return replace(self, files=self.files + later.files, pairs=self.pairs + later.pairs)
 
-    def keeping(self, is_wanted: Callable[[str], bool]) -> Self:
-        """Without the single values whose names are not wanted."""
-        return replace(self, pairs=tuple(pair for pair in self.pairs if is_wanted(pair[0])))
+    def keeping(self, is_wanted: Callable[[str], bool], not_from_files: Collection[str] = ()) -> Self:
+        """Without the single values whose names are not wanted, nor the files' values of the other names."""
+        files = tuple(
+            nest([pair for pair in flatten(file, self.schema).items() if pair[0] not in not_from_files], self.schema)
+            for file in self.files
+        )
+        return replace(self, files=files, pairs=tuple(pair for pair in self.pairs if is_wanted(pair[0])))
 
     def names(self) -> set[str]:
         """The dotted names of all that was given, in files too."""

@@ -1,6 +1,7 @@
 """The LightningDataModule over any dataset and split."""
 
 import copy
+import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,12 +15,15 @@ from qeegnet.data.recording import Recording
 from qeegnet.data.sources import completed
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
+from qeegnet.data.trials import Trials
 from qeegnet.errors import InputError, listing
 from qeegnet.inference.preprocessing import Preprocessing
 from qeegnet.settings.request import Request
 from qeegnet.training import in_memory
 from qeegnet.training.batches import Batch, Batches, free_memory
 from qeegnet.training.datasets import DatasetSettings, load_dataset, warn_of_losses
+
+log = logging.getLogger("qeegnet")
 
 _BATCH_SIZE = 32
 _SHAPING = ("tmin", "tmax", "window", "reference", "notch", "band", "align", "scale")  # they change a trial's samples
@@ -264,8 +268,15 @@ class EEGDataModule(LightningDataModule):
 
     def _keep(self, data: LabelledTrials) -> _Loaded:
         warn_of_losses(data.trials)
-        self._loaded = _Loaded(data, [data.as_trials(fold) for fold in data.folds(self.settings.split)])
+        folds, notes, leaks = data.folds(self.settings.split)
+        for note in (*notes, *leaks.values()):
+            log.warning(note)
+        self._loaded = _Loaded(data, list(map(data.as_trials, folds)))
         return self._loaded
+
+    @property
+    def _trials(self) -> Trials:
+        return self._load().data.trials
 
     def _module(self) -> Any:
         return self.trainer.lightning_module if self.trainer else None

@@ -1,12 +1,15 @@
 """Scores of predicted probabilities, as fractions."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torchmetrics.functional import classification
 
 METRICS = ("accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa")
+# On one class, balanced accuracy would be plain accuracy, which guessing that class makes perfect.
+NEED_TWO_CLASSES = ("balanced_accuracy", "macro_f1", "auroc", "kappa")
 
 
 def confusion(predictions: torch.Tensor, targets: torch.Tensor, n_classes: int) -> np.ndarray:
@@ -24,7 +27,13 @@ def accuracies(counts: np.ndarray) -> dict[str, float]:
     }
 
 
-def score(probabilities: np.ndarray, targets: np.ndarray) -> dict[str, float | None]:
+def one_score(metric: str, probabilities: np.ndarray, targets: np.ndarray) -> float:
+    """NaN where it is undefined."""
+    value = score(probabilities, targets, with_auroc=metric == "auroc")[metric]
+    return np.nan if value is None else value
+
+
+def score(probabilities: np.ndarray, targets: np.ndarray, with_auroc: bool = True) -> dict[str, float | None]:
     """Every metric, or None where it is undefined. Trials whose target is -1 have no label.
 
     With two classes, F1, precision and recall are those of the second; with more, they are means
@@ -45,8 +54,10 @@ def score(probabilities: np.ndarray, targets: np.ndarray) -> dict[str, float | N
             **{name: v[1] if n_classes == 2 else np.nan_to_num(v[occurring]).mean() for name, v in per_class.items()},
             "macro_f1": per_class["f1"][occurring].mean(),
             "kappa": (hits.sum() / counts.sum() - chance) / (1 - chance),
-            "auroc": _auroc(probabilities, targets, np.flatnonzero(actual)),
+            "auroc": _auroc(probabilities, targets, np.flatnonzero(actual)) if with_auroc else np.nan,
         }
+    if np.count_nonzero(actual) < 2:
+        scores |= dict.fromkeys(NEED_TWO_CLASSES, np.nan)
     return {name: float(scores[name]) if np.isfinite(scores[name]) else None for name in METRICS}
 
 
@@ -59,3 +70,18 @@ def _auroc(probabilities: np.ndarray, targets: np.ndarray, present: np.ndarray) 
             torch.from_numpy(probabilities.clip(0, 1)), torch.from_numpy(targets), probabilities.shape[1], average=None
         )
     return float(areas[1] if probabilities.shape[1] == 2 else areas[present].mean())
+
+
+def pooled_scores(tests: Sequence[tuple[int, np.ndarray, np.ndarray]]) -> dict[str, float | None]:
+    """Where a fold's test holds one class: the metrics that need two, over all folds at once. Otherwise nothing.
+
+    `tests` are each fold's seed, probabilities and targets. The seeds' scores are averaged.
+    """
+    if all(len(np.unique(targets[targets >= 0])) != 1 for _, _, targets in tests):
+        return {}
+    of_seeds = []
+    for seed in {seed for seed, _, _ in tests}:
+        own = [test for test in tests if test[0] == seed]
+        of_seeds.append(score(np.concatenate([test[1] for test in own]), np.concatenate([test[2] for test in own])))
+    defined = {name: [value for scores in of_seeds if (value := scores[name]) is not None] for name in NEED_TWO_CLASSES}
+    return {name: float(np.mean(values)) if values else None for name, values in defined.items()}

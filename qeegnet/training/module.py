@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
@@ -13,11 +14,12 @@ from torch import Tensor, nn
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import LIGHTNING_VERSION, NETWORK_PREFIX, model_entries, read_content
 from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.inference.provenance import LearntTrials
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.own_modules import require_classifier
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.models.shape import Shape
-from qeegnet.own_code import as_reference, refuse_while_importing
+from qeegnet.own_code import as_reference, code_hashes, refuse_while_importing
 from qeegnet.training.augmentation import Augmenter
 from qeegnet.training.batches import Batch
 from qeegnet.training.checks import check_parts
@@ -91,7 +93,9 @@ class EEGModule(LightningModule):
         self.logs_scores = True  # `self.log` costs a twentieth of a fit, which a run saves if nobody listens
         self._epochs: dict[str, EpochScores] = {}
         self._class_counts: Tensor | None = None
-        self._trained_on: tuple[Any, str] | None = None
+        self._learnt: LearntTrials | None = None
+        self._knows_its_past = True
+        self._code = code_hashes(model_for(self.model_settings).own_parts())
 
         sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": n_outputs}
         if n_chans and n_times and n_outputs:
@@ -130,12 +134,14 @@ class EEGModule(LightningModule):
         refuse_while_importing()
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, EEGDataModule):
-            self._adopt(data, fitting=stage == "fit")
+            self._adopt(data, stage)
         elif self.shape is None:
             raise InputError(
                 "EEGModule takes its shapes from an EEGDataModule. With DataLoaders of your own, give it n_chans, "
                 "n_times and n_outputs."
             )
+        elif stage == "fit":
+            self._learn_from(None)
         assert self.shape is not None
         if stage == "fit" and self.span is None:
             for message in unheeded_values(self.recipe, self.trainer, getattr(data, "batch_size", None)):
@@ -146,8 +152,9 @@ class EEGModule(LightningModule):
                 if self.recipe.norm_momentum and isinstance(layer, _BATCH_NORMS):
                     layer.momentum = self.recipe.norm_momentum
 
-    def _adopt(self, data: EEGDataModule, fitting: bool) -> None:
+    def _adopt(self, data: EEGDataModule, stage: str) -> None:
         """Take the shapes from the data and, to be trained on them, their preprocessing and class counts."""
+        fitting = stage == "fit"
         if self.preprocessing is not None and fitting:
             require_alike(self.preprocessing, data.preprocessing)
         if self.preprocessing is None and self.shape is not None and self.shape[:3] != data.preprocessing.shape[:3]:
@@ -159,15 +166,20 @@ class EEGModule(LightningModule):
             self._build(data.preprocessing.shape)
         if not fitting:
             return
-        origin = data.settings, data.fold_name
-        if self._trained_on and self._trained_on[0] == origin[0] and self._trained_on != origin:
-            warnings.warn(
-                f"This module has learnt from fold {self._trained_on[1]}, and so probably from the test trials of "
-                f"{data.fold_name}. Make a new EEGModule for each fold.",
-                stacklevel=2,
-            )
-        self.preprocessing, self._trained_on = data.preprocessing, origin
+        if self.span is None:  # a run keeps its own account
+            self._learn_from(LearntTrials.of(data._trials, np.append(data.rows.train, data.rows.val)))
+        self.preprocessing = data.preprocessing
         self._weigh_classes(data.class_counts())
+
+    def _learn_from(self, trials: LearntTrials | None) -> None:
+        """None stands for trials that it cannot name, as those of the user's DataLoader or of an old checkpoint."""
+        if trials is None:
+            self._learnt = self._learnt and self._learnt.after(None)
+            self._knows_its_past = False
+        elif self._learnt is None:
+            self._learnt = trials if self._knows_its_past else trials.after(None)
+        else:
+            self._learnt = trials.after(self._learnt)
 
     def _build(self, shape: Shape) -> None:
         if self.network is None:
@@ -233,6 +245,16 @@ class EEGModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         self._log_epoch("val")
 
+    def on_test_start(self) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if self._learnt and isinstance(data, EEGDataModule) and data.settings.split.by != "window":
+            known = self._learnt.among(data._trials)[data.rows.test]
+            if known.any():
+                raise InputError(
+                    f"This module has learnt from {known.sum()} of the {len(known)} test trials of fold "
+                    f"{data.fold_name}. Make a new EEGModule for each fold. For trials that it knows, use `predict`."
+                )
+
     def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         labelled = batch[1] >= 0
         self._evaluate("test", batch[0], batch[1], labelled)
@@ -278,12 +300,18 @@ class EEGModule(LightningModule):
             self.model_settings = model = ModelSettings.parse({"network": as_reference(self.network)})
             self.hparams["model"] = model.plain()
         checkpoint |= model_entries(model) | {"recipe": self.recipe.plain(), "class_counts": self._class_counts}
+        checkpoint |= {"learnt": self._learnt.entries() if self._learnt else None, "code": self._code}
         if self.preprocessing is not None:
             checkpoint |= self.preprocessing.entries()
         elif self.shape is not None:
             checkpoint["shape"] = list(self.shape[:3])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        about_to_learn = self._learnt if self._trainer and self.trainer.state.fn == "fit" else None
+        self._learnt = LearntTrials.from_entries(checkpoint.get("learnt"))
+        self._knows_its_past = self._learnt is not None
+        if about_to_learn:
+            self._learn_from(about_to_learn)
         if "preprocessing" in checkpoint:
             self.preprocessing = Preprocessing.from_entries(checkpoint)
         if self.shape is None:

@@ -57,9 +57,11 @@ def stored_arguments(content: Mapping[str, Any], path: Path, allow_code: bool, g
     changes = {name: value for name, value in given.items() if name in (*OWN_PARTS, *EXECUTION)}
     arguments = {name: value for name, value in given.items() if name not in changes}
     if "model" not in arguments:
-        arguments["model"] = adapted(ModelSettings.parse(content["model"], "model."), path, allow_code, changes)
+        arguments["model"] = adapted(
+            ModelSettings.parse(content["model"], "model."), path, allow_code, changes, content.get("code") or {}
+        )
     if "recipe" not in arguments and content.get("recipe"):
         arguments["recipe"] = RecipeSettings.parse(content["recipe"], "recipe.")
-        for reference in arguments["recipe"].own_parts():
+        for reference in arguments["recipe"].own_parts().values():
             require_trust(reference, path, allow_code, 'part of recipe={...}, or do without it: recipe="tuned".')
     return arguments

@@ -98,9 +98,11 @@ class RecipeSettings(Settings):
             raise ValueError(f'recipe.augment_options: "{min(unknown)}" is not in recipe.augment, which has {names}.')
         return self
 
-    def own_parts(self) -> list[str]:
-        """The references to the user's code."""
-        return [name for name in (self.optimiser, self.schedule, self.loss, *self.augment) if is_reference(name)]
+    def own_parts(self) -> dict[str, str]:
+        """The settings that name the user's code, with their references."""
+        named = {f"recipe.{setting}": getattr(self, setting) for setting in ("optimiser", "schedule", "loss")}
+        named |= {f"recipe.augment[{position}]": name for position, name in enumerate(self.augment)}
+        return {setting: name for setting, name in named.items() if is_reference(name)}
 
 
 def _unless_zero(value: Any) -> Any:

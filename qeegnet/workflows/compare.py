@@ -1,5 +1,6 @@
 """`qeegnet compare`"""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,8 +26,11 @@ from qeegnet.workflows import report
 from qeegnet.workflows.command import command
 from qeegnet.workflows.outcomes import Comparison
 
+log = logging.getLogger("qeegnet")
+
 # Given once for all models, these reach only those that can use them. `train` would refuse them for the others.
 _IF_USABLE = ("transfer.", "init_from", "model.head.", "model.eegnet.", "model.backbone")
+_HEAD_CODE = ("model.head.code", "model.head.kind")  # which would turn a baseline into the user's circuit
 
 
 @dataclass
@@ -131,10 +135,13 @@ def check_comparison(
     derived: dict[str, list[str]] = {}
     notes: set[str] = set()
     for name, own in arms.items():
-        chosen[name] = settings = resolve_settings(_usable(shared.followed_by(own)), notes)
-        for kind, control in _controls(settings).items() if controls else ():
+        chosen[name] = settings = resolve_settings(_arm_request(shared, own), notes)
+        for kind, control in _controls(name, settings).items() if controls else ():
             chosen[f"{name}-{kind}"] = control
             derived.setdefault(name, []).append(f"{name}-{kind}")
+    _require_distinct({name: chosen[name] for name in arms})
+    if "model.head.code" in shared.names() and not any(settings.model.head.code for settings in chosen.values()):
+        raise InputError("model.head.code replaces a circuit, and none of these models has one. Add qeegnet to them.")
     first = next(iter(chosen.values()))
     if not any(model_for(settings.model).is_baseline for settings in chosen.values()):
         guessing = compose(model="majority").model
@@ -157,22 +164,69 @@ def check_comparison(
             if plan.settings.data == settings.data and plan.settings.init_from == settings.init_from
         )
         plans[name] = make_plan(settings, next(same_data, None))
+    _require_same_tests(plans)
     outline = {"format": report.FORMAT, "models": list(plans), "controls": derived, "settings": options.plain()}
     return CheckedComparison(plans, outline | {"published": dict(published or {})})
 
 
-def _usable(request: RunRequest) -> RunRequest:
-    """Without those of `_IF_USABLE` that this model cannot use."""
-    model = model_for(request.keeping(lambda name: not name.startswith(_IF_USABLE)).compose().model)
-    return request.keeping(lambda name: not name.startswith(_IF_USABLE) or model.uses(name))
+def _arm_request(shared: RunRequest, own: RunRequest) -> RunRequest:
+    """The shared settings that this model can use, and then its own."""
+    bare = shared.keeping(lambda name: not name.startswith(_IF_USABLE), _HEAD_CODE).followed_by(own)
+    model = model_for(bare.compose().model)
+    usable = shared.keeping(
+        lambda name: not name.startswith(_IF_USABLE) or model.uses(name),
+        () if model.uses(_HEAD_CODE[0]) else _HEAD_CODE,
+    )
+    return usable.followed_by(own)
 
 
-def _controls(settings: RunSettings) -> dict[str, RunSettings]:
+def _controls(name: str, settings: RunSettings) -> dict[str, RunSettings]:
     model = settings.model
+    controls = model_for(model).controls()
+    if controls and settings.init_from:
+        raise InputError(
+            "--controls cannot start from init_from, whose weights were learnt with the circuit in place. "
+            "To pre-train each control for itself, use transfer.pretrain=true."
+        )
+    if not controls and model_for(model).own_parts():
+        log.warning("%s has no controls: they replace a circuit in the head, and it has none.", name)
     return {
-        name: settings.with_changes(model=model.with_changes(preset=f"{model.preset}-{name}", **changes))
-        for name, changes in model_for(model).controls().items()
+        kind: settings.with_changes(model=model.with_changes(preset=f"{model.preset}-{kind}", **changes))
+        for kind, changes in controls.items()
     }
+
+
+def _require_distinct(arms: Mapping[str, RunSettings]) -> None:
+    """A model against itself would show only noise, under two names."""
+    first_with: dict[str, str] = {}
+    for name, settings in arms.items():
+        model, identity = model_for(settings.model), settings.identity()
+        identity["model"] = model.identity()
+        identity["recipe"] = identity["recipe"] | {"preset": None} if model.uses("recipe") else None
+        if (other := first_with.setdefault(repr(identity), name)) != name:
+            raise InputError(
+                f"{other} and {name} are the same model, once the settings that they share are applied. "
+                "Put a setting that is for one model into a settings file, and name that file as the model."
+            )
+
+
+def _require_same_tests(plans: Mapping[str, Plan]) -> None:
+    """Scores pair only if they are of the same cues, however each model filters and cuts them."""
+
+    def tested(plan: Plan) -> dict[str, set[tuple[Any, ...]]]:
+        table, found = plan.data.cases.table, {}
+        columns = ["subject", "label"] if plan.settings.data.unit == "subject" else ["subject", "file", "cue", "label"]
+        for job in plan.jobs[:: len(plan.settings.seeds)]:
+            found[job.fold.name] = set(zip(*(table[name][job.fold.test].tolist() for name in columns), strict=True))
+        return found
+
+    (first, expected), *others = ((name, tested(plan)) for name, plan in plans.items())
+    for name, found in others:
+        if found != expected:
+            raise InputError(
+                f"{first} and {name} would be tested on different trials, so their scores do not pair. Give them the "
+                "same recordings, events and rejection. Trials that overlap or leave a recording need one length too."
+            )
 
 
 def run_comparison(checked: CheckedComparison, folder: Path) -> Comparison:

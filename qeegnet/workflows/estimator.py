@@ -1,6 +1,7 @@
 """qeegnet as a scikit-learn classifier."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from qeegnet.data.readers.native import from_mne
+from qeegnet.data.units import amplitudes, typical
 from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.device import choose_device
@@ -23,6 +25,7 @@ from qeegnet.runs.resolving import resolve_settings
 from qeegnet.training.in_memory import array_recording, preprocessed
 
 _NOMINAL_RATE = 128.0  # for arrays with no `sfreq`, when nothing depends on it
+_MOST_FACTOR = 100  # between the sizes of new and training trials; units differ by 1000 or more
 _TIMED_SETTINGS = {"band", "notch", "resample", "tmin", "tmax"}
 _OF_THE_CIRCUIT = (
     "n_qubits", "n_layers", "encoding", "ansatz", "entanglement", "readout", "reupload", "projection", "control",
@@ -63,6 +66,8 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
     classes_ : array
     decoder_ : Decoder
         The fitted model.
+    amplitude_ : float
+        How much the training trials typically varied. An array of a very different size is refused.
     history_ : list of dict
         Each epoch's metrics.
 
@@ -131,16 +136,23 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         recording.tags["label"] = np.array([str(name) for name in self.classes_])[codes]
         data = settings.data.with_changes(units=None if is_epochs else "uV")  # an array may have been scaled
         plan, device = make_plan(settings, preprocessed(recording, data)), choose_device(settings.device)
+        for leak in plan.leaks.values():
+            warnings.warn(leak, stacklevel=2)
         with seeded(plan, plan.jobs[0], device):
             fitted = FoldFitter(plan, plan.jobs[0], device).fit()
         self.decoder_, self.history_ = Decoder(fitted.best, str(device)), fitted.history
+        self.amplitude_ = plan.data.trials.layout.amplitude
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Probabilities of shape (trials, classes), in the order of `classes_`."""
         check_is_fitted(self)
         X = _joined(X)
-        probabilities = self.decoder_.predict_proba(X, **({} if isinstance(X, mne.BaseEpochs) else {"units": "uV"}))
+        if isinstance(X, mne.BaseEpochs):
+            probabilities = self.decoder_.predict_proba(X)
+        else:
+            self._require_training_scale(X)
+            probabilities = self.decoder_.predict_proba(X, units="uV")
         return probabilities[:, [self.decoder_.classes.index(str(name)) for name in self.classes_]]
 
     def predict(self, X: Any) -> np.ndarray:
@@ -152,6 +164,15 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         """Write a checkpoint for `qeegnet.load` and `qeegnet predict`."""
         check_is_fitted(self)
         self.decoder_.save(path)
+
+    def _require_training_scale(self, X: np.ndarray) -> None:
+        """An array says no unit, and the network would take volts for silence."""
+        size = typical(amplitudes(X)) if X.ndim == 3 and X.dtype.kind in "fiu" and X.size else 0
+        if size and self.amplitude_ and not 1 / _MOST_FACTOR < size / self.amplitude_ < _MOST_FACTOR:
+            raise InputError(
+                f"X varies by {size:.3g}, and the training trials by {self.amplitude_:.3g}. Give it in their unit. "
+                'Epochs were taken in microvolts, as epochs.get_data(units="uV") gives them.'
+            )
 
     def _request(self) -> RunRequest:
         named = {f"model.head.{name}": getattr(self, name) for name in _OF_THE_CIRCUIT}

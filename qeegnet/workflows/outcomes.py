@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import yaml
 
-from qeegnet.runs.results import RunRecord
+from qeegnet.errors import counted
+from qeegnet.runs.results import RunRecord, version_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,12 +95,15 @@ class Results(_Outcome):
             shown = [f"val_{name}" for name in shown[:-1]]
         table = frame[[name for name in shown if name in frame]].copy()
         if len(table) > 1:
-            table.loc[("mean", ""), :] = table.mean()
+            of_tests = {name: spread["mean"] for name, spread in self.record["summary"].items() if name in table}
+            table.loc[("mean", ""), :] = table.mean().to_dict() | of_tests
         return table if len(table) <= 31 else table.tail(1)
 
     def _remarks(self) -> list[str]:
         missing = self.record["missing"]
-        return [f"{len(missing)} folds did not finish."] if missing else []
+        warnings = [*self.record.get("leaks", {}).values(), *version_warnings(self.record)]
+        unfinished = [f"{counted(len(missing), 'fold')} did not finish."] if missing else []
+        return unfinished + [f"Warning: {warning}" for warning in warnings]
 
 
 class Comparison(_Outcome):

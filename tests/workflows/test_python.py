@@ -48,7 +48,7 @@ def test_results_remain_their_file_and_show_as_a_table(capsys, monkeypatch):
 def test_a_failed_run_still_gives_what_finished():
     with pytest.raises(RunError) as raised:
         qeegnet.train(*TINY, "recipe=paper", "recipe.lr=1e30", "recipe.epochs=50")
-    assert not raised.value.outcome["complete"] and "1 folds did not finish" in repr(raised.value.outcome)
+    assert not raised.value.outcome["complete"] and "1 fold did not finish" in repr(raised.value.outcome)
 
 
 def test_prepare_gives_the_trials_in_microvolts_with_their_labels():

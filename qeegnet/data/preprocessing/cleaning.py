@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from qeegnet.data.preprocessing import conform
+from qeegnet.data.preprocessing.digests import trace_of
 from qeegnet.data.preprocessing.filters import filter_signal, rate_ratio, settling_samples
 from qeegnet.data.recording import Lazy, Recording
 from qeegnet.data.settings import DataSettings
@@ -30,6 +31,7 @@ class Cleaner:
         self.n_samples = math.ceil(recording.signal.shape[-1] * self.ratio)  # once resampled
         self.scales: np.ndarray | None = None  # judged by the first piece that is read
         self.amplitude = 0.0
+        self.traces: list[np.ndarray] | None = None  # if a list, it gets the trace of each piece as it is stored
 
     def whole(self) -> np.ndarray:
         """Stored trials pass a few at a time, as filters work in float64."""
@@ -60,6 +62,8 @@ class Cleaner:
         if not (is_fresh and self.rows == list(range(signal.shape[-2]))):
             signal = signal.take(self.rows, -2)
         conform.require_finite(signal, recording, self.rows, self.rates[0], start)
+        if self.traces is not None:
+            self.traces.append(trace_of(signal[..., :n_chans, :]))
         if self.scales is None:
             self.scales = conform.microvolt_scales(signal, recording, self.rows, settings, self.layout)
             self.amplitude = 0.0 if self.layout else typical(amplitudes(signal) * self.scales)

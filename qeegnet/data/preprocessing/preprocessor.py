@@ -15,6 +15,7 @@ from qeegnet.data.preprocessing.accounting import faulty_trials, note_faults, or
 from qeegnet.data.preprocessing.alignment import mean_covariances, whiten, whitener
 from qeegnet.data.preprocessing.cleaning import Cleaner
 from qeegnet.data.preprocessing.cutting import Cuts, plan_cuts
+from qeegnet.data.preprocessing.digests import digest_columns
 from qeegnet.data.preprocessing.normalise import to_unit_range
 from qeegnet.data.recording import SOLE, Entry, Recording
 from qeegnet.data.settings import DataSettings
@@ -107,6 +108,7 @@ class Preprocessor:
         rows = conform.channel_rows(recording, names, settings, self.predicting)
         rates = self.rates(recording)
         cleaner = Cleaner(recording, rows, len(names), rates, settings, self.layout)
+        cleaner.traces = None if self.predicting else []
         in_blocks = self.predicting and not recording.epoched
         signal = None if in_blocks else cleaner.whole()
 
@@ -132,7 +134,8 @@ class Preprocessor:
             source = cleaner.stretch(int(first), int(last) + cuts.n_times) if signal is None else signal
             size = 4.0 * len(block) * len(names) * cuts.n_times
             require_memory(size, f"The trials of {recording.name}", "Shorten them, or lengthen data.stride.")
-            trials = self._collect(recording, _take(source, cuts, block, first), cuts, block, rates, dropped)
+            X = _take(source, cuts, block, first)
+            trials = self._collect(recording, X, cuts, block, rates, dropped, cleaner.traces)
             yield replace(trials, unused_markers=unused, origins=origins_of(recording, settings, named))
             dropped, unused = Counter(), Counter()
 
@@ -156,9 +159,14 @@ class Preprocessor:
         rows: np.ndarray,
         rates: tuple[float, float],
         dropped: Counter[str],
+        traces: list[np.ndarray] | None,
     ) -> Trials:
         assert self.layout is not None
         table = _table(recording, cuts, rows, rates)
+        if traces:
+            to_stored = rates[0] / rates[1]
+            starts = np.round(cuts.starts[rows] * to_stored).astype(int)
+            table |= digest_columns(np.concatenate(traces), cuts.cues[rows], starts, round(cuts.n_times * to_stored))
         faults = faulty_trials(recording, cuts, rows, rates, self.settings)
         if self.settings.reject:
             faults[f"above data.reject={self.settings.reject:g}"] = np.ptp(X, axis=-1).max(-1) > self.settings.reject

@@ -1,6 +1,8 @@
 """Trials with their classes as numbers, ready to be split and learnt from."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +11,18 @@ from qeegnet.data.ids import natural_order
 from qeegnet.data.preprocessing.alignment import session_key
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.splitting.audit import audit
 from qeegnet.data.splitting.cases import Cases, cases_of
+from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.splitting.splits import Fold, SplitSettings, make_folds
 from qeegnet.data.trials import Trials
 from qeegnet.errors import InputError
+
+
+class CheckedFolds(NamedTuple):
+    folds: list[Fold]  # as rows of cases
+    notes: list[str]  # on what was kept together
+    leaks: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -34,11 +44,20 @@ class LabelledTrials:
     def trial_targets(self) -> np.ndarray:
         return self.targets if self.cases.of_trial is None else self.targets[self.cases.of_trial]
 
-    def folds(self, split: SplitSettings) -> list[Fold]:
-        """As rows of cases."""
+    @cached_property
+    def kinship(self) -> Kinship:
+        return Kinship.of(self.trials.table, self.trials.layout.n_times / self.trials.layout.sfreq)
+
+    def folds(self, split: SplitSettings) -> CheckedFolds:
         if self.settings.unit == "subject" and split.kind == "cross_session":
             raise InputError("With data.unit=subject, all of a subject's sessions are one case. Choose split=kfold.")
-        return make_folds(self.cases.table, split)
+        notes: list[str] = []
+        folds = make_folds(self.cases.table, split, self.kinship.of_cases(self.cases.of_trial), notes)
+        return CheckedFolds(folds, notes, self.audit(folds, split))
+
+    def audit(self, folds: list[Fold], split: SplitSettings) -> dict[str, str]:
+        """Refuses folds of cases that leak into their tests. Returns the leaks that stay, by kind."""
+        return audit(list(map(self.as_trials, folds)), self.trials.table, self.kinship, split.by == "window")
 
     def as_trials(self, fold: Fold) -> Fold:
         """A fold of cases as rows of trials."""

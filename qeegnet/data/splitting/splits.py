@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from qeegnet.data.ids import among, natural_order
+from qeegnet.data.ids import among, natural_order, require_ids
+from qeegnet.data.splitting.kinship import Kinship, join
 from qeegnet.data.trials import Table, group_ids, unlabelled
 from qeegnet.errors import InputError, counted, listing
 from qeegnet.schema import Settings, one_of
@@ -35,7 +36,7 @@ class Part(NamedTuple):
 
 Parts = Iterator[Part]
 
-# The columns that identify what must stay on one side. Windows from one cue always do, unless `by=window`.
+# The columns that identify what `split.by` keeps on one side. So do the trials' kin, unless `by=window`.
 _UNITS = {
     "window": ("file", "trial"),
     "trial": ("file", "cue"),
@@ -43,9 +44,11 @@ _UNITS = {
     "session": ("subject", "session"),
     "subject": ("subject",),
 }
+_LEAKY = "With kfold or holdout, split.by=window parts them, and inflates the scores."
+_CUES = f" Windows from one cue or labelled file count as one. {_LEAKY}"
 
 
-def cross_session(table: Table, settings: "SplitSettings") -> Parts:
+def cross_session(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """A fold per subject: their test sessions against their other ones."""
     for name in settings.test_sessions or []:
         if not among([name], set(table["session"]))[0]:
@@ -63,7 +66,7 @@ def cross_session(table: Table, settings: "SplitSettings") -> Parts:
         yield Part(f"subject-{subject}", own & ~test, test)
 
 
-def loso(table: Table, settings: "SplitSettings") -> Parts:
+def loso(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """Leave one subject out."""
     subjects = natural_order(table["subject"])
     if len(subjects) < 2:
@@ -75,9 +78,8 @@ def loso(table: Table, settings: "SplitSettings") -> Parts:
         yield Part(f"subject-{subject}", table["subject"] != subject, table["subject"] == subject)
 
 
-def kfold(table: Table, settings: "SplitSettings") -> Parts:
+def kfold(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """Stratified k-fold over all subjects' trials, or over whole runs, sessions or subjects."""
-    units = _units(table, settings, settings.n_folds)
     for repeat in range(settings.repeats):
         order = _stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
         for fold in range(settings.n_folds):
@@ -85,16 +87,15 @@ def kfold(table: Table, settings: "SplitSettings") -> Parts:
             yield Part((f"repeat-{repeat + 1}-" if settings.repeats > 1 else "") + f"fold-{fold + 1}", ~test, test)
 
 
-def holdout(table: Table, settings: "SplitSettings") -> Parts:
+def holdout(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """One stratified share for the test."""
-    units = _units(table, settings, 2)
     for repeat in range(settings.repeats):
         order = _stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
         test = np.isin(units, _evenly(order, settings.test_fraction))
         yield Part(f"holdout-{repeat + 1}" if settings.repeats > 1 else "holdout", ~test, test)
 
 
-def fixed_subjects(table: Table, settings: "SplitSettings") -> Parts:
+def fixed_subjects(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """The same test subjects in every fold, and a fold for each group of validation subjects."""
     if not settings.test_subjects:
         raise InputError("split=fixed_subjects needs the subjects to test on, such as 'split.test_subjects=[1,2]'.")
@@ -117,22 +118,22 @@ def fixed_subjects(table: Table, settings: "SplitSettings") -> Parts:
     yield from parts or [Part("fold-1", ~test, test)]
 
 
-def cross_dataset(table: Table, settings: "SplitSettings") -> Parts:
+def cross_dataset(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """Learn from the datasets of `train_on`, and test on all of the run's own."""
     yield Part("cross-dataset", table["foreign"], ~table["foreign"])
 
 
-def everything(table: Table, settings: "SplitSettings") -> Parts:
+def everything(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """One model for deployment, with no test."""
     yield Part("all", np.ones(len(table["label"]), bool), np.zeros(len(table["label"]), bool))
 
 
-# Each split, with the settings that it reads beside `val_fraction` and `seed`.
-SPLITS: dict[str, tuple[Callable[[Table, "SplitSettings"], Parts], set[str]]] = {
-    "cross_session": (cross_session, {"test_sessions"}),
-    "loso": (loso, set()),
-    "kfold": (kfold, {"n_folds", "repeats", "by"}),
-    "holdout": (holdout, {"test_fraction", "repeats", "by"}),
+# Each split, with the settings that it reads beside `val_fraction` and `seed`. `units` number what it must not part.
+SPLITS: dict[str, tuple[Callable[[Table, "SplitSettings", np.ndarray], Parts], set[str]]] = {
+    "cross_session": (cross_session, {"test_sessions", "test_subjects"}),
+    "loso": (loso, {"test_subjects"}),
+    "kfold": (kfold, {"n_folds", "repeats", "by", "test_subjects"}),
+    "holdout": (holdout, {"test_fraction", "repeats", "by", "test_subjects"}),
     "fixed_subjects": (fixed_subjects, {"test_subjects", "val_subjects"}),
     "cross_dataset": (cross_dataset, {"train_on"}),
     "all": (everything, set()),
@@ -147,7 +148,9 @@ class SplitSettings(Settings):
         0, ge=0, description="seed of the split, apart from `seeds` so that all models get the same folds"
     )
     test_sessions: list[str] | None = Field(None, description="`cross_session`: default, each subject's last")
-    test_subjects: list[str] | None = Field(None, description="`fixed_subjects`: the subjects to test on")
+    test_subjects: list[str] | None = Field(
+        None, description="`fixed_subjects`: the subjects to test on; with another split, the only ones to test"
+    )
     val_subjects: list[list[str]] | None = Field(
         None, description="`fixed_subjects`: for each fold, the subjects that validate"
     )
@@ -174,41 +177,80 @@ class SplitSettings(Settings):
         return self
 
 
-def make_folds(table: Table, settings: SplitSettings) -> list[Fold]:
-    units = group_ids(table, *_UNITS[settings.by])
-    classes = set(table["label"].tolist()) - {""}
-    folds = []
-    for name, known, test, fixed in SPLITS[settings.kind][0](table, settings):
+def make_folds(
+    table: Table, settings: SplitSettings, kinship: Kinship | None = None, notes: list[str] | None = None
+) -> list[Fold]:
+    """No fold parts trials that belong together, where its split leaves the choice. `notes` is told what that took."""
+    kinship = kinship or Kinship.of(table)
+    units = _units(table, np.arange(len(table["label"])), settings.by, kinship)
+    _require_enough(units, settings, kinship)
+    classes, tested = set(table["label"].tolist()) - {""}, _tested(table, settings)
+    folds, n_left_out = [], 0
+    for name, known, test, fixed in SPLITS[settings.kind][0](table, settings, units):
+        if test.any() and not (test := test & tested).any():
+            continue
         if (blank := known & (table["label"] == "")).any():
             raise unlabelled(table["file"][blank][0])
-        val = _validation(table, units, np.flatnonzero(known), settings) if fixed is None else np.flatnonzero(fixed)
-        train = np.setdiff1d(np.flatnonzero(known), val)
-        if missing := classes - set(table["label"][train].tolist()):
+        rows = np.flatnonzero(known)
+        val = _validation(table, rows, settings, kinship) if fixed is None else np.flatnonzero(fixed)
+        fold = Fold(name, np.setdiff1d(rows, val), val, np.flatnonzero(test))
+        if settings.by != "window":
+            fold = without_shared_samples(fold, kinship)
+        n_left_out = max(n_left_out, len(rows) - len(fold.train) - len(fold.val))
+        if missing := classes - set(table["label"][fold.train].tolist()):
             raise InputError(
                 f'Fold {name} has no training trial of class "{min(missing)}". '
                 "Choose another split, or leave the class or the subject out (data.events, data.subjects)."
+                + _because(kinship)
             )
-        if not len(val):
+        if not len(fold.val):
             raise InputError(
-                f"Fold {name} has {counted(len(train), 'trial')} to learn from, too few to validate on any."
+                f"Fold {name} has {counted(len(fold.train), 'trial')} to learn from, too few to validate on any."
             )
-        folds.append(Fold(name, train, val, np.flatnonzero(test)))
+        folds.append(fold)
+    if notes is not None and settings.by != "window":
+        notes += kinship.reasons.values()
+        if n_left_out:
+            notes.append(
+                f"A fold leaves out up to {counted(n_left_out, 'trial')} for sharing samples with another part."
+            )
     return folds
 
 
-def _units(table: Table, settings: SplitSettings, least: int) -> np.ndarray:
-    units = group_ids(table, *_UNITS[settings.by])
-    if units.max() + 1 < least:
-        windows = settings.by == "trial" and units.max() + 1 < len(units)
-        raise InputError(
-            f"split={settings.kind} needs {least} {settings.by}s, and the data have {units.max() + 1}. "
-            + (
-                "Windows from one cue or labelled file count as one; split.by=window parts them, and inflates scores."
-                if windows
-                else "Lower split.n_folds, or change split.by."
-            )
-        )
-    return units
+def without_shared_samples(fold: Fold, kinship: Kinship) -> Fold:
+    """The test part keeps all its trials, and the validation part comes next."""
+    val = fold.val[~kinship.sharing_samples(fold.val, fold.test)]
+    train = fold.train[~kinship.sharing_samples(fold.train, np.append(val, fold.test))]
+    return fold._replace(train=train, val=val)
+
+
+def _tested(table: Table, settings: SplitSettings) -> np.ndarray:
+    if not settings.test_subjects or settings.kind == "fixed_subjects":
+        return np.ones(len(table["label"]), bool)
+    require_ids("subject", settings.test_subjects, set(table["subject"]), "split.test_subjects")
+    return among(table["subject"], settings.test_subjects)
+
+
+def _units(table: Table, rows: np.ndarray, by: str, kinship: Kinship) -> np.ndarray:
+    """For each of these rows, the number of what must stay on one side."""
+    asked = group_ids({name: table[name][rows] for name in _UNITS[by]}, *_UNITS[by])
+    return asked if by == "window" else join(asked, kinship.units(rows))
+
+
+def _require_enough(units: np.ndarray, settings: SplitSettings, kinship: Kinship) -> None:
+    least, n_units = {"kfold": settings.n_folds, "holdout": 2}.get(settings.kind, 1), units.max() + 1
+    if n_units >= least:
+        return
+    problem = f"split={settings.kind} needs {least} {settings.by}s, and the data have {n_units}"
+    if settings.by != "trial" or n_units == len(units):
+        raise InputError(f"{problem}. Lower split.n_folds, or change split.by.")
+    raise InputError(f"{problem} that are independent.{_because(kinship) or _CUES}")
+
+
+def _because(kinship: Kinship) -> str:
+    if not kinship.reasons:
+        return ""
+    return f" {' '.join(kinship.reasons.values())} More recordings would help. {_LEAKY}"
 
 
 def _stratified_order(table: Table, units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -229,12 +271,12 @@ def _evenly(order: np.ndarray, fraction: float) -> np.ndarray:
     return order[((np.arange(count) + 0.5) * len(order) / max(count, 1)).astype(int)]
 
 
-def _validation(table: Table, units: np.ndarray, rows: np.ndarray, settings: SplitSettings) -> np.ndarray:
+def _validation(table: Table, rows: np.ndarray, settings: SplitSettings, kinship: Kinship) -> np.ndarray:
     """A stratified part of `rows`, made of the largest units that leave every class on both sides."""
     known = {name: column[rows] for name, column in table.items()}
     rng = np.random.default_rng([settings.seed, len(rows)])
-    cues = group_ids(known, *_UNITS["window" if settings.by == "window" else "trial"])
-    for candidates in (np.unique(units[rows], return_inverse=True)[1], cues):
+    for by in (settings.by, "window" if settings.by == "window" else "trial"):
+        candidates = _units(table, rows, by, kinship)
         order = _stratified_order(known, candidates, rng)
         labels = np.empty(len(order), known["label"].dtype)
         labels[candidates] = known["label"]
@@ -243,8 +285,13 @@ def _validation(table: Table, units: np.ndarray, rows: np.ndarray, settings: Spl
         val = np.isin(candidates, np.concatenate([_evenly(stratum, settings.val_fraction) for stratum in strata]))
         if set(known["label"][val]) == set(known["label"][~val]):
             return rows[val]
-    # A class has a single cue, such as one long recording: its last windows validate.
-    for name in set(known["label"]) - set(known["label"][val]):
-        own = np.flatnonzero(known["label"] == name)
-        val[own[len(own) - len(_evenly(own, settings.val_fraction)) :]] = True
+    # Units of mixed labels can miss a class by chance. Then the smallest ones that hold it validate too.
+    for name in sorted(set(known["label"]) - set(known["label"][val])):
+        own = known["label"] == name
+        holding, sizes = np.unique(candidates[own], return_counts=True)
+        if len(holding) > 1:
+            val |= candidates == holding[sizes.argmin()]
+        else:  # the class has a single one, such as one long recording: its last windows validate
+            own = np.flatnonzero(own)
+            val[own[len(own) - len(_evenly(own, settings.val_fraction)) :]] = True
     return rows[val]

@@ -13,7 +13,7 @@ from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.errors import InputError, suggest
 from qeegnet.features.agate import agate_circuit
-from qeegnet.models.contract import Cost, Fitted, FoldToFit, Model, Weights, Workload
+from qeegnet.models.contract import Cost, Fitted, FoldToFit, Model, Refit, Weights, Workload
 from qeegnet.models.heads import HeadSettings
 from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES, fit_pipeline
 from qeegnet.models.pipelines.predictor import FixedFeatures, PipelinePredictor
@@ -22,10 +22,19 @@ from qeegnet.models.pipelines.vqc import most_circuits
 from qeegnet.models.shape import Shape
 from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.circuit import Circuit
-from qeegnet.quantum.family import EXECUTION, CircuitSettings, build_circuit
+from qeegnet.quantum.family import EXECUTION, CircuitSettings, build_circuit, is_entangled
 
 _IN_HERTZ = ("density", "qeeg", "hilbert_schmidt", "density_summary")
-_FOR_NETWORKS = ("recipe", "init_from", "transfer.pretrain", "transfer.freeze", "transfer.lr_factor", "model.network")
+_RANDOM = ("decision_tree", "random_forest")
+_FOR_NETWORKS = (
+    "recipe",
+    "init_from",
+    "transfer.pretrain",
+    "transfer.freeze",
+    "transfer.lr_factor",
+    "model.network",
+    "model.head.code",
+)
 
 
 class PipelineModel(Model):
@@ -36,6 +45,7 @@ class PipelineModel(Model):
     def __init__(self, settings: PipelineSettings) -> None:
         self.settings = settings
         self.is_baseline = settings.classifier == "majority"
+        self.depends_on_seed = settings.smote or self.circuit_is_trained or settings.classifier in _RANDOM
         self.needs_rate = settings.features in _IN_HERTZ
         self.has_circuit = self.has_circuit or settings.features == "agate" or settings.classifier == "agate_templates"
         self._check_settings()
@@ -97,7 +107,7 @@ class PipelineModel(Model):
             return {"no_circuit": {"classifier": "logistic", "head": head.ideal()}}
         bottleneck = {"head": HeadSettings(), "components": settings.components or head.n_qubits}
         return {
-            "no_entanglement": unentangled,
+            **({"no_entanglement": unentangled} if is_entangled(head.circuit_settings()) else {}),
             "classical": bottleneck | {"classifier": "rbf_svm"},
             "no_circuit": bottleneck | {"classifier": "logistic"},
         }
@@ -107,6 +117,20 @@ class PipelineModel(Model):
 
     def uses(self, setting: str) -> bool:
         return not setting.startswith((*_FOR_NETWORKS, "model.head."))
+
+    def identity(self) -> dict[str, Any]:
+        unused = set() if self.has_circuit else {"head"}
+        return self.settings.model_dump(include=set(PipelineSettings.model_fields) - unused)
+
+    def quick_refit(self, shape: Shape) -> Refit | None:
+        if self.is_baseline or self.circuit_is_trained or self.settings.classifier == "random_forest":
+            return None
+
+        def refit(X: np.ndarray, y: np.ndarray, tested: np.ndarray, seed: int) -> np.ndarray:
+            pipeline = fit_pipeline(self.settings, shape, X, y, seed)
+            return PipelinePredictor(self.settings, shape, pipeline).decide(tested, embedding=False)
+
+        return refit
 
     def summary(self) -> str:
         return f"{self.settings.classifier} on {self.settings.features}"

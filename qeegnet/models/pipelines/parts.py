@@ -136,11 +136,13 @@ def fit_pipeline(
     if model.components and model.components < X.shape[1]:
         add(PCA(min(model.components, len(X)), svd_solver="full"))
     *transformers, classifier = CLASSIFIERS[model.classifier or ""](model, X.shape, seed)
-    add(*transformers)
+    kernels = [step for step in transformers if isinstance(step, features.FidelityKernel)]
+    add(*(step for step in transformers if step not in kernels))
     if model.smote and (rarest := np.bincount(y).min()) > 1:
         from imblearn.over_sampling import SMOTE
 
         X, y = SMOTE(k_neighbors=min(5, rarest - 1), random_state=seed).fit_resample(X, y)
+    add(*kernels)  # a kernel is against all that the classifier learns from, SMOTE's samples too
     if isinstance(classifier, VQClassifier) and validation:
         classifier.fit(X, y, (make_pipeline(*steps).transform(validation[0]), validation[1]))
     else:

@@ -13,6 +13,8 @@ from qeegnet.models.pipelines.classifiers import Probabilistic
 from qeegnet.models.pipelines.settings import VQCSettings
 from qeegnet.quantum import QuantumLayer
 
+_TRUST_RADIUS = 0.2  # COBYLA's first, as in Table 4.5 of Murray 2025
+
 
 class Problem:
     """The loss as a function of the angles. `draw` moves on to a new mini-batch."""
@@ -101,7 +103,10 @@ def _spsa(problem: Problem, angles: Tensor) -> Tensor:
 def _cobyla(problem: Problem, angles: Tensor) -> Tensor:
     """It compares losses from different evaluations, so one mini-batch serves a whole start."""
     problem.draw()
-    options = {"maxiter": max(problem.settings.iterations, len(angles) + 2), "rhobeg": problem.settings.step or 1.0}
+    options = {
+        "maxiter": max(problem.settings.iterations, len(angles) + 2),
+        "rhobeg": problem.settings.step or _TRUST_RADIUS,
+    }
     found = minimize(
         lambda x: float(problem.loss(torch.tensor(x).float())),
         angles.double().numpy(),

@@ -19,13 +19,14 @@ from qeegnet.data.ids import among, natural_order, require_ids
 from qeegnet.errors import InputError, RunError, Stopped, counted
 from qeegnet.own_code import given_objects, receive_objects
 from qeegnet.runs.compose import RunRequest
-from qeegnet.runs.description import fingerprint
+from qeegnet.runs.description import describe_data
 from qeegnet.runs.executors import count_workers, executing
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.ownership import new_folder, require_own
-from qeegnet.runs.plan import make_plan
+from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.resolving import resolve_settings
 from qeegnet.runs.results import summarise
+from qeegnet.runs.reuse import what_changed
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
 from qeegnet.settings.values import differences, flatten
@@ -37,6 +38,8 @@ from qeegnet.workflows.sweep.definition import SweepSettings, read_sweep
 from qeegnet.workflows.sweep.study import SharedStudy
 
 log = logging.getLogger("qeegnet")
+
+_TEST_EVERYONE = ("loso", "cross_session", "kfold", "holdout")  # so best.yaml has them test only the held-out subjects
 
 
 def sweep(
@@ -100,9 +103,10 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
         "sweep": definition.model_dump(mode="json", exclude={"trials", "settings"}),
         "settings": base.identity(),
     }
-    identity["fingerprint"] = fingerprint(plan)
+    data = describe_data(plan)
+    identity |= {"fingerprint": data["fingerprint"], "samples": data["samples"], "code": plan.code}
     if (folder / "sweep.json").exists():
-        _require_same(folder, report.read_json(folder / "sweep.json"), identity)
+        _require_same(folder, report.read_json(folder / "sweep.json"), identity, plan)
     folder.mkdir(parents=True, exist_ok=True)
     shared = SharedStudy(folder, definition)
     summary = partial(_write_summary, shared, identity, request)
@@ -145,7 +149,7 @@ def _work_until_done(shared: SharedStudy, request: RunRequest, base: RunSettings
         if n_workers == 1 and base.executor == "local":
             return _work(shared.folder, shared.sweep, request, catch_up)
         choices = [v for given in shared.sweep.space.values() if isinstance(given, list) for v in given]
-        objects = given_objects([*base.own_parts(), *(v for v in choices if isinstance(v, str))])
+        objects = given_objects([*base.own_parts().values(), *(v for v in choices if isinstance(v, str))])
         work = partial(_work_elsewhere, shared.folder.absolute(), shared.sweep.model_dump_json(), request, objects)
         outcomes: list[Any] = []
         before = shared.trials()
@@ -223,14 +227,14 @@ def _trial_settings(definition: SweepSettings, request: RunRequest, parameters: 
     return settings.with_changes(data=settings.data.with_changes(subjects=kept))
 
 
-def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any], plan: Plan) -> None:
     theirs = RunSettings.parse(stored["settings"]).identity()
     changed = [f"sweep.{name}" for name, value in identity["sweep"].items() if stored["sweep"].get(name) != value]
     changed += flatten(differences(theirs, identity["settings"], RunSettings), RunSettings)
-    if changed or stored["fingerprint"] != identity["fingerprint"]:
-        raise InputError(
-            f"out: {folder} holds a sweep with other {changed[0] if changed else 'data'}. Choose another folder."
-        )
+    if changed:
+        raise InputError(f"out: {folder} holds a sweep with other {changed[0]}. Choose another folder.")
+    if change := what_changed(stored, stored.get("code"), plan):
+        raise InputError(f"out: {folder} holds a sweep with the same settings, but {change}. Choose another folder.")
 
 
 def _write_summary(
@@ -260,5 +264,7 @@ def _write_summary(
             write_csv(shared.folder / "trials.csv", rows)
         if best:
             settings = resolve_settings(request.with_values(best["parameters"]), shared.notes)
+            if shared.sweep.held_out and settings.split.kind in _TEST_EVERYONE:
+                settings = settings.with_changes(split=settings.split.with_changes(test_subjects=shared.sweep.held_out))
             write_text(shared.folder / "best.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))
     return summary

@@ -1,0 +1,59 @@
+"""Holds every fold against the trials' kinship, before any training."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qeegnet.data.splitting.kinship import Kinship, name_copies
+from qeegnet.data.splitting.splits import Fold
+from qeegnet.data.trials import Table
+from qeegnet.errors import InputError
+
+LEAKY_TEST = (
+    "This split leaks, as split.by=window asks: test trials share samples, a cue or a one-label recording with "
+    "training trials. The scores are inflated, and say nothing about new data."
+)
+LEAKY_VALIDATION = (
+    "A class has too few separate recordings or cues to validate on, so its last training trials validate. "
+    "Validation scores are optimistic; test scores are not."
+)
+
+
+def audit(folds: Sequence[Fold], table: Table, kinship: Kinship, leak_allowed: bool) -> dict[str, str]:
+    """Refuses a leak into a test part, unless it was asked for. Returns a sentence for each kind of leak that stays.
+
+    The kinds are "test" and "validation". Folds are rows of trials.
+    """
+    leaks = {}
+    for fold in folds:
+        known = np.append(fold.train, fold.val)
+        if leak_allowed and _related(kinship, fold.test, known).any():
+            leaks["test"] = LEAKY_TEST
+        elif not leak_allowed:
+            require_unrelated(fold.name, fold.test, known, table, kinship, "learn from")
+        if _related(kinship, fold.val, fold.train).any() and "test" not in leaks:
+            leaks["validation"] = LEAKY_VALIDATION
+    return leaks
+
+
+def require_unrelated(name: str, test: np.ndarray, known: np.ndarray, table: Table, kinship: Kinship, use: str) -> None:
+    """`use` is what the fold does with the `known` trials, such as "learn from"."""
+    if not (related := _related(kinship, test, known)).any():
+        return
+    if "digest" in table:
+        digests = table["digest"]
+        if len(copies := test[np.isin(digests[test], digests[known]) & (digests[test] != 0)]):
+            raise InputError(
+                f"Fold {name} would {use} {len(copies)} of its test trials, which are stored twice, as in "
+                f"{name_copies(table, copies)}. Leave one copy out, with data.subjects, data.sessions or data.pattern."
+            )
+    row = test[related][0]
+    raise InputError(
+        f"Fold {name} would {use} trials that belong with its test trials, such as those of {table['file'][row]}: "
+        "they share samples, or a subject, session or file that has a single label. Choose a split that keeps them "
+        "together, such as split=kfold."
+    )
+
+
+def _related(kinship: Kinship, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.isin(kinship.groups[rows], kinship.groups[others], kind="table") | kinship.sharing_samples(rows, others)

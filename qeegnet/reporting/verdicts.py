@@ -1,0 +1,90 @@
+"""What a comparison shows, in sentences."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qeegnet.errors import counted, listing
+from qeegnet.reporting.designs import Design, Estimate
+from qeegnet.reporting.statistics import ALPHA
+
+ENOUGH = 6  # with fewer pairs, no test that does without normality can reach 5%
+UNDECIDED, NO_VERDICT = "not distinguishable", "no verdict"
+
+# A circuit's other questions: the control that answers each, and what it is about.
+_ABLATIONS = {"no_entanglement": "Entanglement", "frozen": "Training the angles"}
+_CLASSICAL = ("classical", "no_circuit")
+
+
+def metric_name(metric: str) -> str:
+    return {"auroc": "AUROC", "f1": "F1", "macro_f1": "macro F1"}.get(metric, metric.replace("_", " "))
+
+
+def judge(a: str, b: str, estimate: Estimate, p_adjusted: float | None, design: Design) -> dict[str, Any]:
+    """The verdict on `a` against `b`, whether there were too few observations, and the sentence that says so."""
+    n, outcome = estimate.n, estimate.outcome
+    size = f"{metric_name(design.metric)} {outcome.difference:+.3f}"
+    if outcome.p is None or p_adjusted is None:
+        obstacle = estimate.obstacle or "The scores have no spread to judge by."
+        sentence = f"There is no verdict on {a} against {b}{f' ({size})' if n else ''}. {obstacle}"
+        return {"verdict": NO_VERDICT, "too_few": n < 2, "sentence": sentence}
+
+    if p_adjusted < ALPHA:
+        verdict = "better" if outcome.difference > 0 else "worse"
+        claim = f"{a} is {verdict} than {b}"
+    else:
+        verdict, claim = UNDECIDED, f"{a} is {UNDECIDED} from {b}"
+    details = f"{outcome.test}, {'p' if p_adjusted == outcome.p else 'corrected p'} {_p(p_adjusted)}"
+    if outcome.interval:
+        details = f"95% interval {outcome.interval[0]:+.3f} to {outcome.interval[1]:+.3f}; {details}"
+    sentences = [f"{claim}: {size} over {counted(n, design.unit)} ({details})."]
+    if outcome.p < ALPHA <= p_adjusted:
+        sentences.append(f"On its own p {_p(outcome.p)}; the correction for several tests overrules that interval.")
+    too_few = n < 3 or (n < ENOUGH and design.unit != "fold")
+    if too_few and verdict == UNDECIDED:
+        sentences.append(f"There are too few {design.unit}s to tell.")
+    elif too_few:
+        sentences.append(f"With so few {design.unit}s, this rests on normality.")
+    return {"verdict": verdict, "too_few": too_few, "sentence": " ".join([*sentences, design.scope]).strip()}
+
+
+def _p(p: float) -> str:
+    return "< 0.001" if p < 0.001 else f"= {p:.3f}"
+
+
+def circuit_verdicts(name: str, tests: Sequence[Mapping[str, Any]], metric: str) -> list[str]:
+    """Three questions: does it beat its classical controls, does entanglement matter, and do trained angles?"""
+    by_control = {test["b"].removeprefix(f"{name}-"): test for test in tests if test["family"] == f"controls of {name}"}
+    classical = [by_control[kind] for kind in _CLASSICAL if kind in by_control]
+    sentences = [_against_classical(name, classical, metric)] if classical else []
+    for kind, subject in _ABLATIONS.items():
+        if (test := by_control.get(kind)) and test["verdict"] != NO_VERDICT:
+            size = f"{metric_name(metric)} {test['difference']:+.3f} against {test['b']}"
+            if test["verdict"] == UNDECIDED:
+                sentences.append(f"{subject} made no clear difference to {name} ({size}).{_ruled_out([test], metric)}")
+            else:
+                sentences.append(f"{subject} {'helped' if test['verdict'] == 'better' else 'harmed'} {name} ({size}).")
+    return sentences
+
+
+def _against_classical(name: str, tests: Sequence[Mapping[str, Any]], metric: str) -> str:
+    """It must beat each of them, which needs no correction: one false win is not enough."""
+    beaten, lost = ([test["b"] for test in tests if test["verdict"] == verdict] for verdict in ("better", "worse"))
+    controls = "its classical controls" if len(tests) > 1 else "its classical control"
+    if untested := [test for test in tests if test["verdict"] == NO_VERDICT]:
+        return f"There is no verdict on the circuit of {name}. {untested[0]['sentence'].partition('. ')[2]}"
+    if len(beaten) == len(tests):
+        least = min(test["difference"] for test in tests)
+        return f"The circuit of {name} helped: it beats {controls}, by {least:.3f} or more in {metric_name(metric)}."
+    if lost:
+        return f"The circuit of {name} did not help: the model is worse than {listing(lost)}."
+    found = (
+        f"better than {listing(beaten)}, but {UNDECIDED} from the other" if beaten else f"{UNDECIDED} from {controls}"
+    )
+    return f"There is no evidence that the circuit of {name} helped: the model is {found}.{_ruled_out(tests, metric)}"
+
+
+def _ruled_out(tests: Sequence[Mapping[str, Any]], metric: str) -> str:
+    """A gain over all of them is at most the smallest of their upper ends."""
+    if not (ends := [test["interval"][1] for test in tests if test["interval"]]):
+        return " The data cannot say how large a gain might hide."
+    return f" The data rule out a gain of more than {min(ends):.3f} in {metric_name(metric)}."

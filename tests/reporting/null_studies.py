@@ -1,0 +1,143 @@
+"""Studies in which no model is better than another, through our own splits, fits and tests.
+
+Each study has four arms on simulated trials. Two learn from pure noise. Two are equally good: they have the same
+classifier, on channels that carry the same effect, or with other seeds. Nothing is written to disk.
+
+    python -m tests.reporting.null_studies [STUDIES] [DESIGN ...]    prints the table of docs/comparing.md
+"""
+
+import sys
+import warnings
+from collections import defaultdict
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from qeegnet.models.pipelines.parts import fit_pipeline
+from qeegnet.reporting.comparison import CompareSettings, compare_runs
+from qeegnet.reporting.scores import Run
+from qeegnet.runs import shuffling
+from qeegnet.runs.compose import compose
+from qeegnet.runs.description import describe_data
+from qeegnet.runs.plan import make_plan
+from qeegnet.training.in_memory import array_recording, preprocessed
+from qeegnet.training.metrics import score
+
+FIXED = ("split=fixed_subjects", "split.test_subjects=[1,2,3,4,5,6,7,8]", "model.classifier=random_forest")
+COHORT = ("data.unit=subject", "split=kfold")
+
+# Subjects (of a cohort, in each group), sessions, trials per session, and settings.
+DESIGNS = {
+    "loso": (9, 1, 40, ("split=loso",)),
+    "cross_session": (9, 2, 30, ("split=cross_session",)),
+    "repeated_kfold": (4, 1, 40, ("split=kfold", "split.repeats=2")),
+    "fixed_one_seed": (12, 1, 40, FIXED),
+    "fixed_three_seeds": (12, 1, 40, (*FIXED, "seeds=0,1,2")),
+    "one_subject": (1, 2, 150, ("split=cross_session",)),
+    "cohort_equal": ((20, 20), 1, 2, COHORT),
+    "cohort_unequal": ((28, 12), 1, 2, COHORT),
+    "cohort_equal_no_refits": ((20, 20), 1, 2, (*COHORT, "split.repeats=2")),
+    "cohort_unequal_no_refits": ((28, 12), 1, 2, (*COHORT, "split.repeats=2")),
+}
+
+
+@cache
+def settings_of(*words):
+    return compose(["data=files", "model.features=time_statistics", "model.classifier=lda", "model.n_trees=3", *words])
+
+
+def simulate(design, rng):
+    """The labels and ids of a study's trials, and a function that draws one channel with a given effect."""
+    subjects, n_sessions, n_trials, _ = DESIGNS[design]
+    n_subjects, is_cohort = np.sum(subjects), isinstance(subjects, tuple)
+    subject = np.repeat(np.arange(n_subjects), n_sessions * n_trials)
+    session = np.arange(len(subject)) // n_trials % n_sessions
+    y = (subject >= subjects[0]).astype(int) if is_cohort else np.arange(len(subject)) % 2
+
+    def channel(effect):
+        """Subjects differ in their level, and in the size of their effect."""
+        level, size = rng.normal(0, 0.3, n_subjects), effect * (1 + rng.normal(0, 0.3, n_subjects) * (n_subjects > 1))
+        return 10 * (rng.normal(size=(len(y), 1, 16)) + (level[subject] + size[subject] * y)[:, None, None])
+
+    return {"y": y, "subject": subject + 1, "session": session, "sfreq": 16}, channel
+
+
+def run_in_memory(name, settings, arrays, refits, other_seeds=0):
+    """As `train` does it, less the checkpoints."""
+    plan = make_plan(settings, preprocessed(array_recording(arrays), settings.data))
+    table, X, y, folds, tables = plan.data.cases.table, plan.features, plan.data.targets, [], []
+    for fold, seed, _ in plan.jobs:
+        known = np.union1d(fold.train, fold.val)
+        pipeline = fit_pipeline(settings.model, plan.shape, X[known], y[known], seed + other_seeds)
+        probabilities, guess = pipeline.predict_proba(X[fold.test]), np.bincount(y[known]).argmax()
+        sizes = dict(zip(("n_train", "n_val", "n_test"), map(len, fold[1:]), strict=True))
+        scores = score(probabilities, y[fold.test], with_auroc=False)
+        folds.append({"name": fold.name, "seed": seed, **sizes, "n_pretrain": 0, "test": scores, "majority": scores})
+        places = {
+            column: table[column][fold.test] for column in ("subject", "session", "file", "trial", "onset", "cue")
+        }
+        tables.append(
+            pd.DataFrame(probabilities).assign(fold=fold.name, seed=seed, target=y[fold.test], guess=guess, **places)
+        )
+    results = {"settings": None, "classes": plan.data.classes, "data": describe_data(plan), "leaks": plan.leaks}
+    results |= {"complete": True, "missing": [], "versions": {}, "ensemble": None, "n_parameters": None}
+    results |= {"folds": [fold | {"seconds": 0} for fold in folds]}
+    run = Run(name, Path(), results | {"shuffled_aurocs": shuffling.shuffled_aurocs(plan) if refits else None})
+    run.settings, run.predictions = settings, pd.concat(tables, ignore_index=True)
+    return run
+
+
+def guessing(run):
+    majority = run.majority()
+    majority.settings, majority.predictions = run.settings, run.predictions.copy()
+    majority.predictions[[0, 1]] = np.eye(2)[run.predictions.guess]
+    return majority
+
+
+def study(design, seed, effects):
+    """The comparison of two arms whose channels carry these effects."""
+    arrays, channel = simulate(design, np.random.default_rng([seed, *(round(100 * effect) for effect in effects)]))
+    settings = settings_of(*DESIGNS[design][3])
+    settings = settings.with_changes(split=settings.split.with_changes(seed=seed))
+    by_seed = design.startswith("fixed") and effects[0] == effects[1] > 0  # the very same model, but for its seeds
+    first = channel(effects[0])
+    channels = [first, first if by_seed else channel(effects[1])]
+    runs = [
+        run_in_memory(name, settings, arrays | {"X": X}, "no_refits" not in design, 1000 * (2 * seed + i))
+        for i, (name, X) in enumerate(zip("ab", channels, strict=True))
+    ]
+    return compare_runs([*runs, guessing(runs[0])], {}, CompareSettings(correction="none"))
+
+
+def error_rates(design, n_studies):
+    """For each question, the share of studies that declare a difference, and of intervals that cover the truth.
+
+    Also the share that get a verdict at all.
+    """
+    found = defaultdict(list)
+
+    def note(question, test):
+        covers = np.nan if test["interval"] is None else test["interval"][0] <= 0 <= test["interval"][1]
+        found[question].append([test["verdict"] in ("better", "worse"), covers, test["verdict"] != "no verdict"])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for seed in range(n_studies):
+            noise = study(design, seed, (0, 0))
+            note("noise against guessing", noise["comparisons"][1])
+            note("two models of noise", noise["comparisons"][0])
+            note("two equal models", study(design, seed, (0.4, 0.4))["comparisons"][0])
+    return {
+        question: pd.DataFrame(rows, None, ["declared", "covered", "judged"], float).mean()
+        for question, rows in found.items()
+    }
+
+
+if __name__ == "__main__":
+    shuffling.MOST_SHUFFLES = 20  # the fewest that a run makes, and so the hardest case
+    for design in sys.argv[2:] or DESIGNS:
+        rates = error_rates(design, int(sys.argv[1]) if sys.argv[1:] else 400).values()
+        cells = [f"{rate.declared:.1%} / {rate.covered:.1%}" if rate.judged else "no verdict" for rate in rates]
+        print(f"| {design} | {' | '.join(cells)} |", flush=True)
