@@ -19,7 +19,8 @@ from qeegnet.reporting.statistics import Outcome
 from qeegnet.training.metrics import one_score
 
 _MOST_BLOCKS = 50  # of the jackknife
-_COHORT_WIDENING = 3.0  # on the variance of an AUROC whose cases also trained each other's models
+# On the variance of an AUROC whose cases trained each other's models. On noise it is mostly 2 to 3, and 4 with one feature.
+_COHORT_WIDENING = 4.0
 _NEEDS_SEEDS = "One trained model serves all these tests, so its seed's luck cannot be told apart. Add seeds=0,1,2,3,4."
 
 

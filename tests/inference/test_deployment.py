@@ -137,3 +137,20 @@ def test_a_pipeline_has_no_onnx(refused):
     assert "takes networks" in refused(
         "export", fit(*TINY, "model=majority")[0][0], "--format", "onnx", "--output", "m.onnx"
     )
+
+
+@pytest.mark.parametrize("keep", ["none", "[C3,C4]"])
+def test_classify_and_onnx_scale_each_trial_if_the_model_does(keep):
+    import onnxruntime
+
+    decoder = train(*files(write_npz(), "data.scale=trial", f"data.keep={keep}", "recipe.epochs=5")).decoder()
+    X = planted()[0]
+    np.testing.assert_allclose(decoder.classify(X), decoder.predict_proba(X), atol=1e-6)
+    if keep == "none":
+        decoder.export("model.onnx")
+        (exported,) = onnxruntime.InferenceSession("model.onnx").run(None, {"trials": X})
+        np.testing.assert_allclose(exported, decoder.predict_proba(X), atol=1e-5)
+    else:
+        np.testing.assert_allclose(decoder.classify(decoder.preprocess(X)), decoder.predict_proba(X), atol=1e-6)
+        with pytest.raises(InputError, match="Give all of the decoder's ch_names"):
+            decoder.classify(X[:, ::2])

@@ -144,6 +144,11 @@ def test_controls_keep_the_backbone_and_bottleneck_and_change_one_thing(model):
     assert (torch.autograd.functional.jacobian(classical, torch.zeros(layer.n_inputs)) != 0).any(0).all()
 
 
+def test_frozen_freezes_the_observables_angles_too():
+    layer = build("model.head.readout=observable", "model.head.control=frozen").quantum_layer
+    assert not layer.angles().requires_grad
+
+
 def test_a_custom_heads_code_runs_only_when_it_is_allowed(cli, refused):
     results = train(*files(write_npz(), "model.head.code=own.py:Mean", "recipe.epochs=1", "out=run"))
     command = ["predict", Path("run", results["folds"][0]["checkpoint"]), "trials.npz", "--output", "p.csv"]

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from qeegnet import InputError, load, train
-from qeegnet.features import DensityMatrix
+from qeegnet.features import DensityMatrix, PcaCsp, StatisticsAndCovariance
 from qeegnet.models.pipelines import vqc
 from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES, fit_pipeline
 from qeegnet.models.pipelines.settings import VQCSettings
@@ -253,3 +253,18 @@ def test_density_matrices_tell_real_children_with_adhd_apart(real_data):
         )
     )
     assert json.loads(Path("run/results.json").read_text())["summary"]["auroc"]["mean"] > 0.66
+
+
+def test_smote_comes_before_a_quantum_kernel():
+    arrays = locked(120)
+    rows = np.flatnonzero((arrays["y"] == 0) | (np.arange(120) < 50))
+    write_npz(**arrays | {"X": arrays["X"][rows], "y": arrays["y"][rows]})
+    assert train(*files("trials.npz", "model=density_qsvm", "model.smote=true"))["summary"]["auroc"]["mean"] > 0.7
+
+
+def test_the_vqcs_spatial_filters_are_two_from_each_end():
+    """Three channels are much louder in one class, and two a little in the other."""
+    y = np.arange(200) % 2
+    gains = np.where(y[:, None], [9, 7, 5, 1, 1, 1, 1], [1, 1, 1, 1, 1, 1.5, 2])
+    features = StatisticsAndCovariance().transform(noise(200, 7, 128) * gains[:, :, None])
+    assert sorted(np.abs(PcaCsp().fit(features, y).csp_.filters_).argmax(1)) == [0, 1, 5, 6]

@@ -36,8 +36,8 @@ DESIGNS = {
     "fixed_one_seed": (12, 1, 40, FIXED),
     "fixed_three_seeds": (12, 1, 40, (*FIXED, "seeds=0,1,2")),
     "one_subject": (1, 2, 150, ("split=cross_session",)),
-    "cohort_equal": ((20, 20), 1, 2, COHORT),
-    "cohort_unequal": ((28, 12), 1, 2, COHORT),
+    "cohort_equal": ((20, 20), 1, 2, (*COHORT, "model.classifier=naive_bayes")),
+    "cohort_unequal": ((28, 12), 1, 2, (*COHORT, "model.classifier=naive_bayes")),
     "cohort_equal_no_refits": ((20, 20), 1, 2, (*COHORT, "split.repeats=2")),
     "cohort_unequal_no_refits": ((28, 12), 1, 2, (*COHORT, "split.repeats=2")),
 }
@@ -56,7 +56,7 @@ def simulate(design, rng):
     session = np.arange(len(subject)) // n_trials % n_sessions
     y = (subject >= subjects[0]).astype(int) if is_cohort else np.arange(len(subject)) % 2
 
-    def channel(effect):
+    def channel(effect, rng=rng):
         """Subjects differ in their level, and in the size of their effect."""
         level, size = rng.normal(0, 0.3, n_subjects), effect * (1 + rng.normal(0, 0.3, n_subjects) * (n_subjects > 1))
         return 10 * (rng.normal(size=(len(y), 1, 16)) + (level[subject] + size[subject] * y)[:, None, None])
@@ -96,7 +96,7 @@ def guessing(run):
     return majority
 
 
-def study(design, seed, effects):
+def study(design, seed, effects, shared_noise=False):
     """The comparison of two arms whose channels carry these effects."""
     arrays, channel = simulate(design, np.random.default_rng([seed, *(round(100 * effect) for effect in effects)]))
     settings = settings_of(*DESIGNS[design][3])
@@ -104,6 +104,8 @@ def study(design, seed, effects):
     by_seed = design.startswith("fixed") and effects[0] == effects[1] > 0  # the very same model, but for its seeds
     first = channel(effects[0])
     channels = [first, first if by_seed else channel(effects[1])]
+    if shared_noise:
+        channels = [channel(effect, np.random.default_rng(seed)) for effect in effects]
     runs = [
         run_in_memory(name, settings, arrays | {"X": X}, "no_refits" not in design, 1000 * (2 * seed + i))
         for i, (name, X) in enumerate(zip("ab", channels, strict=True))

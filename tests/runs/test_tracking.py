@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from qeegnet import train
+from qeegnet import RunError, train
+from qeegnet.runs.fitting import FoldFitter
 from tests.recordings import TINY
 from tests.wandb_log import read_log
 
@@ -26,6 +27,24 @@ def test_an_offline_run_holds_settings_curves_summary_and_checkpoints():
     assert log.artifact_files == [fold["checkpoint"] for fold in results["folds"]]
     assert log.exit_code == 0 and "WANDB_MODE" not in os.environ
     assert json.loads(Path("run/results.json").read_text())["settings"]["wandb"]["mode"] == "offline"
+
+
+def test_a_run_with_a_failed_fold_is_a_failure_and_has_no_objective(monkeypatch):
+    fit = FoldFitter.fit
+    monkeypatch.setattr(FoldFitter, "fit", lambda self: 1 / 0 if self.fold.name == "subject-1" else fit(self))
+    with pytest.raises(RunError):
+        train(*TINY, "split=loso", "model=tangent_lr", "wandb.mode=offline", "out=run")
+    log = read_log(next(Path("run/wandb").glob("offline-run-*/*.wandb")))
+    assert log.exit_code == 1 and not any(
+        name.startswith("val/") for row in [log.summary, *log.history] for name in row
+    )
+
+
+def test_under_the_agent_a_disabled_wandb_stays_disabled(monkeypatch):
+    monkeypatch.setenv("WANDB_SWEEP_ID", "abc")
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    monkeypatch.setattr("wandb.init", lambda **options: pytest.fail(f"W&B was started, {options['mode']}"))
+    assert train(*TINY, "model=tangent_lr")["complete"]
 
 
 def test_going_online_without_a_login_is_explained(refused, monkeypatch):

@@ -5,15 +5,16 @@ import shutil
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
-from qeegnet import train
+from qeegnet import InputError, compare, load, train
 from qeegnet.cli import main
 from qeegnet.reporting import score_figures
-from qeegnet.reporting.comparison import _circuit_verdict
 from qeegnet.reporting.tables import ReportTable
 from qeegnet.runs.fitting import FoldFitter
 from tests.recordings import TINY, files, write_npz
@@ -80,7 +81,8 @@ def test_models_controls_and_the_majority_share_their_folds_and_pair_by_subject(
     assert all(table.equals(cases[0]) for table in cases)
 
     test = found["comparisons"][0]
-    expected = stats.ttest_rel(by_subject(compared / "tangent_lr"), by_subject(compared / "qeegnet"))
+    differences = by_subject(compared / "tangent_lr") - by_subject(compared / "qeegnet")
+    error = differences.std() * (1 / 7 + 1 / 6) ** 0.5  # each subject trains the models of the six others
     assert (test["a"], test["b"], test["n"], test["verdict"], test["too_few"]) == (
         "tangent_lr",
         "qeegnet",
@@ -88,25 +90,14 @@ def test_models_controls_and_the_majority_share_their_folds_and_pair_by_subject(
         "better",
         False,
     )
-    assert [test["p"], *test["interval"]] == pytest.approx([expected.pvalue, *expected.confidence_interval()])
+    assert [test["p"], *test["interval"]] == pytest.approx(
+        [2 * stats.t.sf(differences.mean() / error, 6), *stats.t.interval(0.95, 6, differences.mean(), error)]
+    )
     assert re.fullmatch(
         r"tangent_lr is better than qeegnet: balanced accuracy \+0.\d+ over 7 subjects \(95% interval .*\)\.",
         test["sentence"],
     )
     assert found["verdicts"][0].startswith("There is no evidence that the circuit of qeegnet helped")
-
-
-@pytest.mark.parametrize(
-    ("verdicts", "expected"),
-    [
-        (("better", "better"), "The circuit of q helped"),
-        (("better", "worse"), "The circuit of q did not help: the model is worse than c1."),
-        (("better", "not distinguishable"), "There is no evidence that the circuit of q helped"),
-    ],
-)
-def test_a_circuit_helped_only_if_its_model_beats_every_control(verdicts, expected):
-    tests = [{"family": "controls of q", "b": f"c{i}", "verdict": v, "too_few": False} for i, v in enumerate(verdicts)]
-    assert _circuit_verdict("q", tests).startswith(expected)
 
 
 def test_finished_runs_are_reused_and_a_model_can_be_added(cli, compared):
@@ -157,12 +148,13 @@ def test_overlapping_folds_get_the_corrected_test_and_few_subjects_a_caveat(cli)
     assert "corrected resampled t-test" in out
     model = json.loads(Path("c/comparison.json").read_text())["models"]["csp_lda"]
     expected = stats.t.interval(0.95, 3, model["mean"], model["sd"] * (1 / 4 + 1 / 3) ** 0.5)
-    assert model["interval"] == pytest.approx(expected)
+    assert model["interval"] == pytest.approx(np.clip(expected, 0, 1))
     out = cli("compare", "--models", "csp_lda,tangent_lr", *TINY, "split=loso").out
     assert "not distinguishable" in out and "There are too few subjects to tell." in out
 
 
-def test_a_cohort_gets_delongs_test_and_pipelines_bring_their_figures(cli):
+def test_a_cohort_is_refitted_on_shuffled_labels_and_pipelines_bring_their_figures(cli, monkeypatch):
+    monkeypatch.setattr("qeegnet.runs.shuffling.MOST_SHUFFLES", 20)
     models = "density_qsvm,les_svm,plv_agate_fidelity"
     cli(
         "compare",
@@ -175,7 +167,7 @@ def test_a_cohort_gets_delongs_test_and_pipelines_bring_their_figures(cli):
         "out=c",
     )
     found, table = json.loads(Path("c/comparison.json").read_text()), pd.read_csv("c/les_svm/predictions.csv")
-    assert {test["test"] for test in found["comparisons"]} == {"DeLong's test", "label-permutation test"}
+    assert {test["test"] for test in found["comparisons"]} == {"refits on shuffled labels"}
     assert found["models"]["les_svm"]["mean"] == pytest.approx(roc_auc_score(table.label == "coupled", table.p_coupled))
     assert list(map(len, found["controls"].values())) == [3, 1]
     figures = {
@@ -249,8 +241,68 @@ def test_figures_and_tables_reach_wandb():
         (["--models", "eegnet", "model=qeegnet"], "from --models"),
         (["--models", "eegnet", "split=all"], "needs test trials"),
         (["--models", "eegnet,qeegnet_authors_9q"], "19 channels"),
+        (["--models", "eegnet,atcnet", "model.backbone=ATCNet"], "eegnet and atcnet are the same model"),
+        (["--models", "qeegnet,qeegnet_strong", "model.head.ansatz=strong"], "the same model"),
+        (["--models", "eegnet,vqc", "model.head.code=a.py:b"], "none of these models has one"),
         (["--models", "eegnet", "compare.metric=auc"], 'Did you mean "auroc"'),
     ],
 )
 def test_a_faulty_comparison_is_refused_before_any_model_trains(refused, words, message):
     assert message in refused("compare", *words, *TINY) and not list(Path().iterdir())
+
+
+class Mean(torch.nn.Linear):
+    def __init__(self, n_maps, length, n_outputs):
+        super().__init__(n_maps, n_outputs)
+
+    def forward(self, maps):
+        return super().forward(maps.mean(2))
+
+
+@pytest.mark.parametrize("in_a_file", [False, True])
+def test_the_users_head_leaves_the_baseline_alone_and_a_module_gets_no_controls(in_a_file, caplog):
+    code = f"{__file__}:Mean"
+    Path("a.yaml").write_text(f"model.head.code: {code}")
+    given = ["--config", "a.yaml"] if in_a_file else [f"model.head.code={code}"]
+    found = compare(
+        ["eegnet", "qeegnet"], *files(write_npz(), *given, "recipe.epochs=1", "jobs=1"), controls=True, out="c"
+    )
+    kinds = [load(f"c/{name}", allow_code=True).model.head.kind for name in ("eegnet", "qeegnet")]
+    assert kinds == ["linear", "custom"] and not found["controls"] and "qeegnet has no controls" in caplog.text
+    with pytest.raises(InputError, match="your head is a torch module"):
+        train(*files("trials.npz", *given, "model.head.control=frozen"))
+
+
+def test_arms_must_be_tested_on_the_same_trials_and_each_ones_preprocessing_is_described():
+    def arms(**data):
+        return {"plain": "tangent_lr", "other": {"model": "tangent_lr", "data": data}}
+
+    settings = files(write_npz(subject=np.arange(40) // 10), "split=loso", "report=true")
+    for data in ({"reject": 100}, {"subjects": [0, 1, 2]}):
+        with pytest.raises(InputError, match="would be tested on different trials"):
+            compare(arms(**data), *settings)
+    compare(arms(band=[4, 20]), *settings, out="c")
+    protocol = pd.read_csv("c/tables/protocol.csv", index_col="item").value
+    assert "band" in protocol["preprocessing of other"] and "band" not in protocol["preprocessing of plain"]
+
+
+def test_controls_cannot_start_from_a_circuits_checkpoint(refused, checkpoint):
+    message = refused("compare", "--models", "qeegnet", "--controls", *TINY, f"init_from={checkpoint}")
+    assert "transfer.pretrain=true" in message and "damaged" not in message
+
+
+@pytest.mark.parametrize(
+    ("recipe", "jobs"), [("paper", 1), ("tuned", 1), pytest.param("tuned", 2, marks=pytest.mark.slow)]
+)
+def test_arms_that_differ_only_in_shots_are_trained_once(recipe, jobs, monkeypatch):
+    fits, fit = [], FoldFitter.fit
+    monkeypatch.setattr(FoldFitter, "fit", lambda self: fits.append(self.plan.settings.model.preset) or fit(self))
+    settings = files(
+        write_npz(), f"recipe={recipe}", "recipe.epochs=6", "model.head.ideal_training=true", f"jobs={jobs}"
+    )
+    compare({"exact": "qeegnet", "few": {"model.head.shots": 2}}, *settings, out="c")
+    assert fits == ["qeegnet", "majority"][: 2 * (jobs == 1)]
+    train(*settings, "model.head.shots=2", "out=alone")
+    assert Path("alone/predictions.csv").read_bytes() == Path("c/few/predictions.csv").read_bytes()
+    assert Path("c/exact/predictions.csv").read_bytes() != Path("c/few/predictions.csv").read_bytes()
+    torch.testing.assert_close(*(load(name).network.state_dict() for name in ("alone", "c/exact")), atol=0, rtol=0)

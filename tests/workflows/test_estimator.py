@@ -46,6 +46,8 @@ def test_it_takes_epochs(model):
     classifier = QEEGNetClassifier(model, epochs=15, settings=["data.band=[4,20]"])
     assert cross_val_score(classifier, epochs, LABELS, cv=2).mean() > 0.9
     np.testing.assert_allclose(classifier.fit(epochs).predict_proba(epochs), classifier.predict_proba(X), atol=1e-5)
+    with pytest.raises(InputError, match="Give it in their unit"):
+        classifier.predict(epochs.get_data())
     with pytest.raises(InputError, match="Give sfreq"):
         classifier.fit(X, Y)
 

@@ -157,6 +157,7 @@ def test_wandbs_agent_gets_one_run_with_one_objective(monkeypatch):
     )
     objective = [row[sweep["metric"]["name"]] for row in log.history if sweep["metric"]["name"] in row]
     assert objective == pytest.approx([sum(fold["val"]["balanced_accuracy"] for fold in results["folds"]) / 2])
+    assert (log.config["data"], log.config["data.resample"]) == ("simulated", 125)
     assert results["settings"]["data"]["band"] == [8, 30] and not results["summary"]
 
 

@@ -1,0 +1,46 @@
+"""The tests keep their error rates on null studies, and find what is planted."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from qeegnet.runs import shuffling
+from tests.reporting.null_studies import DESIGNS, error_rates, study
+
+
+@pytest.fixture(autouse=True)
+def _fewest_shuffles(monkeypatch):
+    monkeypatch.setattr(shuffling, "MOST_SHUFFLES", 20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", DESIGNS)
+def test_400_null_studies_rarely_declare_a_difference_and_their_intervals_cover(design):
+    for question, rates in error_rates(design, 400).items():
+        assert rates.declared <= 0.075 and not rates.covered < 0.92, question
+        assert rates.judged > 0.99 or (design == "fixed_one_seed" and question != "noise against guessing")
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_few_null_studies_declare_no_more_than_chance_allows(design):
+    n_studies = 1 if design in ("cohort_equal", "cohort_unequal") else 6
+    rates = error_rates(design, n_studies)
+    assert sum(rate.declared for rate in rates.values()) * n_studies <= stats.binom.ppf(0.99, 3 * n_studies, 0.05)
+    judged = [rate.judged for rate in rates.values()]
+    assert judged == ([1, 0, 0] if design == "fixed_one_seed" else [1, 1, 1])
+
+
+@pytest.mark.parametrize("design", sorted(set(DESIGNS) - {"fixed_one_seed"}))
+def test_a_large_planted_difference_is_found_in_every_design(design):
+    test = study(design, 0, (2.0, 0))["comparisons"][0]
+    assert (test["a"], test["verdict"]) == ("b", "worse"), test["sentence"]
+
+
+@pytest.mark.parametrize("n_studies", [3, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("design", ["cross_session", "loso"])
+def test_a_planted_gain_of_five_points_on_nine_subjects_is_found(design, n_studies, monkeypatch):
+    """A subject has as many test trials as a session of BCIC-2a, and the models see the same noise."""
+    monkeypatch.setitem(DESIGNS, design, (9, DESIGNS[design][1], 288, DESIGNS[design][3]))
+    tests = [study(design, seed, (0.3, 0.4), shared_noise=True)["comparisons"][0] for seed in range(n_studies)]
+    assert np.mean([test["difference"] for test in tests]) == pytest.approx(0.05, abs=0.015)
+    assert np.mean([test["verdict"] == "better" for test in tests]) > 0.9

@@ -1,0 +1,157 @@
+"""Leaks that once gave confident scores on noise, through the public commands."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+
+from qeegnet import InputError, sweep, train
+from tests.recordings import files, noise, planted, write_edf, write_npz
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/format_1"
+
+
+def write_cohort(n_subjects=24):
+    """Noise, in which each subject has channel gains of their own and a label that means nothing."""
+    for subject in range(n_subjects):
+        gains = np.random.default_rng(subject).uniform(0.3, 3, (3, 1))
+        write_npz(f"d/{'ab'[subject % 2]}/{subject}.npz", X=gains * noise(20, 3, 64, seed=subject), y=None)
+    return files("d", "data.pattern={label}/{subject}.npz", "model.features=tangent", "model.classifier=knn")
+
+
+def test_subjects_with_one_label_stay_whole_unless_the_leak_is_asked_for(cli):
+    settings = [*write_cohort(), "split=kfold", "report=true"]
+    honest = cli("train", *settings, "out=honest")
+    results = json.loads(Path("honest/results.json").read_text())
+    assert "24 subjects with a single label" in honest.err and results["summary"]["accuracy"]["mean"] < 0.65
+    assert pd.read_csv("honest/predictions.csv").groupby("subject").fold.nunique().max() == 1 and not results["leaks"]
+
+    leaky = cli("train", *settings, "split.by=window", "out=leaky")
+    results, page = json.loads(Path("leaky/results.json").read_text()), Path("leaky/report.html").read_text()
+    assert results["summary"]["accuracy"]["mean"] > 0.9
+    assert (
+        all("This split leaks" in text for text in (leaky.out, results["leaks"]["test"], page)) and "no verdict" in page
+    )
+
+
+def test_the_real_cohort_with_random_labels_scores_like_guessing(real_data):
+    from scipy.io import loadmat
+
+    paths = sorted((real_data / "adhd").rglob("*.mat"))
+    for path, label in zip(paths, np.random.default_rng(0).permutation(len(paths)) % 2, strict=True):
+        trials = loadmat(path)[path.stem][: 20 * 256].reshape(20, 256, -1).swapaxes(1, 2)
+        write_npz(f"d/{label}/{path.stem}.npz", X=trials, y=None, sfreq=128, ch_names=None)
+    results = train(*files("d", "data.pattern={label}/{subject}.npz", "model=tangent_lr", "split=kfold", "report=true"))
+    assert results["summary"]["accuracy"]["mean"] < 0.65
+    assert "not distinguishable from the majority class" in (results.folder / "report.html").read_text()
+
+
+def test_two_files_with_one_label_each_are_refused_with_the_way_out(refused):
+    for seed, label in enumerate("ab"):
+        write_npz(f"d/{label}.npz", y=None, seed=seed)
+    message = refused("train", *files("d", "data.pattern={label}.npz", "split=kfold"))
+    assert "2 recordings with a single label" in message and "split.by=window" in message
+    results = train(*files("d", "data.pattern={label}.npz", "split=all", "model=tangent_lr"))
+    assert "Validation scores are optimistic" in results["leaks"]["validation"]
+
+
+def test_overlapping_trials_of_different_cues_stay_on_one_side():
+    markers = [(4 * block + 0.25 * cue, "ab"[block % 2]) for block in range(60) for cue in range(6)]
+    settings = files(write_edf("a.edf", noise(3, 128 * 245), markers=markers), "data.events=[a,b]", "data.tmax=2")
+    settings += ["split=kfold", "model.features=tangent", "model.classifier=knn"]
+    scores = [train(*settings, f"split.by={by}")["summary"]["accuracy"]["mean"] for by in ("trial", "window")]
+    assert scores[0] < 0.62 and scores[1] > 0.75
+
+
+def test_copies_are_found_whatever_the_preprocessing_and_named(refused):
+    for subject in (1, 2, 3):
+        write_npz(f"d/{subject}.npz", seed=subject)
+    X = np.concatenate([planted(10, seed=1)[0], planted(30, seed=4)[0]])
+    write_npz("d/4.npz", X=X.astype(float))
+    settings = files("d", "data.pattern={subject}.npz", "data.align=euclidean", "data.band=[4,20]", "model=tangent_lr")
+    assert "10 of its test trials, which are stored twice, as in 1.npz (subject 1) and 4.npz" in refused(
+        "train", *settings, "split=loso"
+    )
+    table = pd.read_csv(train(*settings, "split=kfold").folder / "predictions.csv").query(
+        "trial < 10 and subject % 3 == 1"
+    )
+    assert table.groupby("trial").fold.nunique().tolist() == [1] * 10
+
+
+def test_the_real_recording_that_two_subjects_share_is_found(real_data, refused):
+    settings = files(real_data / "ssvep_exo", "data.pattern=subject{subject}/*_raw.fif", "data.subjects=[3,7]")
+    message = refused(
+        "train", *settings, "data.events=[1,2,3,4]", "data.tmin=2", "data.tmax=4", "data.units=mV", "split=loso"
+    )
+    assert message.count("15.33.08") == 2 and "subject03" in message and "subject07" in message
+
+
+def test_init_from_knows_what_it_learnt_from_through_a_chain_and_any_preprocessing(cli, refused):
+    markers = [(1 + 3 * cue, "ab"[cue % 2]) for cue in range(20)]
+    for subject in (1, 2, 3):
+        write_edf(f"d/{subject}.edf", noise(3, 128 * 64, seed=subject), markers=markers)
+    settings = files("d", "data.pattern={subject}.edf", "data.events=[a,b]", "data.tmax=1", "recipe.epochs=1")
+    train(*settings, "data.subjects=1", "split=all", "out=first")
+    train(*settings, "data.subjects=2", "split=all", "init_from=first/folds/all_seed-0/best.ckpt", "out=second")
+    start = "second/folds/all_seed-0/best.ckpt"
+    assert ".edf" not in str({**torch.load(start), "preprocessing": None})
+
+    shutil.copy("d/1.edf", "d/9.edf")
+    shifted = ["data.subjects=9", "data.tmin=0.3", "data.tmax=1.3", "data.band=[4,30]"]
+    assert "has learnt from 4 of the 4 test trials" in refused("train", *settings, f"init_from={start}", *shifted)
+    outcome = cli("train", *settings, f"init_from={start}", "data.subjects=3")
+    assert outcome.status == 0 and "Warning" not in outcome.out
+
+
+def test_init_from_counts_in_what_a_model_saw_of_its_test_subjects():
+    settings = files(write_npz(n_trials=60, session=np.repeat([1, 2, 3], 20)), "recipe.epochs=1")
+    train(*settings, "data.sessions=1", "split=all", "out=first")
+    results = train(*settings, "split=cross_session", "transfer.trials=4", "init_from=first/folds/all_seed-0/best.ckpt")
+    assert results["folds"][0]["n_seen_of_test_subjects"] == 20 and "validation" in results["leaks"]["init_from"]
+
+
+def test_of_a_released_checkpoint_it_is_said_to_be_unknown(cli):
+    small = ["data.simulation.n_subjects=1", "data.simulation.n_trials=12", "recipe.epochs=1"]
+    outcome = cli("train", *small, f"init_from={FIXTURES / 'complex_circuit.ckpt'}", "out=run")
+    assert all("It is unknown which trials" in text for text in (outcome.out, Path("run/report.html").read_text()))
+
+
+def test_pretraining_leaves_the_test_session_alone_when_it_is_not_scored():
+    people = {"n_trials": 120, "subject": np.repeat([1, 2, 3], 40), "session": np.arange(120) // 20 % 2}
+    transfer = {"pretrain": True, "trials": 0, "pretrain_epochs": 1}
+    results = train(*files(write_npz(**people), "split=cross_session", "test=false"), transfer=transfer)
+    assert [fold["n_pretrain"] for fold in results["folds"]] == [80] * 3
+
+    X = planted(120)[0]
+    X[100:] = X[20:40]
+    with pytest.raises(InputError, match="would pre-train on 20 of its test trials"):
+        train(*files(write_npz(X=X, **people), "split=cross_session"), transfer=transfer)
+
+
+@pytest.mark.parametrize("split", ["loso", "kfold"])
+def test_the_best_settings_of_a_sweep_test_only_its_held_out_subjects(split):
+    settings = files(write_npz(n_trials=160, subject=np.repeat([1, 2, 3, 4], 40)), "model=tangent_lr", f"split={split}")
+    found = sweep({"space": {"model.c": [1]}, "held_out": [2, 4], "sampler": "grid"}, *settings, "jobs=1")
+    table = pd.read_csv(train("--config", found.folder / "best.yaml").folder / "predictions.csv")
+    assert table.subject.value_counts().to_dict() == {2: 40, 4: 40}
+
+
+def test_a_released_run_whose_folds_leaked_is_kept_aside_and_run_again(cli):
+    settings = [*write_cohort(8), "out=run"]
+    train(*settings, "split.by=window")  # which gives the folds that the first release made by default
+    results = json.loads(Path("run/results.json").read_text())
+    results["settings"]["split"]["by"] = "trial"
+    del results["leaks"], results["data"]["one_label_per_subject"], results["data"]["samples"]
+    Path("run/results.json").write_text(json.dumps(results))
+    assert cli("report", "run").status == 0 and "on both sides of its split" in Path("run/report.html").read_text()
+
+    before = Path("run/predictions.csv").read_bytes()
+    assert "parted trials that belong together" in cli("train", *settings).err
+    assert Path("run/superseded-1/predictions.csv").read_bytes() == before
+    assert set(pd.read_csv("run/predictions.csv").subject.value_counts()) == {20}
+    assert yaml.safe_load(Path("run/config.yaml").read_text())["split"]["by"] == "trial"

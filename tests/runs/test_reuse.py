@@ -1,0 +1,95 @@
+"""A result is reused only if its data, settings and code are the same, and it keeps the versions that made it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from qeegnet import InputError, load, sweep, train
+from qeegnet.code_text import hash_definition
+from tests.recordings import files, planted, write_npz
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/format_1"
+HEAD = '''
+import torch
+from constants import GAIN
+
+def squash(x):
+    return torch.tanh(x)
+
+class Head(torch.nn.Module):
+    """The mean of each map."""
+    def __init__(self, n_maps, length, n_outputs):
+        super().__init__()
+        self.linear = torch.nn.Linear(n_maps, n_outputs)
+
+    def forward(self, maps):
+        return self.linear(GAIN * squash(maps).mean(2))
+
+Head.width = 1
+maps = unrelated = 1
+
+if __name__ == "__main__":
+    squash = print
+'''
+
+
+@pytest.fixture(autouse=True)
+def _own_code():
+    Path("head.py").write_text(HEAD)
+    Path("constants.py").write_text("GAIN = 1\nOTHER = 1")
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "counts"),
+    [
+        ("head.py", ".mean(2)", ".amax(2)", True),
+        ("head.py", "tanh", "sin", True),
+        ("head.py", "width = 1", "width = 2", True),
+        ("constants.py", "GAIN = 1", "GAIN = 2", True),
+        ("constants.py", "OTHER = 1", "OTHER = 2", False),
+        ("head.py", "The mean", "A mean", False),
+        ("head.py", "squash(x):", "squash( x ):  # a comment", False),
+        ("head.py", "unrelated = 1", "unrelated = 2", False),
+        ("head.py", "= print", "= repr", False),
+    ],
+)
+def test_the_hash_covers_what_a_part_rests_on_and_nothing_else(file, old, new, counts):
+    before = hash_definition(Path("head.py"), "Head")
+    Path(file).write_text(Path(file).read_text().replace(old, new))
+    assert (hash_definition(Path("head.py"), "Head") != before) == counts
+
+
+def test_an_edited_head_gets_neither_old_scores_nor_old_weights(refused, caplog):
+    settings = files(write_npz(), "model.head.code=head.py:Head", "recipe.epochs=1", "out=run")
+    train(*settings)
+    Path("head.py").write_text(HEAD.replace("tanh", "sin"))
+    assert "the code of model.head.code has changed" in refused("train", *settings)
+    with pytest.raises(InputError, match="is not what .* was trained with"):
+        load("run", allow_code=True)
+    assert load("run", code="head.py:Head") and "is not what" in caplog.text
+    Path("head.py").write_text(HEAD + "# as it was")
+    assert train(*settings)["complete"] and load("run", allow_code=True)
+
+
+def test_two_channels_swapped_late_in_each_trial_are_other_data(refused):
+    X = planted(n_times=600)[0]
+    settings, search = files(write_npz(X=X), "model=tangent_lr"), {"space": {"model.c": [1]}, "trials": 1}
+    train(*settings, "out=run")
+    sweep(search, *settings, "out=sweep")
+    X[:, :2, 300:] = X[:, 1::-1, 300:]
+    write_npz(X=X)
+    assert "the data have changed" in refused("train", *settings, "out=run")
+    with pytest.raises(InputError, match="the data have changed"):
+        sweep(search, *settings, "out=sweep")
+
+
+def test_results_keep_the_versions_that_made_them(cli):
+    shutil.copytree(FIXTURES / "run", "run")
+    then = json.loads(Path("run/results.json").read_text())["versions"]
+    assert train("--config", "run/config.yaml", "out=run")["versions"] == then
+    shutil.rmtree("run/folds/subject-2_seed-0")
+    assert "made with different versions of qeegnet" in cli("train", "--config", "run/config.yaml", "out=run").out
+    first, second = json.loads(Path("run/results.json").read_text())["folds"]
+    assert first["versions"] == then != second["versions"]
