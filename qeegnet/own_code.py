@@ -4,6 +4,7 @@ Settings and checkpoints hold only text, so a part is named by a reference: `fil
 `object:name-hash` for something that no file defines, such as a lambda, an instance or a notebook's class.
 """
 
+import copy
 import hashlib
 import importlib.util
 import inspect
@@ -36,7 +37,7 @@ def as_reference(part: Any) -> Any:
     if part is None or isinstance(part, int | float | list | tuple | dict):
         return part  # for the setting's own type to judge
     reference = _importable_name(part) or f"{_OBJECT}:{name_of(part)}-{_digest(part)}"
-    _given[reference] = part
+    _given[reference] = _snapshot(part)
     _given_texts[reference] = _hash_now(reference)
     return reference
 
@@ -158,6 +159,16 @@ def accepts(factory: Callable[..., Any], name: str) -> bool:
 def accepted(factory: Callable[..., Any], offered: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the offered keywords that a function or class takes."""
     return {name: value for name, value in offered.items() if accepts(factory, name)}
+
+
+def _snapshot(part: Any) -> Any:
+    """A torch module as it is now, so that what the user does to it later changes no earlier run."""
+    if isinstance(part, type) or not hasattr(part, "state_dict"):
+        return part
+    try:
+        return copy.deepcopy(part)
+    except Exception:  # as a pruned layer cannot be
+        return part
 
 
 def _importable_name(part: Any) -> str | None:

@@ -37,6 +37,7 @@ class Checkpoint:
     training: dict[str, Any] | None = None  # in an unfinished fold's last.ckpt: what is needed to go on
     learnt: LearntTrials | None = None  # None if it does not say
     code: dict[str, str] = field(default_factory=dict)  # a hash of the text of each of the user's own parts
+    probe: dict[str, Any] | None = None  # where the user's code may decide what the network computes
 
     @property
     def shape(self) -> Shape:
@@ -56,6 +57,7 @@ class Checkpoint:
             "training": self.training,
             "learnt": self.learnt.entries() if self.learnt else None,
             "code": self.code,
+            "probe": self.probe,
         }
         buffer = io.BytesIO()
         torch.save(content, buffer)
@@ -78,6 +80,7 @@ class Checkpoint:
                 content.get("training"),
                 LearntTrials.from_entries(content.get("learnt")),
                 content.get("code") or {},
+                content.get("probe"),
             )
         except (KeyError, TypeError, InputError) as error:
             raise damaged(path, error) from error

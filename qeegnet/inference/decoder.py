@@ -12,11 +12,14 @@ from torch import nn
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.cases import Cases, cases_of, stretches
 from qeegnet.data.trials import Table, Trials
+from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.export import export
+from qeegnet.inference.probe import probe
 from qeegnet.inference.stream import calibration_reference, stream_trials
 from qeegnet.models.contract import Describer
+from qeegnet.models.network import Network
 from qeegnet.models.settings import model_for
 from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.remote import is_remote
@@ -115,11 +118,11 @@ class Decoder:
         """A copy of an aligned model that keeps the reference of these unlabelled trials, for single trials."""
         reference = calibration_reference(self._preprocessing, data, settings)
         preprocessing = replace(self._preprocessing, reference=reference, calibrated=True)
-        return Decoder(replace(self._checkpoint, preprocessing=preprocessing), self._device)
+        return Decoder(replace(self._as_it_is(), preprocessing=preprocessing), self._device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as a checkpoint, for `qeegnet.load`."""
-        replace(self._checkpoint, training=None).save(Path(path).expanduser())
+        self._as_it_is().save(Path(path).expanduser())
 
     def export(self, path: str | os.PathLike[str], format: str | None = None) -> None:
         """Write the network as ONNX, or its circuit as OpenQASM 2.0.
@@ -131,7 +134,17 @@ class Decoder:
         format : {"onnx", "qasm"}, optional
             By default, the ending of `path`.
         """
-        export(self._checkpoint, Path(path).expanduser(), format)
+        export(self._as_it_is(), Path(path).expanduser(), format)
+
+    def _as_it_is(self) -> Checkpoint:
+        """With the weights that `network` has now, which the user may have changed."""
+        checkpoint, network = replace(self._checkpoint, training=None), self._predictor.network
+        if network is None:
+            return checkpoint
+        if isinstance(network, Network) and not network.is_as_built() and not self.model.network:
+            raise InputError("A checkpoint's settings cannot describe the layers that you changed. Undo that first.")
+        weights = {name: value.to("cpu", copy=True) for name, value in network.state_dict().items()}
+        return replace(checkpoint, weights=weights, probe=checkpoint.probe and probe(network, checkpoint.shape))
 
     def _gather(self, data: Any, changes: dict[str, Any], embedding: bool) -> np.ndarray:
         return np.concatenate([values for _, values in self._stream(data, changes, embedding)])

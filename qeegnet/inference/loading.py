@@ -8,10 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from qeegnet.errors import InputError, listing
 from qeegnet.inference.checkpoint import Checkpoint, damaged
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.ensemble import Ensemble
+from qeegnet.inference.probe import answers_alike
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.own_code import as_reference, code_hashes, is_importable, name_of, was_given
 from qeegnet.quantum.family import EXECUTION
@@ -69,6 +72,10 @@ def load(
             members.append(Decoder(replace(checkpoint, model=model), device))
         except RuntimeError as error:
             raise misfit(file, model, error) from error
+        if (built := members[-1].network) is not None and model.head == checkpoint.model.head.with_changes(
+            code=model.head.code
+        ):
+            _require_same_answers(built, checkpoint, file, any(changes.get(name) is not None for name in OWN_PARTS))
     if not members:
         raise InputError("There is no checkpoint to load. Name one, or a run folder with a finished fold.")
     return members[0] if len(members) == 1 else Ensemble(members)
@@ -81,6 +88,18 @@ def _checkpoints_at(path: Path) -> list[Path]:
         return [path / fold["checkpoint"] for fold in json.loads((path / "results.json").read_bytes())["folds"]]
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path} is a folder with no results.json. Name a run folder, or a best.ckpt.") from None
+
+
+def _require_same_answers(network: nn.Module, checkpoint: Checkpoint, path: Path, named_again: bool) -> None:
+    if answers_alike(network, checkpoint.shape, checkpoint.probe):
+        return
+    problem = f"The network that {path} describes does not answer as the one that was saved."
+    if not named_again:
+        raise InputError(
+            f"{problem} A hook, or a subclass of EEGModule with its own `forward`, is no part of a checkpoint: move "
+            "that into a torch module and train it as `model`, or open the file with that subclass."
+        )
+    log.warning("%s Was your part built with other arguments?", problem)
 
 
 def misfit(path: Path, model: ModelSettings, error: Exception) -> InputError:
@@ -135,7 +154,8 @@ def require_trust(reference: str, path: Path, allow_code: bool, keyword: str) ->
         return
     if not is_importable(reference):
         raise InputError(
-            f"{path} needs {name_of(reference)}, a Python object that no file defines. Give it again, as {keyword}"
+            f"{path} was trained with a Python object ({name_of(reference)}) that cannot be imported: an instance, a "
+            f"network with changed layers, a lambda or a notebook's class. Give it again, as {keyword}"
         )
     if not allow_code:
         raise InputError(

@@ -19,7 +19,7 @@ from qeegnet.reporting.statistics import Outcome
 from qeegnet.training.metrics import one_score
 
 _MOST_BLOCKS = 50  # of the jackknife
-# On the variance of an AUROC whose cases trained each other's models. On noise it is mostly 2 to 3, and 4 with one feature.
+# On the variance of an AUROC whose cases trained each other's models. Noise gives 2 to 3, or 4 with one feature.
 _COHORT_WIDENING = 4.0
 _NEEDS_SEEDS = "One trained model serves all these tests, so its seed's luck cannot be told apart. Add seeds=0,1,2,3,4."
 

@@ -5,6 +5,7 @@ import json
 import shutil
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,9 +16,11 @@ from filelock import FileLock
 from qeegnet.atomic import remove_scratch, replacing, write_bytes, write_json
 from qeegnet.csv_files import write_csv
 from qeegnet.errors import InputError
+from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.loading import load
+from qeegnet.inference.probe import probe
 from qeegnet.quantum.remote import OWN_ENGINES
 from qeegnet.runs.fitting import FittedFold, FoldFitter, OnEpoch, seeded, write_history
 from qeegnet.runs.plan import Job, Plan
@@ -68,7 +71,7 @@ def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> Fold
     known = np.append(fold.train, fold.val)
     with seeded(plan, job, fitter.device):
         fitted = (fitter.take_from(donor) if donor else None) or fitter.fit()
-        fitted.best.save(folder / "best.ckpt")
+        _with_probe(fitted.best, plan).save(folder / "best.ckpt")
         if plan.training_identity() and fitted.validated is not fitted.best:  # for other runs to take
             fitted.validated.save(folder / "validated.ckpt")
         write_history(folder, fitted.history)
@@ -103,6 +106,12 @@ def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> Fold
     _save_last(fitted, folder)
     write_json(folder / "result.json", result)
     return result
+
+
+def _with_probe(checkpoint: Checkpoint, plan: Plan) -> Checkpoint:
+    """Only the user's own parts can be rebuilt as something else."""
+    network = Decoder(checkpoint).network if plan.model.own_parts() else None
+    return checkpoint if network is None else replace(checkpoint, probe=probe(network, plan.shape))
 
 
 def _n_seen_of_test_subjects(plan: Plan, job: Job) -> int:

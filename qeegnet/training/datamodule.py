@@ -87,6 +87,7 @@ class EEGDataModule(LightningDataModule):
         self.settings = request.compose()
         self.fold = fold if isinstance(fold, str) else int(fold)
         self.batch_size = None if batch_size is None else int(batch_size)
+        self._lent_batch_size: int | None = None  # a module's, while it has none of its own
         self._loaded: _Loaded | None = None
         self._own: Preprocessing | None = None  # fitted on this fold
         self._restored: Preprocessing | None = None  # from a checkpoint
@@ -232,8 +233,12 @@ class EEGDataModule(LightningDataModule):
         self._load()
 
     def setup(self, stage: str) -> None:
-        self._restored = None
-        self._own = self.preprocessing
+        self._restored, self._own, module = None, self.preprocessing, self._module()
+        if hasattr(module, "meet_data"):
+            module.meet_data(self, fitting=stage == "fit")
+        if self.batch_size in (None, self._lent_batch_size):  # Lightning's Tuner needs a number here
+            self._lent_batch_size = getattr(getattr(module, "recipe", None), "batch_size", _BATCH_SIZE)
+            self.batch_size = self.hparams["batch_size"] = self._lent_batch_size
 
     def train_dataloader(self) -> Batches:
         return self._batches(self.rows.train, training=True)
@@ -293,7 +298,7 @@ class EEGDataModule(LightningDataModule):
 
     def _batches(self, rows: np.ndarray, training: bool = False) -> Batches:
         data, module = self._load().data, self._module()
-        size = self.batch_size or getattr(getattr(module, "recipe", None), "batch_size", _BATCH_SIZE)
+        size = self.batch_size or _BATCH_SIZE
         if not training:
             size = getattr(module, "evaluation_batch", size)
         batches = Batches(data.trials.X, data.trial_targets, rows, self._in_force().scaler, size, shuffle=training)

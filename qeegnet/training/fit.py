@@ -80,7 +80,7 @@ class StagedFit:
             max_epochs=stage.n_epochs - self.state.epochs_of(stage.name),
             limit_val_batches=None if validates else 0,
             num_sanity_val_steps=0,
-            callbacks=[*callbacks, Recorder(self.state, stage.name, self.seed, self.on_epoch)],
+            callbacks=[*callbacks, Recorder(self.state, stage.name, self.seed, self.on_epoch, bool(callbacks))],
             logger=list(self.observers.loggers) or False,
             log_every_n_steps=stage.steps_per_epoch(self.recipe.batch_size),
             enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),

@@ -15,10 +15,13 @@ from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.quantum.family import EXECUTION
 from qeegnet.schema import Settings
 from qeegnet.settings.request import Request
+from qeegnet.settings.values import flatten
 from qeegnet.training.checks import applicable
 from qeegnet.training.recipe import RecipeSettings
 
 log = logging.getLogger("qeegnet")
+
+_OF_TRAINING = ("model.eegnet.dropout", "model.head.ideal_training")  # they change no prediction
 
 
 class ModuleSettings(Settings):
@@ -65,3 +68,18 @@ def stored_arguments(content: Mapping[str, Any], path: Path, allow_code: bool, g
         for reference in arguments["recipe"].own_parts().values():
             require_trust(reference, path, allow_code, 'part of recipe={...}, or do without it: recipe="tuned".')
     return arguments
+
+
+def require_same_model(stored: ModelSettings, own: ModelSettings) -> None:
+    """Weights may fit another circuit, and mean nothing there. The user's own parts may have moved, and are trusted."""
+    models = [model_for(settings.ideal()) for settings in (stored, own)]
+    if any(model.own_parts() for model in models):
+        return
+    theirs, ours = (flatten(model.identity(), ModelSettings, "model.") for model in models)
+    if differing := [
+        name for name in theirs if name in ours and theirs[name] != ours[name] and name not in _OF_TRAINING
+    ]:
+        raise InputError(
+            f"The checkpoint has {differing[0]}={theirs[differing[0]]}, and this module {ours[differing[0]]}. "
+            "EEGModule.load_from_checkpoint(path) builds the checkpoint's own model."
+        )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import DeviceStatsMonitor, LearningRateMonitor
 from lightning.pytorch.loggers import Logger
 
 from qeegnet.errors import InputError
@@ -20,7 +21,13 @@ class Observers:
     @classmethod
     def of(cls, callbacks: Any, logger: Any) -> "Observers":
         """From what a Trainer takes: one, several or none of each."""
-        return cls(_as_list(callbacks, Callback, "callbacks"), _as_list(logger, Logger, "logger"))
+        observers = cls(_as_list(callbacks, Callback, "callbacks"), _as_list(logger, Logger, "logger"))
+        for callback in () if observers.loggers else observers.callbacks:
+            if isinstance(callback, LearningRateMonitor | DeviceStatsMonitor):
+                raise InputError(
+                    f"{type(callback).__name__} writes to a logger. Add one, such as logger=CSVLogger('logs')."
+                )
+        return observers
 
     @contextmanager
     def watching(self, settings: Mapping[str, Any]) -> Iterator[None]:

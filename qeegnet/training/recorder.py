@@ -46,10 +46,13 @@ def copy_weights(network: torch.nn.Module) -> dict[str, Any]:
 class Recorder(Checkpoint):
     """Records each epoch, keeps the best one's weights in memory, and stops when patience runs out.
 
-    As a `Checkpoint`, it is called after the module and all other callbacks.
+    As a `Checkpoint`, it is called after the module and all other callbacks, which `has_company` says there are.
     """
 
-    def __init__(self, state: FitState, stage: str, seed: int, on_epoch: Callable[[FitState], None]) -> None:
+    def __init__(
+        self, state: FitState, stage: str, seed: int, on_epoch: Callable[[FitState], None], has_company: bool
+    ) -> None:
+        self.has_company, self.validated = has_company, dict[str, Any]()
         self.fit, self.stage, self.seed, self.on_epoch = state, stage, seed, on_epoch
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -63,14 +66,12 @@ class Recorder(Checkpoint):
                 generator.set_rng_state(fit.random_states[name])
 
     def _restore_optimiser(self, trainer: Trainer, stored: dict[str, Any]) -> None:
-        optimiser = trainer.optimizers[0]
-        rates = [group["lr"] for group in optimiser.param_groups]
+        optimiser, scheduler = trainer.optimizers[0], trainer.lr_scheduler_configs[0].scheduler
+        for group, own in zip(stored["param_groups"], optimiser.param_groups, strict=True):
+            group.setdefault("initial_lr", own.get("initial_lr", own["lr"]))  # which the first release lacks
         optimiser.load_state_dict(stored)
-        if self.fit.scheduler:
-            trainer.lr_scheduler_configs[0].scheduler.load_state_dict(self.fit.scheduler)
-        else:  # the new scheduler has set the rate of this stage's first step
-            for group, rate in zip(optimiser.param_groups, rates, strict=True):
-                group["lr"] = rate
+        if self.fit.scheduler:  # ours has no state, and the module lets it set the first step's rate
+            scheduler.load_state_dict(self.fit.scheduler)
         if self.fit.precision:
             trainer.precision_plugin.load_state_dict(self.fit.precision)
 
@@ -81,6 +82,12 @@ class Recorder(Checkpoint):
         seed = (self.seed * 1_000_003 + len(self.fit.history)) % 2**32
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
+
+    def on_validation_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self.has_company and batch_idx == 0:  # a callback may validate other weights, such as their average
+            self.validated = copy_weights(cast(EEGModule, pl_module).network)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         fit, module = self.fit, cast(EEGModule, pl_module)
@@ -94,7 +101,7 @@ class Recorder(Checkpoint):
         if self.stage == "train":
             merit = _merit(fit.history[-1], module.recipe.select)
             if not fit.best_epoch or merit > _merit(fit.history[fit.best_epoch - 1], module.recipe.select):
-                fit.best_epoch, fit.best_weights = epoch, copy_weights(module.network)
+                fit.best_epoch, fit.best_weights = epoch, self.validated or copy_weights(module.network)
             if module.recipe.patience and epoch - fit.best_epoch >= module.recipe.patience:
                 trainer.should_stop = True
         fit.stopped_early = trainer.should_stop
@@ -102,8 +109,11 @@ class Recorder(Checkpoint):
             self._record(trainer, module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = cast(EEGModule, pl_module)
+        if self.stage == "train" and module.recipe.select == "last":  # a callback may have averaged them just now
+            self.fit.best_weights = copy_weights(module.network)
         if self.keeps_scheduler:
-            self._record(trainer, cast(EEGModule, pl_module))
+            self._record(trainer, module)
 
     def _record(self, trainer: Trainer, module: EEGModule) -> None:
         """With one of torch's schedulers this comes later, as Lightning may step it after the epoch's last hook."""

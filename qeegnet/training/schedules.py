@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from torch.optim import Optimizer, lr_scheduler
-from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from qeegnet.own_code import accepted, accepts
 from qeegnet.training.parts import classes_in, find_part
@@ -29,6 +29,25 @@ class Span(NamedTuple):
     epochs_done: int = 0  # before this call
 
 
+class FactorSchedule(LRScheduler):
+    """Each group's first rate, times a function of the step. Unlike `LambdaLR`, it takes groups that come later."""
+
+    def __init__(self, optimiser: Optimizer, factor: Callable[[int], float]) -> None:
+        self.factor = factor
+        super().__init__(optimiser)
+
+    def get_lr(self) -> list[Any]:
+        factor = self.factor(self.last_epoch)
+        return [group.setdefault("initial_lr", group["lr"]) * factor for group in self.optimizer.param_groups]
+
+    def set_rates(self) -> None:
+        for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+            group["lr"] = rate
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"last_epoch": self.last_epoch}
+
+
 def find_schedule(recipe: RecipeSettings) -> Callable[..., Any]:
     return find_part(recipe.schedule, "recipe.schedule", SCHEDULES | classes_in(lr_scheduler, LRScheduler))
 
@@ -43,7 +62,7 @@ def build_scheduler(recipe: RecipeSettings, optimiser: Optimizer, span: Span) ->
     schedule = find_schedule(recipe)
     if not makes_a_scheduler(schedule):
         factor = partial(_factor, partial(schedule, **recipe.schedule_options), recipe.warmup, span)
-        return {"scheduler": LambdaLR(optimiser, factor), "interval": "step"}
+        return {"scheduler": FactorSchedule(optimiser, factor), "interval": "step"}
 
     n_epochs, every_step = math.ceil(span.n_epochs), accepts(schedule, "total_steps")
     lengths = (

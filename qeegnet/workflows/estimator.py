@@ -179,12 +179,14 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         named |= {f"recipe.{name}": getattr(self, name) for name in _OF_THE_RECIPE}
         seed = int(torch.randint(2**31, ())) if self.random_state is None else self.random_state
         request = run_request(model=self.model, recipe=self.recipe, device=self.device, seeds=seed)
-        request = request.with_values({name: value for name, value in named.items() if value is not None})
+        named = {name: value for name, value in named.items() if value is not None}
         if isinstance(self.settings, Mapping):
-            request = request.with_values(self.settings)
+            others = run_request().with_values(self.settings)
         else:
-            request = request.with_words([self.settings] if isinstance(self.settings, str) else self.settings)
-        return request.with_values({"data": "files", "split": "all"})
+            others = run_request([self.settings] if isinstance(self.settings, str) else self.settings)
+        for name in sorted(named.keys() & dict(others.pairs).keys()):
+            warnings.warn(f"`settings` gives {name}, so the parameter of that name has no effect.", stacklevel=3)
+        return request.with_values(named).followed_by(others).with_values({"data": "files", "split": "all"})
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -71,6 +71,28 @@ def test_an_instance_is_copied_for_each_fold_and_stays_untrained():
     assert torch.equal(backbone.weight, before) and not torch.equal(*weights) and not torch.equal(weights[0], before)
 
 
+def test_an_instance_is_the_one_that_was_given_and_another_one_is_noticed(caplog):
+    def build(activation):
+        return nn.Sequential(nn.Flatten(), activation, nn.Linear(192, 2))
+
+    network, X = build(nn.ReLU()), planted()[0]
+    results = train(*files("trials.npz"), model=network, recipe={"epochs": 1})
+    before, network[1] = results.decoder().classify(X), nn.Tanh()
+    np.testing.assert_array_equal(results.decoder().classify(X), before)
+    assert load(results.folder, network=build(nn.ReLU())) and "other arguments" not in caplog.text
+    assert load(results.folder, network=network) and "other arguments" in caplog.text
+
+
+def test_a_decoder_saves_its_network_as_it_is_or_not_at_all(checkpoint):
+    decoder = load(checkpoint)
+    decoder.quantum_layer.weight.data.zero_()
+    decoder.save("zero.ckpt")
+    assert not load("zero.ckpt").quantum_layer.weight.any()
+    decoder.network.backbone.spatial_activation = nn.Tanh()
+    with pytest.raises(InputError, match="layers that you changed"):
+        decoder.save("other.ckpt")
+
+
 def test_a_notebooks_class_that_was_edited_is_another_model(refused):
     def define(width):
         namespace = {"__name__": "notebook", "nn": nn}

@@ -14,9 +14,16 @@ import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    BaseFinetuning,
+    EarlyStopping,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    WeightAveraging,
+)
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
+from lightning.pytorch.tuner import Tuner
 from sklearn.metrics import accuracy_score, balanced_accuracy_score, log_loss
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -161,11 +168,102 @@ def test_a_trained_module_keeps_its_own_scaling_on_other_data_and_refuses_other_
         predicted(module, arrays(data={"band": [4, 20]}))
 
 
-def test_fitting_one_module_on_two_folds_is_called_a_leak():
-    first, second, _ = arrays().folds()
-    _, module, _ = fitted(data=first)
-    with pytest.warns(UserWarning, match="Make a new EEGModule for each fold"):
-        fitted(module, second)
+def test_a_module_is_not_tested_on_trials_that_it_learnt_from():
+    _, module, _ = fitted()
+    for own, path in ((module, None), (EEGModule.load_from_checkpoint("own.ckpt"), None), (EEGModule(), "own.ckpt")):
+        with pytest.raises(InputError, match="learnt from 40 of the 40 test trials of fold subject-2"):
+            trainer().test(own, arrays(fold=1), path)
+    fitted(module, arrays(fold=1))
+    with pytest.raises(InputError, match="Make a new EEGModule for each fold"):
+        trainer().test(module, arrays(fold=0))
+
+
+def test_callbacks_find_the_network_when_they_are_set_up():
+    class Unfreeze(BaseFinetuning):
+        def freeze_before_training(self, module):
+            self.freeze(module.network.backbone)
+
+        def finetune_function(self, module, epoch, optimiser):
+            if epoch == 1:
+                self.unfreeze_and_add_param_group(module.network.backbone, optimiser)
+
+    assert len(fitted(callbacks=Unfreeze())[0].optimizers[0].param_groups) == 2
+    weights = []
+    for callbacks in ([], [WeightAveraging()]):
+        torch.manual_seed(0)
+        _, module, data = fitted(callbacks=callbacks)
+        weights.append(module.network.quantum_layer.weight)
+    assert not torch.allclose(*weights)
+    np.testing.assert_allclose(load("own.ckpt").predict_proba(X[:40]), predicted(module, data), atol=1e-5)
+
+
+@pytest.mark.parametrize("select", ["val_loss", "last"])
+def test_a_run_keeps_the_averaged_weights_that_it_validated(select):
+    recipe = {"preset": "paper", "epochs": 6, "lr": 0.05, "select": select}
+    data = {"preset": "files", "path": write_npz()}
+    fold = train(data=data, recipe=recipe, callbacks=WeightAveraging(), report=False, out="run")["folds"][0]
+    (scores,) = trainer().validate(
+        EEGModule(recipe="paper"), EEGDataModule(data=data), "run/" + fold["checkpoint"], verbose=False
+    )
+    assert scores["val_loss"] == pytest.approx(
+        pd.read_csv("run/folds/holdout_seed-0/metrics.csv").val_loss[fold["epoch"] - 1]
+    )
+
+
+def test_a_forward_pass_that_a_checkpoint_cannot_hold_is_not_dropped_silently():
+    class Reversed(EEGModule):
+        def forward(self, x):
+            return super().forward(x.flip(1))
+
+    hooked = EEGModule(n_chans=3, n_times=64, n_outputs=2)
+    hooked.network.backbone.spatial_activation.register_forward_hook(lambda layer, inputs, output: -output)
+    for module in (hooked, Reversed()):
+        _, _, data = fitted(module)
+        with pytest.raises(InputError, match="does not answer as the one that was saved"):
+            load("own.ckpt")
+    np.testing.assert_allclose(predicted(Reversed.load_from_checkpoint("own.ckpt"), data), predicted(module, data))
+
+
+def test_a_checkpoint_is_not_loaded_into_another_circuit_and_a_longer_fit_resumes_on_its_own_schedule():
+    fitted()
+    with pytest.raises(InputError, match="model.head.encoding=angle, and this module angle_x"):
+        trainer().predict(EEGModule("model.head.encoding=angle_x"), arrays(), ckpt_path="own.ckpt")
+    monitor = LearningRateMonitor("step")
+    longer = trainer(max_epochs=6, callbacks=monitor, logger=CSVLogger("."), log_every_n_steps=1)
+    with pytest.warns(UserWarning, match="recipe.lr=0.003"):
+        longer.fit(EEGModule(recipe={"lr": 0.1}), arrays(), ckpt_path="own.ckpt")
+    assert monitor.lrs["lr-LeanAdamW"][0] == pytest.approx(0.003 * (1 + np.cos(np.pi * (9.5 / 18 - 0.05) / 0.95)) / 2)
+
+
+def test_several_test_loaders_are_scored_apart():
+    _, module, data = fitted(max_epochs=10)
+    right = list(data.test_dataloader())
+    loaders = [DataLoader(batches, batch_size=None) for batches in (right, [(x, 1 - y) for x, y in right])]
+    scores = trainer().test(module, loaders, verbose=False)[0]
+    assert scores["test_accuracy/dataloader_idx_0"] == pytest.approx(1 - scores["test_accuracy/dataloader_idx_1"])
+    assert scores["test_accuracy/dataloader_idx_0"] > 0.9
+
+
+def test_the_tuner_finds_a_batch_size():
+    data = arrays()
+    assert Tuner(trainer()).scale_batch_size(EEGModule(), datamodule=data, max_trials=1) == data.batch_size != 32
+
+
+SPAWN = """
+import torch
+from tests.training.test_lightning import *
+if __name__ == "__main__":
+    module, data = EEGModule(), arrays()
+    trainer(devices=2, strategy="ddp_spawn").fit(module, datamodule=data)
+    decoder = load(next(Path().rglob("*.ckpt")))
+    np.testing.assert_allclose(predicted(module, data), decoder.predict_proba(X[:40]), atol=1e-5)
+    assert module.preprocessing.classes == ["0", "1"]
+"""
+
+
+@pytest.mark.slow
+def test_ddp_spawn_hands_the_trained_network_back():
+    run_on_loopback(SPAWN)
 
 
 def test_epochs_bring_their_labels_subjects_and_eeg_channels():
@@ -270,6 +368,7 @@ def test_recipe_values_that_the_trainer_decides_are_not_dropped_silently():
         (lambda: EEGModule("model.head.n_qubits=6", model=QEEGNet(3, 64, 2)), "already built"),
         (lambda: fitted(EEGModule(model=QEEGNet(3, 64, 4))), r"built for .* \(3, 64, 4\)"),
         (lambda: fitted(EEGModule(model=torch.nn.Flatten())), "use it as model.backbone"),
+        (lambda: fitted(precision="bf16-true"), "bf16-mixed"),
         (lambda: arrays(fold=3).rows, "Give 0 to 2, or one of: subject-1"),
         (lambda: arrays(split="all").test_dataloader(), "no test trials"),
         (lambda: EEGDataModule.from_arrays(X * 1e-6, Y, 64), "data.units=V"),
@@ -334,12 +433,16 @@ trainer.strategy.barrier()
 """
 
 
-def test_under_ddp_the_ranks_see_disjoint_trials_and_end_with_equal_weights():
-    Path("ddp.py").write_text(DDP)
+def run_on_loopback(script):
+    Path("script.py").write_text(script)
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     environment = os.environ | loopback | {"PYTHONPATH": str(Path(__file__).parents[2]), "OMP_NUM_THREADS": "1"}
-    done = subprocess.run([sys.executable, "ddp.py"], env=environment, capture_output=True, text=True, timeout=400)
+    done = subprocess.run([sys.executable, "script.py"], env=environment, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
+
+
+def test_under_ddp_the_ranks_see_disjoint_trials_and_end_with_equal_weights():
+    run_on_loopback(DDP)
     first, second = (torch.load(f"rank-{rank}.pt") for rank in range(2))
     train_rows, _, test_rows = first["rows"]
     for key, own in first["seen"].items():
