@@ -19,6 +19,7 @@ from qeegnet.cli.entry import build_parser
 from qeegnet.reporting.comparison import CompareSettings
 from qeegnet.runs.settings import RunSettings
 from qeegnet.settings.presets import GROUPS, preset_names
+from qeegnet.training.network_keeper import NetworkKeeper
 from qeegnet.workflows.sweep.definition import SweepSettings
 from tests.fixtures.make import SWEEP, probe
 
@@ -79,8 +80,10 @@ def public_surface():
     for name, found in public_objects():
         yield name if name.endswith(NEVER_BUILT_BY_USERS) else call(name, found)
     for kind in (getattr(qeegnet, name) for name in WITH_MEMBERS):
-        for name, member in vars(kind).items():
-            is_lightnings_hook = hasattr(kind.__base__, name) and name not in ("load_from_checkpoint", "to_frame")
+        keeper = vars(NetworkKeeper) if issubclass(kind, NetworkKeeper) else {}
+        base = NetworkKeeper.__base__ if keeper else kind.__base__
+        for name, member in {**keeper, **vars(kind)}.items():
+            is_lightnings_hook = hasattr(base, name) and name not in ("load_from_checkpoint", "to_frame")
             if not name.startswith("_") and not is_lightnings_hook:
                 label = f"{kind.__name__}.{name}"
                 yield label if isinstance(member, property | cached_property) else call(label, getattr(kind, name))

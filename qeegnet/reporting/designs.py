@@ -228,6 +228,8 @@ def design_of(run: Run, metric: str, test: str) -> Design:
         return Cohort(metric, test)
     if split.kind == "kfold" or split.repeats > 1:
         design = Folds(metric, test)
+        if run.predictions.groupby("subject")["fold"].nunique().max() > split.repeats:
+            design.scope = f"This is about these {len(subjects)} people, since each also trained the models."
     else:
         design = (Subjects if split.kind in ("loso", "cross_session") else SharedModel)(metric, test)
         if len(design.observations(run)) < 2 and (len(subjects) == 1 or isinstance(design, SharedModel)):

@@ -234,8 +234,8 @@ class EEGDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         self._restored, self._own, module = None, self.preprocessing, self._module()
-        if hasattr(module, "meet_data"):
-            module.meet_data(self, fitting=stage == "fit")
+        if hasattr(module, "_meet_data"):  # an EEGModule
+            module._meet_data(self, fitting=stage == "fit")
         if self.batch_size in (None, self._lent_batch_size):  # Lightning's Tuner needs a number here
             self._lent_batch_size = getattr(getattr(module, "recipe", None), "batch_size", _BATCH_SIZE)
             self.batch_size = self.hparams["batch_size"] = self._lent_batch_size

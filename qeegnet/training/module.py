@@ -116,7 +116,7 @@ class EEGModule(NetworkKeeper):
             )
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, EEGDataModule):
-            self.meet_data(data, fitting=stage == "fit")
+            self._meet_data(data, fitting=stage == "fit")
         elif self.shape is None:
             raise InputError(
                 "EEGModule takes its shapes from an EEGDataModule. With DataLoaders of your own, give it n_chans, "
@@ -227,6 +227,7 @@ class EEGModule(NetworkKeeper):
                         on_epoch=True,
                         batch_size=1,
                         sync_dist=True,
+                        add_dataloader_idx=False,
                     )
 
     def _sum_over_processes(self, values: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ class NetworkKeeper(LightningModule):
         self._code = code_hashes(model_for(model).own_parts())
         self._is_finished_worker = False
 
-    def meet_data(self, data: EEGDataModule, fitting: bool) -> None:
+    def _meet_data(self, data: EEGDataModule, fitting: bool) -> None:
         """Take the shapes from the data and, to be trained on them, their preprocessing and class counts.
 
         The DataModule calls this, since callbacks are set up before the module is, and many need its network.

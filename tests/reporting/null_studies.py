@@ -56,9 +56,15 @@ def simulate(design, rng):
     session = np.arange(len(subject)) // n_trials % n_sessions
     y = (subject >= subjects[0]).astype(int) if is_cohort else np.arange(len(subject)) % 2
 
+    traits = rng.normal(0, 0.3, (2, n_subjects)) if design == "repeated_kfold" else None
+
     def channel(effect, rng=rng):
-        """Subjects differ in their level, and in the size of their effect."""
-        level, size = rng.normal(0, 0.3, n_subjects), effect * (1 + rng.normal(0, 0.3, n_subjects) * (n_subjects > 1))
+        """Subjects differ in their level, and in the size of their effect.
+
+        K-fold's claim is about these very people, so there the channels must be equally good for each of them.
+        """
+        level, spread = rng.normal(0, 0.3, (2, n_subjects)) if traits is None else traits
+        size = effect * (1 + spread * (n_subjects > 1))
         return 10 * (rng.normal(size=(len(y), 1, 16)) + (level[subject] + size[subject] * y)[:, None, None])
 
     return {"y": y, "subject": subject + 1, "session": session, "sfreq": 16}, channel

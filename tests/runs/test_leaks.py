@@ -1,5 +1,6 @@
 """Leaks that once gave confident scores on noise, through the public commands."""
 
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -62,10 +63,15 @@ def test_two_files_with_one_label_each_are_refused_with_the_way_out(refused):
 
 def test_overlapping_trials_of_different_cues_stay_on_one_side():
     markers = [(4 * block + 0.25 * cue, "ab"[block % 2]) for block in range(60) for cue in range(6)]
-    settings = files(write_edf("a.edf", noise(3, 128 * 245), markers=markers), "data.events=[a,b]", "data.tmax=2")
-    settings += ["split=kfold", "model.features=tangent", "model.classifier=knn"]
-    scores = [train(*settings, f"split.by={by}")["summary"]["accuracy"]["mean"] for by in ("trial", "window")]
-    assert scores[0] < 0.62 and scores[1] > 0.75
+    settings = ["data.events=[a,b]", "data.tmax=2", "split=kfold", "model.features=tangent", "model.classifier=knn"]
+    scores = {"trial": [], "window": []}
+    for seed, by in itertools.product(range(4), scores):
+        path = write_edf(f"{seed}.edf", noise(3, 128 * 245, seed=seed), markers=markers)
+        results = train(*files(path, *settings, f"split.by={by}"))
+        scores[by].append(results["summary"]["accuracy"]["mean"])
+        table = pd.read_csv(results.folder / "predictions.csv")
+        assert (table.groupby(table.onset // 4).fold.nunique().max() == 1) == (by == "trial")
+    assert np.mean(scores["trial"]) < 0.6 and np.mean(scores["window"]) > 0.7
 
 
 def test_copies_are_found_whatever_the_preprocessing_and_named(refused):

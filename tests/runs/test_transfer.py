@@ -68,7 +68,7 @@ def test_init_from_brings_model_preprocessing_and_channel_order_and_can_freeze(s
 
 def test_other_classes_get_a_new_classifier(start):
     _, path = fit(
-        *files(write_npz("new.npz", y=np.arange(40) % 3), f"init_from={start}", "recipe.epochs=1"), out="tuned"
+        *files(write_npz("new.npz", y=np.arange(40) % 3, seed=1), f"init_from={start}", "recipe.epochs=1"), out="tuned"
     )
     assert load(path).classes == ["0", "1", "2"]
     torch.testing.assert_close(load(path).quantum_layer.weight, load(start).quantum_layer.weight, atol=0.01, rtol=0)
@@ -86,4 +86,4 @@ def test_other_classes_get_a_new_classifier(start):
 )
 def test_a_transfer_that_cannot_be_is_explained(refused, start, settings, message):
     settings = [word.replace("START", str(start)) for word in settings]
-    assert message in refused("train", *files(write_npz("new.npz", **PEOPLE), *settings))
+    assert message in refused("train", *files(write_npz("new.npz", **PEOPLE, seed=1), *settings))

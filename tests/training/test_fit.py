@@ -50,7 +50,7 @@ def test_early_stopping_waits_its_patience():
 def test_class_weights_move_the_prior_of_an_uninformed_model(weights, share):
     X = np.tile(noise(1, 3, 64), (100, 1, 1))
     settings = f"recipe.class_weights={weights}", "recipe.lr=0.02", "recipe.select=last", "recipe.batch_size=100"
-    fit(*settings, "recipe.epochs=400", "model.eegnet.dropout=0", X=X, y=np.arange(100) % 10 == 0)
+    fit(*settings, "recipe.epochs=400", "model.eegnet.dropout=0", "split.by=window", X=X, y=np.arange(100) % 10 == 0)
     assert load(FOLD / "best.ckpt").predict_proba(X[:1])[0, 1] == pytest.approx(share, abs=0.08)
 
 

@@ -30,4 +30,4 @@ def test_scores_equal_those_of_scikit_learn(n_classes):
 def test_what_is_undefined_is_none():
     scores = score(np.array([[0.9, 0.1]] * 3), np.array([0, 0, -1]))
     assert scores["accuracy"] == 1
-    assert {name for name, value in scores.items() if value is None} == {"f1", "precision", "recall", "auroc", "kappa"}
+    assert {name for name, value in scores.items() if value is not None} == {"accuracy"}

@@ -194,7 +194,8 @@ def make_folds(
         rows = np.flatnonzero(known)
         val = _validation(table, rows, settings, kinship) if fixed is None else np.flatnonzero(fixed)
         fold = Fold(name, np.setdiff1d(rows, val), val, np.flatnonzero(test))
-        if settings.by != "window":
+        parts_a_group = np.isin(kinship.groups[test], kinship.groups[known]).any()  # for the audit to refuse by name
+        if settings.by != "window" and not parts_a_group:
             fold = without_shared_samples(fold, kinship)
         n_left_out = max(n_left_out, len(rows) - len(fold.train) - len(fold.val))
         if missing := classes - set(table["label"][fold.train].tolist()):

@@ -13,7 +13,7 @@ UNFILTERED = ["data.path=gdf", "data.band=none", "data.resample=none", "data.tmi
 
 def write_session(name, channels, classes):
     """A run with no trials, and then two runs. Returns the half second that follows half a second after each cue."""
-    signal, cues = noise(len(channels) + 3, 250 * 24, seed=len(name)).round(), 250 * np.array([4, 7, 14, 17])
+    signal, cues = noise(len(channels) + 3, 250 * 24, seed=list(name.encode())).round(), 250 * np.array([4, 7, 14, 17])
     events = [(start, 32766, 1) for start in (0, 250, 2750)] + [(cue - 500, 768, 700) for cue in cues]
     events += [(cue, 783 if name.endswith("E") else 768 + k, 313) for cue, k in zip(cues, classes, strict=True)]
     write_gdf(f"gdf/{name}.gdf", signal, channels + EOG, sorted([*events, (cues[1] - 500, 1023, 700)]), 250)

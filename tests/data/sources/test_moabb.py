@@ -52,7 +52,7 @@ def write_bnci(folder, letter, subjects, runs, *shape):
     folder.mkdir(parents=True)
     for subject in subjects:
         for part, n_runs in zip("TE", runs, strict=True):
-            structs = [bnci_run(*shape, seed=subject + run) for run in range(n_runs)]
+            structs = [bnci_run(*shape, seed=[subject, ord(part), run]) for run in range(n_runs)]
             if letter == "A":  # a calibration run, with no trials
                 structs.insert(0, structs[0] | {"trial": np.zeros(0), "y": np.zeros(0), "artifacts": np.zeros(0)})
             scipy.io.savemat(folder / f"{letter}{subject:02}{part}.mat", {"data": np.array(structs, object)})

@@ -65,12 +65,13 @@ def test_no_fold_shares_samples_a_cue_a_copy_or_a_group_with_one_label(design, k
     with suppress(InputError):
         made = make_folds(table, SplitSettings(kind=kind, seed=seed), kinship)
         leaks, folds = audit(made, table, kinship, leak_allowed=False), made
-    if folds is None:  # only where the split itself forces a leak, or has a single class to learn from
-        assert kind in ("loso", "cross_session") and (copies != "none" or labelled_by == "subject")
+    few_units = labelled_by == "subject" and copies != "none"  # copies may chain all the subjects of a class
+    if folds is None:  # otherwise only where the split itself forces a leak, or has a single class to learn from
+        assert few_units or (kind in ("loso", "cross_session") and (copies != "none" or labelled_by == "subject"))
         return
     for _, train, val, test in folds:
         assert not pairs[np.ix_(test, np.append(train, val))].any() and len(train) and len(val)
-        assert not pairs[np.ix_(val, train)].any() or (kind == "cross_session" and "validation" in leaks)
+        assert not pairs[np.ix_(val, train)].any() or ((kind == "cross_session" or few_units) and "validation" in leaks)
     if kind == "kfold":
         assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(len(pairs)))
 
