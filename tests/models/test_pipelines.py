@@ -261,7 +261,7 @@ def test_smote_comes_before_a_quantum_kernel():
     write_npz(**arrays | {"X": arrays["X"][rows], "y": arrays["y"][rows]})
     results = train(*files("trials.npz", "model=density_qsvm", "model.smote=true", "split=all"))
     machine = results.decoder(0)._predictor.pipeline[-1]
-    assert machine.shape_fit_ == (120, 120)  # the kernel of 60 trials in each class, of which 35 are made up
+    assert machine.svm_.shape_fit_ == (120, 120)  # the kernel of 60 trials in each class, of which 35 are made up
 
 
 def test_the_vqcs_spatial_filters_are_two_from_each_end():
