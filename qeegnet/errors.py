@@ -1,6 +1,8 @@
 """The errors that end a command with one message, and the phrases they are made of."""
 
 import errno
+import os
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -63,3 +65,23 @@ def first_line(error: BaseException) -> str:
     """What another library's exception says, short enough to quote."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__
+
+
+def is_users_file(file: str | None) -> bool:
+    """Whether it is neither ours, nor Python's, nor an installed package's."""
+    if not file or file.startswith(("<frozen", "<decorator")) or "-packages" + os.sep in file:
+        return False
+    return not file.startswith((os.path.dirname(__file__) + os.sep, os.path.dirname(os.__file__) + os.sep))
+
+
+def place_in_code(file: str, line: int | None) -> str:
+    return f"{os.path.basename(file)}, line {line}"
+
+
+def explain(error: BaseException) -> str:
+    """An exception that came out of the user's code: their file and line, what it says, and its kind."""
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{place_in_code(error.filename, error.lineno)}: {error.msg} ({type(error).__name__})"
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users_file(frame.filename)]
+    place = f"{place_in_code(frames[-1].filename, frames[-1].lineno)}: " if frames else ""
+    return f"{place}{first_line(error)} ({type(error).__name__})"

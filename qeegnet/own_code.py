@@ -1,7 +1,8 @@
 """The user's own parts (a backbone, a head, a loss and so on), and the references that stand for them in settings.
 
 Settings and checkpoints hold only text, so a part is named by a reference: `file.py:name`, `module:name`, or
-`object:name-hash` for something that no file defines, such as a lambda, an instance or a notebook's class.
+`object:name-hash` for something that no file defines, such as a lambda, an instance or a notebook's class. The
+path of an OpenQASM file is a reference too.
 """
 
 import copy
@@ -12,26 +13,27 @@ import os
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Mapping
-from contextvars import ContextVar
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
 from qeegnet.code_text import hash_definition
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import InputError, explain
+from qeegnet.own_files import TrainsOnImport, module_at
 
 _OBJECT = "object"
 _given: dict[str, Any] = {}  # the objects that this process was handed, by their reference
 _given_texts: dict[str, str | None] = {}  # the hashes of their code, when they were given
-_importing: ContextVar[Path | None] = ContextVar("importing", default=None)
 
 
 def as_reference(part: Any) -> Any:
     """The reference to an object. A reference to a file becomes absolute, and other text stays as it is."""
-    if isinstance(part, str):
+    if isinstance(part, str | os.PathLike):
+        part = os.fspath(part)
+        if _is_qasm(part):
+            return os.path.abspath(os.path.expanduser(part))
         place, _, name = part.rpartition(":")
         return f"{os.path.abspath(os.path.expanduser(place))}:{name}" if place.endswith(".py") else part
     if part is None or isinstance(part, int | float | list | tuple | dict):
@@ -47,7 +49,11 @@ Part = Annotated[str, BeforeValidator(as_reference)]
 
 
 def is_reference(name: str | None) -> bool:
-    return name is not None and ":" in name
+    return name is not None and (":" in name or _is_qasm(name))
+
+
+def _is_qasm(reference: str) -> bool:
+    return reference.lower().endswith((".qasm", ".qasm2", ".qasm3"))
 
 
 def was_given(reference: str) -> bool:
@@ -75,6 +81,8 @@ def code_hashes(parts: Mapping[str, str]) -> dict[str, str]:
 
 
 def _hash_now(reference: str) -> str | None:
+    if _is_qasm(reference):
+        return hashlib.sha256(Path(reference).read_bytes()).hexdigest()[:16] if os.path.isfile(reference) else None
     place, _, name = reference.rpartition(":")
     if place.endswith(".py"):
         return hash_definition(Path(place), name)
@@ -94,7 +102,7 @@ def _is_installed(file: str) -> bool:
 def name_of(part: Any) -> str:
     """A short name for an object or a reference."""
     if isinstance(part, str):
-        return part.rpartition(":")[2].partition("-")[0]
+        return Path(part).stem if _is_qasm(part) else part.rpartition(":")[2].partition("-")[0]
     part = unwrapped(part)
     return getattr(part, "__name__", type(part).__name__).strip("<>")
 
@@ -108,6 +116,8 @@ def resolve(reference: str, setting: str) -> Any:
     """The object that a reference names. This runs the user's code."""
     if reference in _given:
         return _given[reference]
+    if _is_qasm(reference):
+        return Path(reference)
     if not is_importable(reference):
         raise InputError(
             f"{setting}: {name_of(reference)} was a Python object of another process, and no file defines it. "
@@ -116,27 +126,15 @@ def resolve(reference: str, setting: str) -> Any:
     place, _, name = reference.rpartition(":")
     try:
         if place.endswith(".py"):
-            return getattr(_module_at(Path(place), Path(place).stat().st_mtime_ns), name)
+            return getattr(module_at(Path(place)), name)
         return getattr(importlib.import_module(place), name)
-    except _TrainsOnImport:
+    except TrainsOnImport:
         raise
     except Exception as error:
         raise InputError(
-            f'{setting}: "{reference}" cannot be imported ({first_line(error)}). '
-            "Name it as file.py:name or module:name."
+            f'{setting}: "{reference}" cannot be imported: {explain(error)}. '
+            "A part is named as file.py:name or module:name."
         ) from error
-
-
-class _TrainsOnImport(InputError):
-    pass
-
-
-def refuse_while_importing() -> None:
-    """A script that both defines a part and trains must not train again when a checkpoint needs that part."""
-    if (path := _importing.get()) is not None:
-        raise _TrainsOnImport(
-            f'{path} starts training when it is imported. Move that under `if __name__ == "__main__":`.'
-        )
 
 
 def accepts(factory: Callable[..., Any], name: str) -> bool:
@@ -162,8 +160,8 @@ def accepted(factory: Callable[..., Any], offered: Mapping[str, Any]) -> dict[st
 
 
 def _snapshot(part: Any) -> Any:
-    """A torch module as it is now, so that what the user does to it later changes no earlier run."""
-    if isinstance(part, type) or not hasattr(part, "state_dict"):
+    """A torch module or Qiskit circuit as it is now, so that what the user does to it later changes no earlier run."""
+    if isinstance(part, type) or not (hasattr(part, "state_dict") or hasattr(part, "num_qubits")):
         return part
     try:
         return copy.deepcopy(part)
@@ -190,19 +188,3 @@ def _digest(part: Any) -> str:
     except Exception:  # it holds something that cannot be pickled, such as an open file
         content = os.urandom(8)
     return hashlib.sha256(content).hexdigest()[:8]
-
-
-@cache
-def _module_at(path: Path, modified: int) -> ModuleType:
-    """Runs a file once for each version of it. It may import the files beside it."""
-    spec = importlib.util.spec_from_file_location(f"qeegnet_own_{abs(hash((path, modified)))}", path)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    token = _importing.set(path)
-    sys.path.insert(0, str(path.parent))
-    try:
-        spec.loader.exec_module(module)
-    finally:
-        sys.path.remove(str(path.parent))
-        _importing.reset(token)
-    return module

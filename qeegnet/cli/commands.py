@@ -51,7 +51,8 @@ def _show_run(results: "Results") -> None:
     folder, settings = results.folder, RunSettings.parse(results["settings"])
     checkpoint = folder / results["folds"][0]["checkpoint"]
     words = ["predict", str(checkpoint), example_recording(settings.data, checkpoint), "--output", "predictions.csv"]
-    if model_for(settings.model).own_parts():
+    model = model_for(settings.model)
+    if len(model.own_parts()) > (0 if model.own_circuit() is None else 1):  # a checkpoint holds a compiled circuit
         words.append("--allow-code")
     if (folder / "submission.csv").exists():
         print(f"The Kaggle submission is {folder / 'submission.csv'}.")
@@ -158,20 +159,22 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
     from qeegnet.workflows import circuit
 
     from_checkpoint = len(words) == 1 and (os.path.isfile(words[0]) or "=" not in words[0])
-    settings = circuit.settings_of(circuit.stored_model(Path(words[0])) if from_checkpoint else compose(words).model)
+    model = circuit.stored_model(Path(words[0])) if from_checkpoint else compose(words).model
+    found = circuit.circuit_of(model)
     if options.print_config:
-        return print(to_yaml(settings.plain()), end="")
-    built = circuit.build_circuit(settings)
-    print(as_text(built) if len(built.gates) < 2000 else "The circuit is too long to draw.")
+        return print(to_yaml((model.head if model.head.code else model.head.circuit_settings()).plain()), end="")
+    drawing = circuit.drawing_of(found)
+    built = drawing.circuit
+    print(as_text(drawing) if len(built.gates) < 2000 else "The circuit is too long to draw.")
     counts = listing(f"{count} {name}" for name, count in built.gate_counts().items())
     print(
-        f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {circuit.n_angles(built)} "
+        f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {circuit.n_weights(found)} "
         "trainable angles"
     )
     if options.output:
-        circuit.save_drawing(built, Path(options.output))
+        circuit.save_drawing(drawing, Path(options.output))
     if options.analyse:
-        show.analysis(circuit.analyse(settings))
+        show.analysis(circuit.analyse(found))
 
 
 def export_command(options: Namespace, words: list[str]) -> None:

@@ -22,6 +22,8 @@ from qeegnet.inference.preprocessing import Preprocessing
 from qeegnet.inference.provenance import LearntTrials
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.models.shape import Shape
+from qeegnet.own_code import as_reference
+from qeegnet.quantum.description import Description
 
 FORMAT = 1
 NETWORK_PREFIX = "network."  # of the weights' names in a Trainer's checkpoint
@@ -73,7 +75,7 @@ class Checkpoint:
             )
         try:
             return cls(
-                ModelSettings.parse(content["model"], "model."),
+                stored_model(content),
                 Preprocessing.from_entries(content),
                 _weights(content),
                 content.get("recipe"),
@@ -82,7 +84,7 @@ class Checkpoint:
                 content.get("code") or {},
                 content.get("probe"),
             )
-        except (KeyError, TypeError, InputError) as error:
+        except (KeyError, TypeError, ValueError) as error:
             raise damaged(path, error) from error
 
 
@@ -91,7 +93,18 @@ def model_entries(model: ModelSettings) -> dict[str, Any]:
     settings = model.plain()
     if settings["network"] is None:
         del settings["network"]  # which the first release does not know
-    return {"format": FORMAT, "qeegnet": __version__, "model": settings}
+    entries = {"format": FORMAT, "qeegnet": __version__, "model": settings}
+    circuit = model_for(model).own_circuit()
+    return entries if circuit is None else entries | {"circuit": circuit.entries()}
+
+
+def stored_model(content: Mapping[str, Any]) -> ModelSettings:
+    """Where the file describes the user's circuit, that description takes the place of their code."""
+    model = ModelSettings.parse(content["model"], "model.")
+    if content.get("circuit") is None:
+        return model
+    code = as_reference(Description.from_entries(content["circuit"]))
+    return model.with_changes(head=model.head.with_changes(code=code))
 
 
 def _weights(content: Mapping[str, Any]) -> dict[str, Any]:

@@ -19,9 +19,8 @@ from qeegnet.inference.export import export
 from qeegnet.inference.probe import probe
 from qeegnet.inference.stream import calibration_reference, stream_trials
 from qeegnet.models.contract import Describer
-from qeegnet.models.network import Network
+from qeegnet.models.network import AnyCircuit, Network
 from qeegnet.models.settings import model_for
-from qeegnet.quantum import QuantumLayer
 from qeegnet.quantum.remote import is_remote
 
 
@@ -66,7 +65,7 @@ class Decoder:
         return self._predictor.network
 
     @property
-    def quantum_layer(self) -> QuantumLayer | None:
+    def quantum_layer(self) -> AnyCircuit | None:
         """The trained circuit, if the model has one."""
         return self._predictor.quantum_layer
 

@@ -14,7 +14,10 @@ from qeegnet.data.preprocessing.preprocessor import STEPS
 from qeegnet.errors import InputError, first_line
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.models.network import AnyCircuit
 from qeegnet.models.settings import model_for
+from qeegnet.quantum import QuantumLayer
+from qeegnet.quantum.qasm import as_qasm, description_as_qasm
 
 
 def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
@@ -27,13 +30,19 @@ def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
     if format == "onnx":
         if predictor.network is None:
             raise InputError(f"model={model.name} is a pipeline, and ONNX export takes networks. Use qeegnet.load.")
+        if (layer := predictor.quantum_layer) is not None and layer.circuit is None:
+            raise InputError("This model's circuit runs on PennyLane, which ONNX cannot hold. Use qeegnet.load.")
         write_bytes(path, _as_onnx(predictor.network, checkpoint.preprocessing))
     else:
-        from qeegnet.quantum.drawing import as_qasm
+        write_text(path, _as_qasm(predictor.quantum_layer))
 
-        if (layer := predictor.quantum_layer) is None:
-            raise InputError("This model has no circuit of the built-in family, so there is nothing to write as QASM.")
-        write_text(path, as_qasm(layer.circuit, layer.angles().flatten().tolist()))
+
+def _as_qasm(layer: AnyCircuit | None) -> str:
+    if isinstance(layer, QuantumLayer):
+        return as_qasm(layer.circuit, layer.angles().flatten().tolist())
+    if layer is None or layer.engine is None:
+        raise InputError("This model has no circuit that we can describe, so there is nothing to write as QASM.")
+    return description_as_qasm(layer.engine.description, layer.weight.flatten().tolist())
 
 
 class _Deployed(nn.Module):

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qeegnet.models.function_layer import FunctionLayer
+from qeegnet.models.network import AnyCircuit
 from qeegnet.models.shape import Shape
-from qeegnet.quantum import QuantumLayer
 
 _TOLERANCES = {True: 1e-3, False: 2e-2}  # of the logits' size, on a CPU and elsewhere: GPUs multiply less exactly
 
@@ -19,7 +18,7 @@ _TOLERANCES = {True: 1e-3, False: 2e-2}  # of the logits' size, on a CPU and els
 def probe(network: nn.Module, shape: Shape, run: Callable[[Tensor], Tensor] | None = None) -> dict[str, Any] | None:
     """None if the answer is random, or would come from a quantum device. `run` stands in for calling the network."""
     layers = list(network.modules())
-    circuits = [layer.settings for layer in layers if isinstance(layer, QuantumLayer | FunctionLayer)]
+    circuits = [layer.effective_settings for layer in layers if isinstance(layer, AnyCircuit)]
     if any(circuit.shots or circuit.backend not in ("auto", "torch", "default.qubit") for circuit in circuits):
         return None
     weight = next(network.parameters(), torch.empty(0))

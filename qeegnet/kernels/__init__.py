@@ -43,7 +43,7 @@ def refuse_second_derivatives() -> None:
 def plain_torch() -> Iterator[None]:
     """Within this block, run plain torch in place of the compiled CPU kernels.
 
-    It gives the same numbers more slowly, and has second derivatives, which the kernels lack.
+    It gives the same numbers more slowly, and has second derivatives, which the backbone's kernels lack.
 
     Examples
     --------

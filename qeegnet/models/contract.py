@@ -13,8 +13,9 @@ from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
 from qeegnet.errors import InputError
 from qeegnet.models.shape import Shape
-from qeegnet.quantum import QuantumLayer
-from qeegnet.quantum.circuit import Circuit
+from qeegnet.quantum import CircuitLayer, QuantumLayer
+from qeegnet.quantum.description import Description
+from qeegnet.quantum.drawing import Drawing
 from qeegnet.quantum.family import CircuitSettings
 
 Weights = dict[str, Any]
@@ -87,7 +88,7 @@ class Predictor(Describer, Protocol):
     @property
     def network(self) -> nn.Module | None: ...
     @property
-    def quantum_layer(self) -> QuantumLayer | None: ...
+    def quantum_layer(self) -> QuantumLayer | CircuitLayer | None: ...
 
     def decide(self, features: np.ndarray, embedding: bool) -> np.ndarray:
         """From features to probabilities, or to what the final classifier sees."""
@@ -158,8 +159,15 @@ class Model(ABC):
         """Of a trained circuit of the built-in family."""
         return None
 
-    def circuit_to_draw(self) -> tuple[Circuit, str] | None:
-        """For the report: its circuit, and what to call it."""
+    def own_circuit(self) -> Description | None:
+        """The user's circuit, if it has one that can be compiled. This may run their code."""
+        return None
+
+    def refuse_idle_settings(self) -> None:  # noqa: B027
+        """Before a new training: settings that the user's own parts would ignore."""
+
+    def circuit_to_draw(self) -> Drawing | None:
+        """For the report. It runs no code that this process has not been given."""
         return None
 
     def illustrations(self, data: LabelledTrials, shape: Shape, described: Any, features: Any) -> dict[str, Any]:

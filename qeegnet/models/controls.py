@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from qeegnet.quantum import CircuitLayer
+
 
 class BandedLayer(nn.Module):
     """tanh of a linear map that has only `n_weights` entries, filled in along its wrapped diagonals."""
@@ -36,6 +38,11 @@ def classical(layer: Any) -> nn.Module:
     return nn.Sequential(*layers)
 
 
+def no_entanglement(layer: Any) -> nn.Module:
+    """A built-in circuit has been built with none."""
+    return layer.without_entanglement() if isinstance(layer, CircuitLayer) else layer
+
+
 def frozen(layer: Any) -> nn.Module:
     """The circuit's angles keep their random values, and a trainable observable stays Z."""
     layer.weight.requires_grad_(False)
@@ -45,7 +52,7 @@ def frozen(layer: Any) -> nn.Module:
 
 
 CONTROLS: dict[str, Callable[[Any], nn.Module]] = {
-    "no_entanglement": lambda layer: layer,  # which is built with none
+    "no_entanglement": no_entanglement,
     "frozen": frozen,
     "classical": classical,
     "no_circuit": lambda layer: nn.Identity(),

@@ -8,11 +8,11 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import InputError, explain
 from qeegnet.models.controls import CONTROLS
-from qeegnet.models.function_layer import FunctionLayer
-from qeegnet.own_code import Part, is_reference, resolve, unwrapped
-from qeegnet.quantum import QuantumLayer
+from qeegnet.models.own_circuit import is_module, own_circuit
+from qeegnet.own_code import Part, is_reference, resolve
+from qeegnet.quantum import CircuitLayer, QuantumLayer
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.schema import is_nothing, one_of
 
@@ -75,14 +75,14 @@ class LinearHead(Head):
 class QuantumHead(Head):
     """Projects each map onto the qubits, and runs one shared circuit, or its control, on all of them."""
 
-    def __init__(
-        self, n_maps: int, length: int, n_outputs: int, settings: "HeadSettings", function: Any = None
-    ) -> None:
+    def __init__(self, n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> None:
         super().__init__()
         described = settings.circuit_settings()
-        if function and settings.control == "no_entanglement":
-            raise InputError("model.head.control=no_entanglement cannot change your function. Write a second one.")
-        layer = FunctionLayer(function, described) if function else QuantumLayer(**described.plain())
+        layer: QuantumLayer | CircuitLayer
+        if settings.code:
+            layer = CircuitLayer(own_circuit(settings.code, described), **described.plain())
+        else:
+            layer = QuantumLayer(**described.plain())
         self.n_circuits = 1 if settings.projection == "dense" else n_maps
         self.residual = settings.residual
         self.projection = PROJECTIONS[settings.projection](n_maps, length, layer.n_inputs)
@@ -109,14 +109,13 @@ class ModuleHead(Head):
 
 def is_module_head(settings: "HeadSettings") -> bool:
     """Whether the user's head is a torch module, and not a circuit. This runs their code."""
-    code = unwrapped(resolve(settings.code, "model.head.code")) if settings.code else None
-    return isinstance(code, nn.Module) or (isinstance(code, type) and issubclass(code, nn.Module))
+    return bool(settings.code) and is_module(settings.code or "")
 
 
 def _custom_head(n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> Head:
     code = resolve(settings.code or "", "model.head.code")
     if not is_module_head(settings):
-        return QuantumHead(n_maps, length, n_outputs, settings, code)
+        return QuantumHead(n_maps, length, n_outputs, settings)
     try:
         module = copy.deepcopy(code) if isinstance(code, nn.Module) else code(n_maps, length, n_outputs)
         with torch.no_grad():
@@ -124,7 +123,7 @@ def _custom_head(n_maps: int, length: int, n_outputs: int, settings: "HeadSettin
                 raise ValueError(f"it gives {shape} for 2 trials of {n_outputs} classes")
     except Exception as error:
         raise InputError(
-            f"model.head.code fails ({first_line(error)}). It is built as Module(n_maps, length, n_outputs), "
+            f"model.head.code fails: {explain(error)}. It is built as Module(n_maps, length, n_outputs), "
             "and maps (batch, n_maps, length) to (batch, n_outputs)."
         ) from error
     return ModuleHead(module.train())
@@ -147,7 +146,7 @@ class HeadSettings(CircuitSettings):
         "none",
         description="train a control in the circuit's place: `no_entanglement`, `frozen`, `classical`, `no_circuit`",
     )
-    code: Part | None = Field(None, description="your own head, as `file.py:name` or `module:name`")
+    code: Part | None = Field(None, description="your own circuit or head: `file.py:name`, `module:name`, `file.qasm`")
 
     def circuit_settings(self) -> CircuitSettings:
         circuit = CircuitSettings(**self.model_dump(include=set(CircuitSettings.model_fields)))
@@ -161,7 +160,8 @@ class HeadSettings(CircuitSettings):
 
     @classmethod
     def from_shorthand(cls, value: Any) -> dict[str, Any] | None:
-        return {"code": value} if callable(value) or (isinstance(value, str) and is_reference(value)) else None
+        is_object = callable(value) or hasattr(value, "num_qubits")
+        return {"code": value} if is_object or (isinstance(value, str) and is_reference(value)) else None
 
     @model_validator(mode="after")
     def _check_head(self) -> Self:

@@ -7,7 +7,9 @@ from qeegnet.models.backbones import build_backbone
 from qeegnet.models.heads import HEADS, Head
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.shape import Shape
-from qeegnet.quantum import QuantumLayer
+from qeegnet.quantum import CircuitLayer, QuantumLayer
+
+AnyCircuit = QuantumLayer | CircuitLayer
 
 
 class Network(nn.Module):
@@ -37,8 +39,8 @@ class Network(nn.Module):
             self.head.constrain()
 
     @property
-    def quantum_layer(self) -> QuantumLayer | None:
-        """The head's circuit, if it is of the built-in family."""
+    def quantum_layer(self) -> AnyCircuit | None:
+        """The head's circuit, if it has one."""
         return quantum_layer_of(self.head)
 
     def is_as_built(self) -> bool:
@@ -66,8 +68,8 @@ class Network(nn.Module):
 # What follows serves the user's own networks too, which may be any torch module.
 
 
-def quantum_layer_of(network: nn.Module) -> QuantumLayer | None:
-    return next((module for module in network.modules() if isinstance(module, QuantumLayer)), None)
+def quantum_layer_of(network: nn.Module) -> AnyCircuit | None:
+    return next((module for module in network.modules() if isinstance(module, AnyCircuit)), None)
 
 
 def circuits_per_trial(network: nn.Module) -> int:
@@ -80,6 +82,6 @@ def evaluation_batch(network: nn.Module, shape: Shape) -> int:
     if not (isinstance(network, Network) and network.settings.backbone == "eegnet"):
         values *= 8  # it holds every channel under every filter
     if (layer := quantum_layer_of(network)) is not None:
-        n_bits = 2 * layer.settings.n_qubits if layer.settings.gate_noise else layer.settings.n_qubits
+        n_bits = 2 * layer.n_qubits if layer.settings.gate_noise else layer.n_qubits
         values = max(values, circuits_per_trial(network) * 2**n_bits // 8)
     return max(1, min(512, 2**21 // values))

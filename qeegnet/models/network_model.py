@@ -10,16 +10,17 @@ from torch import nn
 from qeegnet.errors import InputError
 from qeegnet.models.contract import Cost, Fitted, FoldToFit, Model, Weights, Workload
 from qeegnet.models.controls import CONTROLS
-from qeegnet.models.function_layer import FunctionLayer
 from qeegnet.models.heads import is_module_head
-from qeegnet.models.network import Network, circuits_per_trial, evaluation_batch, quantum_layer_of
+from qeegnet.models.network import AnyCircuit, Network, circuits_per_trial, evaluation_batch, quantum_layer_of
 from qeegnet.models.network_settings import NetworkSettings
+from qeegnet.models.own_circuit import description_of, own_circuit
 from qeegnet.models.own_modules import instantiate, require_classifier
 from qeegnet.models.shape import Shape
-from qeegnet.own_code import is_reference, name_of, resolve
-from qeegnet.quantum import QuantumLayer
-from qeegnet.quantum.circuit import Circuit
-from qeegnet.quantum.family import CircuitSettings, build_circuit, is_entangled
+from qeegnet.own_code import is_reference, name_of, resolve, was_given
+from qeegnet.quantum.circuit_layer import require_used
+from qeegnet.quantum.description import Description
+from qeegnet.quantum.drawing import Drawing
+from qeegnet.quantum.family import EXECUTION, CircuitSettings, build_circuit, is_entangled
 from qeegnet.quantum.remote import OWN_ENGINES, is_remote
 
 _CLASSICAL_CONTROLS = ("classical", "no_circuit")
@@ -48,7 +49,7 @@ class NetworkModel(Model):
         network = self.build_network(task.shape)
         if self.settings.head.ideal_training:  # so that shots and noise move neither its epoch nor its random numbers
             for layer in network.modules():
-                if isinstance(layer, QuantumLayer | FunctionLayer):
+                if isinstance(layer, AnyCircuit):
                     layer.settings = layer.training_settings
         return task.train_network(network)
 
@@ -63,11 +64,18 @@ class NetworkModel(Model):
         if not self.has_circuit or head.control != "none" or is_module_head(head):
             return {}
         heads = {name: head.with_changes(control=name) for name in CONTROLS}
-        if head.code or not is_entangled(head.circuit_settings()):
+        if not self._is_entangled():
             del heads["no_entanglement"]
         for name in _CLASSICAL_CONTROLS:  # which need no device
             heads[name] = heads[name].ideal()
         return {name: {"head": control} for name, control in heads.items()}
+
+    def _is_entangled(self) -> bool:
+        """False too for the user's circuit if we cannot see its gates."""
+        if not self.settings.head.code:
+            return is_entangled(self.settings.head.circuit_settings())
+        described = self.own_circuit()
+        return described is not None and any(len(gate.wires) > 1 for gate in described.circuit.gates)
 
     def cost(self, workload: Workload) -> Cost:
         shape, head = workload.shape, self.settings.head
@@ -110,18 +118,38 @@ class NetworkModel(Model):
         head = self.settings.head
         return head.circuit_settings() if self.has_circuit and not head.code else None
 
-    def circuit_to_draw(self) -> tuple[Circuit, str] | None:
-        settings = self.circuit_settings()
-        return None if settings is None else (build_circuit(settings), "The circuit")
+    def own_circuit(self) -> Description | None:
+        head = self.settings.head
+        return description_of(head.code, head.circuit_settings()) if head.code else None
+
+    def refuse_idle_settings(self) -> None:
+        head = self.settings.head
+        if head.code and is_module_head(head):
+            if idle := head.changed() - {"code", "kind", "control", *EXECUTION, "ideal_training"}:
+                raise InputError(f"model.head.{min(idle)} has no effect on a head that is a torch module. Drop it.")
+        elif head.code and not isinstance(loaded := own_circuit(head.code, head.circuit_settings()), Description):
+            require_used(loaded, head.with_changes(control="none").circuit_settings(), "model.head.")
+
+    def circuit_to_draw(self) -> Drawing | None:
+        head = self.settings.head
+        if not (head.code and self.has_circuit):
+            settings = self.circuit_settings()
+            return None if settings is None else Drawing(build_circuit(settings))
+        if not was_given(head.code) or (described := self.own_circuit()) is None:
+            return None
+        if head.control == "no_entanglement":
+            described = described.without_entanglement()
+        return Drawing(described.circuit, f"The circuit {described.name}", described.measurements)
 
 
-def _check_circuit(layer: QuantumLayer, per_trial: int, workload: Workload, device: torch.device) -> None:
+def _check_circuit(layer: AnyCircuit, per_trial: int, workload: Workload, device: torch.device) -> None:
     """Whether it fits in memory, whether its device can run it, and whether the user agrees to a remote one."""
     layer.require_memory(per_trial * workload.batch_size, device)
-    if is_remote(layer.settings.backend):
+    backend = layer.effective_settings.backend
+    if is_remote(backend):
         layer.approve(per_trial * workload.n_trained, per_trial * workload.n_evaluated)
-    elif layer.settings.backend not in OWN_ENGINES and layer.settings.n_qubits <= 12:
-        layer(torch.ones(2, layer.n_inputs, requires_grad=True))
+    elif backend not in OWN_ENGINES and layer.n_qubits <= 12:
+        layer(torch.full((2, layer.n_inputs), 0.5, requires_grad=True))
 
 
 class NetworkPredictor:
@@ -135,7 +163,7 @@ class NetworkPredictor:
         self.batch_size = evaluation_batch(network, shape)
 
     def approve(self, n_trials: int) -> None:
-        if self.quantum_layer is not None and is_remote(self.quantum_layer.settings.backend):
+        if self.quantum_layer is not None:
             self.quantum_layer.approve(0, n_trials * circuits_per_trial(self.network))
 
     @torch.no_grad()

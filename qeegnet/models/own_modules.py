@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import InputError, explain
 from qeegnet.models.maps import as_maps
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import accepted, name_of
@@ -27,7 +27,7 @@ def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: st
         raise
     except Exception as error:
         raise InputError(
-            f"{setting}: {name_of(part)} cannot be built ({first_line(error)}). It is given those of n_chans, n_times, "
+            f"{setting}: {name_of(part)} cannot be built: {explain(error)}. It is given those of n_chans, n_times, "
             "n_outputs, sfreq and ch_names that it names, and model.backbone_options."
         ) from error
     return module
@@ -46,8 +46,8 @@ def probe(module: nn.Module, shape: Shape, setting: str) -> Tensor:
             raise ValueError("it does not give one tensor with a row per trial")
     except Exception as error:
         raise InputError(
-            f"{setting}: {name_of(module)} fails on a batch of shape (2, {shape.n_chans}, {shape.n_times}) "
-            f"({first_line(error)}). It must take (batch, n_chans, n_times)."
+            f"{setting}: {name_of(module)} fails on a batch of shape (2, {shape.n_chans}, {shape.n_times}): "
+            f"{explain(error)}. It must take (batch, n_chans, n_times)."
         ) from error
     finally:
         for layer, training in modes.items():

@@ -7,6 +7,7 @@ from torch import nn
 
 from qeegnet.errors import InputError
 from qeegnet.models.network import Network
+from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.shape import Shape
 
@@ -95,7 +96,7 @@ class QEEGNet(Network):
         What braindecode's `EEGClassifier` tells every network: the rate in Hz, MNE's `info["chs"]`, and a trial's
         seconds. They can stand in for `n_chans` and `n_times`, and go to a backbone that asks for them.
     **options
-        Any other setting under `model.head`, such as `depolarising`.
+        Any other setting under `model.head`, such as `depolarising`, or `code` for a circuit of your own.
 
     Examples
     --------
@@ -153,6 +154,7 @@ class QEEGNet(Network):
             "control": control,
         }
         settings = NetworkSettings.parse({"backbone": backbone, "eegnet": sizes, "head": head | options})
+        NetworkModel(settings).refuse_idle_settings()
         instance = backbone if isinstance(backbone, nn.Module) else None
         super().__init__(_shape(n_chans, n_times, n_outputs, sfreq, chs_info, input_window_seconds), settings, instance)
 

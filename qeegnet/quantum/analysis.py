@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qeegnet.quantum.circuit import Circuit, engine_inputs
+from qeegnet.quantum.circuit import Circuit, engine_inputs, primitives
 from qeegnet.quantum.compiled.function import run_compiled
+from qeegnet.quantum.description import Description
 from qeegnet.quantum.family import CircuitSettings, build_circuit
+from qeegnet.quantum.formulas import PlainFormulas
 
 
 def states(circuit: Circuit, inputs: Tensor, weights: Tensor) -> Tensor:
@@ -18,25 +20,35 @@ def states(circuit: Circuit, inputs: Tensor, weights: Tensor) -> Tensor:
     return torch.complex(parts[:, 0], parts[:, 1] if parts.shape[1] > 1 else torch.zeros_like(parts[:, 0]))
 
 
-def _randomised(settings: CircuitSettings, n_samples: int, generator: torch.Generator) -> tuple[Circuit, Tensor, int]:
-    """The circuit with its weights as further inputs, a draw of all, and the first weight's column."""
-    circuit = build_circuit(settings)
-    n_weights = sum(gate.angle.source == "weight" for gate in circuit.gates)
+def _randomised(
+    subject: CircuitSettings | Description, n_samples: int, generator: torch.Generator
+) -> tuple[Circuit, Tensor, Tensor]:
+    """The circuit with its weights as further inputs, a draw of all its inputs, and the weights among them."""
+    if isinstance(subject, Description):
+        circuit, n_weights = primitives(subject.bases()[0].circuit), subject.encoding.n_weights
+    else:
+        circuit = build_circuit(subject)
+        n_weights = sum(gate.angle.source == "weight" for gate in circuit.gates)
     inputs, weights = (
-        2 * math.pi * torch.rand(n_samples, n, generator=generator) for n in (settings.n_inputs, n_weights)
+        2 * math.pi * torch.rand(n_samples, n, generator=generator) for n in (subject.n_inputs, n_weights)
     )
-    inputs = engine_inputs(circuit, inputs - math.pi)
+    weights.requires_grad_(torch.is_grad_enabled())
+    if isinstance(subject, Description):
+        inputs = PlainFormulas(subject.encoding)(inputs - math.pi, weights)
+    else:
+        inputs = engine_inputs(circuit, inputs - math.pi)
     gates = tuple(
         gate._replace(angle=gate.angle._replace(source="input", slot=gate.angle.slot + inputs.shape[1]))
         if gate.angle.source == "weight"
         else gate
         for gate in circuit.gates
     )
-    return replace(circuit, gates=gates), torch.cat([inputs, weights], 1), inputs.shape[1]
+    return replace(circuit, gates=gates), torch.cat([inputs, weights], 1), weights
 
 
-def random_states(settings: CircuitSettings, n_samples: int, generator: torch.Generator) -> Tensor:
-    circuit, values, _ = _randomised(settings, n_samples, generator)
+@torch.no_grad()
+def random_states(subject: CircuitSettings | Description, n_samples: int, generator: torch.Generator) -> Tensor:
+    circuit, values, _ = _randomised(subject, n_samples, generator)
     return states(circuit, values, torch.empty(0))
 
 
@@ -60,11 +72,11 @@ def entangling_capability(amplitudes: Tensor) -> float:
     return max(0.0, 2 * (1 - float(torch.stack(purities).mean())))
 
 
-def gradient_variance(settings: CircuitSettings, n_samples: int, generator: torch.Generator) -> float:
+@torch.enable_grad()
+def gradient_variance(subject: CircuitSettings | Description, n_samples: int, generator: torch.Generator) -> float:
     """The variance of the first output's derivative, averaged over the weights. It vanishes on a barren plateau."""
-    circuit, values, first_weight = _randomised(settings, n_samples, generator)
-    with torch.enable_grad():
-        outputs = run_compiled(circuit, values.requires_grad_(), torch.empty(0))
-        first = outputs[:, 0] if circuit.observed else outputs[:, :: 2**circuit.n_qubits].square()
-        (gradients,) = torch.autograd.grad(first.sum(), values)
-    return float(gradients[:, first_weight:].var(0).mean())
+    circuit, values, weights = _randomised(subject, n_samples, generator)
+    outputs = run_compiled(circuit, values, torch.empty(0))
+    first = outputs[:, 0] if circuit.observed else outputs[:, :: 2**circuit.n_qubits].square()
+    (gradients,) = torch.autograd.grad(first.sum(), weights)
+    return float(gradients.var(0).mean())

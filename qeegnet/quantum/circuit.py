@@ -24,11 +24,18 @@ class Angle(NamedTuple):
 
 
 class Gate(NamedTuple):
-    """RX, RY, RZ, H, CNOT, CZ, CRY or CRZ. A controlled gate lists its control first."""
+    """H, CNOT, CZ, CRY, CRZ, or a rotation about a product of Paulis: RX, RY, RZ, RZZ, RXY and so on.
+
+    A controlled gate lists its control first. A gate of a user's circuit has any name, and consists of `parts` of
+    those kinds. Its own `angle` only says whether the data or a weight turns it.
+    """
 
     name: str
     wires: tuple[int, ...]
     angle: Angle = Angle("pi", scale=0.0)
+    parts: tuple["Gate", ...] = ()
+    label: str = ""  # for a drawing: what acts on its targets, a space, and its arguments
+    controls: str = ""  # for a drawing: the value, 0 or 1, at which each of its first wires lets it act
 
     @property
     def has_angle(self) -> bool:
@@ -37,7 +44,7 @@ class Gate(NamedTuple):
 
 @dataclass(frozen=True)
 class Circuit:
-    """Gates applied to |0...0> or, with `amplitude`, to the state whose amplitudes are the inputs.
+    """Gates applied to |0...0> or, with `amplitude`, to the state whose amplitudes are the first inputs.
 
     An engine gives the expectation of a product of Z on each group of `observed` wires. If that is
     None, it gives the amplitudes: the real parts, and then the imaginary ones if there are any.
@@ -65,6 +72,27 @@ class Circuit:
         return max(reached)
 
 
+def primitives(circuit: Circuit) -> Circuit:
+    """With its parts in the place of each gate that has some."""
+    return replace(circuit, gates=tuple(part for gate in circuit.gates for part in gate.parts or [gate]))
+
+
+def is_primitive(gate: Gate) -> bool:
+    is_rotation = gate.name.startswith("R") and set(gate.name[1:]) <= set("XYZ")
+    n_wires = len(gate.name) - 1 if is_rotation else {"H": 1, "CNOT": 2, "CZ": 2, "CRY": 2, "CRZ": 2}.get(gate.name)
+    return len(set(gate.wires)) == len(gate.wires) == n_wires and bool(gate.wires) and not gate.parts
+
+
+def n_angles(circuit: Circuit) -> int:
+    """The rotations that inputs or weights turn."""
+    return sum(gate.angle.source != "pi" for gate in primitives(circuit).gates)
+
+
+def is_real(circuit: Circuit) -> bool:
+    """Whether its amplitudes stay real: each rotation has an odd number of Y."""
+    return all(gate.name == "CNOT" or gate.name.count("Y") % 2 for gate in rotations_and_cnots(circuit).gates)
+
+
 def engine_inputs(circuit: Circuit, inputs: Tensor) -> Tensor:
     """(batch, inputs) as engines take them: with their products, or as unit vectors. Zeros become |0...0>."""
     if circuit.amplitude:
@@ -84,9 +112,22 @@ def probabilities_of(amplitudes: Tensor, n_qubits: int) -> Tensor:
 
 
 def elementary(circuit: Circuit) -> Circuit:
-    """The same circuit in RX, RY, RZ and CNOT, which is all that our engines know."""
+    """The same circuit in RX, RY, RZ and CNOT."""
+    return rotations_and_cnots(without_products(primitives(circuit)))
+
+
+def without_products(circuit: Circuit) -> Circuit:
+    """With gates on one wire and CNOTs in the place of each rotation about several Paulis."""
     gates: list[Gate] = []
-    for name, run in groupby(circuit.gates, lambda gate: gate.name):
+    for gate in circuit.gates:
+        is_product = gate.name.startswith("R") and len(gate.wires) > 1
+        gates += pauli_rotation(gate.name[1:], gate.wires, gate.angle) if is_product else [gate]
+    return replace(circuit, gates=tuple(gates))
+
+
+def rotations_and_cnots(circuit: Circuit) -> Circuit:
+    gates: list[Gate] = []
+    for name, run in groupby(primitives(circuit).gates, lambda gate: gate.name):
         same = list(run)
         wires = [gate.wires for gate in same]
         if name == "H" and len(set(wires)) == len(wires):  # layer by layer, for the engines to merge
@@ -94,16 +135,16 @@ def elementary(circuit: Circuit) -> Circuit:
             at_start = len(gates) == len(wires) and not circuit.amplitude  # RY alone makes |+> from |0>
             gates += [Gate("RX", wire, Angle("pi")) for wire in wires if not at_start]
         else:
-            gates += [part for gate in same for part in decompose(gate)]
+            gates += [part for gate in same for part in _decompose(gate)]
     return replace(circuit, gates=tuple(gates))
 
 
-def decompose(gate: Gate) -> Sequence[Gate]:
+def _decompose(gate: Gate) -> Sequence[Gate]:
     first, last, cnot = gate.wires[:1], gate.wires[-1:], Gate("CNOT", gate.wires)
     if gate.name == "H":
         return [Gate("RY", last, Angle("pi", scale=0.5)), Gate("RX", last, Angle("pi"))]
     if gate.name == "CZ":
-        return [Gate("RZ", first, Angle("pi", scale=0.5)), *decompose(Gate("CRZ", gate.wires, Angle("pi")))]
+        return [Gate("RZ", first, Angle("pi", scale=0.5)), *_decompose(Gate("CRZ", gate.wires, Angle("pi")))]
     if gate.name in ("CRY", "CRZ"):
         there, back = (Gate(gate.name[1:], last, gate.angle._replace(scale=gate.angle.scale * s)) for s in (0.5, -0.5))
         return [there, cnot, back, cnot]

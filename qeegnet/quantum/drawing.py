@@ -1,35 +1,52 @@
-"""A circuit as text, as a figure, and as OpenQASM."""
+"""A circuit as text and as a figure."""
 
-import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
 
-from qeegnet.quantum.circuit import Angle, Circuit
-from qeegnet.quantum.preparation import with_preparation
+from qeegnet.quantum.circuit import Circuit, Gate
+from qeegnet.quantum.description import Measurement
 
-_QASM_NAMES = {"CNOT": "cx"}
+_COLOURS = {"input": "#cfe6f5", "weight": "#fbe0b3", "pi": "#e6e6e6"}
+_INK = "#222222"
+_LETTERS_PER_COLUMN = 6.5
 
 
-def _argument(circuit: Circuit, angle: Angle, weights: Sequence[float] | None = None) -> str:
-    source, slot, scale = angle
-    if source == "weight":
-        term = f"w{slot}" if weights is None else f"{weights[slot]:.17f}".rstrip("0") + "0"
-    elif source == "input" and circuit.products and slot >= circuit.n_qubits:
+class Drawing(NamedTuple):
+    circuit: Circuit
+    title: str = "The circuit"
+    measurements: Sequence[Measurement] | None = None  # by default, what the circuit observes
+
+    def measured(self) -> Sequence[Measurement]:
+        if self.measurements is not None:
+            return self.measurements
+        observed = [Measurement("Z" * len(wires), wires) for wires in self.circuit.observed or ()]
+        return observed or [Measurement("", tuple(range(self.circuit.n_qubits)))]
+
+
+def _box(circuit: Circuit, gate: Gate) -> tuple[str, str, str]:
+    """Its controls' values, and the name and the argument in its box."""
+    if gate.parts:
+        name, _, argument = gate.label.partition(" ")
+        return gate.controls, name, argument
+    controls, name = ("1", gate.name[1:]) if gate.name.startswith("C") else ("", gate.name)
+    source, slot, scale = gate.angle
+    term = {"input": f"x{slot}", "weight": f"w{slot}", "pi": "pi"}[source]
+    if source == "input" and circuit.products and slot >= circuit.n_qubits:
         term = "*".join(f"(pi-x{i})" for i in circuit.products[slot - circuit.n_qubits])
-    else:
-        term = "pi" if source == "pi" else f"x{slot}"
-    return term if scale == 1 else f"{scale:g}*{term}"
+    argument = term if scale == 1 else f"{scale:g}*{term}"
+    return controls, name.replace("NOT", "X"), argument if gate.has_angle else ""
 
 
 def _short(argument: str) -> str:
     """For a small box: the product of pi - x over inputs 0 and 1 is phi(0,1)."""
-    if slots := re.findall(r"pi-x(\d+)", argument):
-        argument = f"{argument.partition('(')[0]}\u03c6({','.join(slots)})"
-    return argument.replace("*", "").replace("pi", "\u03c0")
+    if "(pi-x" in argument and argument.endswith(")") and "+" not in argument and "w" not in argument:
+        factor, *slots = argument.replace(")", "").replace("*", "").split("(pi-x")
+        argument = f"{factor}\u03c6({','.join(slots)})"
+    return argument.replace("*pi", "pi").replace("*\u03c6", "\u03c6").replace("*", "\u00b7").replace("pi", "\u03c0")
 
 
-def _tape(circuit: Circuit) -> Any:
-    """For PennyLane to draw, with the angles' names in the labels."""
+def as_text(drawing: Drawing, width: int = 110) -> str:
     import pennylane as qml
 
     class Box(qml.operation.Operation):
@@ -40,94 +57,81 @@ def _tape(circuit: Circuit) -> Any:
         def label(self, *_: Any, **__: Any) -> str:
             return self.text
 
-    operations = [Box("|x>", range(circuit.n_qubits))] * circuit.amplitude
+    circuit = drawing.circuit
+    operations = [Box("|x>", range(circuit.n_qubits))] if circuit.amplitude else []
     for gate in circuit.gates:
-        if gate.has_angle:
-            operations.append(Box(f"{gate.name}({_argument(circuit, gate.angle)})", gate.wires))
-        else:
-            operations.append(getattr(qml, gate.name)(gate.wires))
-    observed = [qml.expval(qml.prod(*map(qml.Z, wires))) for wires in circuit.observed or ()]
-    return qml.tape.QuantumScript(operations, observed or [qml.probs(range(circuit.n_qubits))])
+        controls, name, argument = _box(circuit, gate)
+        box = Box(f"{name}({argument})" if argument else name, gate.wires[len(controls) :])
+        values = [value == "1" for value in controls]
+        operations.append(qml.ctrl(box, gate.wires[: len(controls)], values) if controls else box)
+    measured = [
+        qml.expval(qml.prod(*(getattr(qml, axis)(wire) for axis, wire in zip(paulis, wires, strict=True))))
+        if paulis
+        else qml.probs(wires)
+        for paulis, wires in drawing.measured()
+    ]
+    tape = qml.tape.QuantumScript(operations, measured)
+    return qml.drawer.tape_text(tape, wire_order=range(circuit.n_qubits), max_length=width)
 
 
-def as_text(circuit: Circuit, width: int = 110) -> str:
-    import pennylane as qml
+def _columns(circuit: Circuit) -> list[list[Gate]]:
+    columns: list[list[Gate]] = []
+    reached = [0] * circuit.n_qubits
+    for gate in circuit.gates:
+        spanned = slice(min(gate.wires), max(gate.wires) + 1)
+        column = max(reached[spanned])
+        reached[spanned] = [column + 1] * len(reached[spanned])
+        if column == len(columns):
+            columns.append([])
+        columns[column].append(gate)
+    return columns
 
-    return qml.drawer.tape_text(_tape(circuit), wire_order=range(circuit.n_qubits), max_length=width)
 
-
-def draw(circuit: Circuit, axes: Any, most_columns: int = 28) -> None:
+def draw(drawing: Drawing, axes: Any, most_columns: int = 34) -> None:
     """On matplotlib axes: data in blue, weights in orange. A long circuit is cut off."""
-    colours = {"input": "#cfe6f5", "weight": "#fbe0b3", "pi": "#e6e6e6"}
-    reached, n = [int(circuit.amplitude)] * circuit.n_qubits, circuit.n_qubits
+    circuit, n = drawing.circuit, drawing.circuit.n_qubits
+    columns = _columns(circuit)
+    letters = [max(len(_short(text)) for gate in gates for text in _box(circuit, gate)[1:]) for gates in columns]
+    widths = [max(0.8, (count + 1.5) / _LETTERS_PER_COLUMN) for count in letters]
+    edges = list(accumulate(widths, initial=0.5 if circuit.amplitude else -0.5))
+    if edges[-1] > most_columns:
+        edges = [edge for edge in edges if edge <= most_columns]
+        axes.set_xlabel(f"The start of {len(circuit.gates)} gates")
 
-    def box(column: float, wire: float, text: str, colour: str) -> None:
-        style = {"boxstyle": "round,pad=0.25", "facecolor": colour, "edgecolor": "#444444", "linewidth": 0.6}
-        axes.text(column, wire, text, ha="center", va="center", fontsize=7, bbox=style, linespacing=1.1)
+    for wire in range(n if circuit.amplitude else 0):
+        _draw_box(axes, 0, wire, "|x>", _COLOURS["input"])
+    for gates, left, right in zip(columns, edges, edges[1:], strict=False):
+        for gate in gates:
+            _draw_gate(axes, (left + right) / 2, circuit, gate)
+    end, axes_of = edges[-1] + 0.5, {}  # type: ignore[var-annotated]
+    for paulis, wires in drawing.measured():
+        for axis, wire in zip(paulis or "Z" * len(wires), wires, strict=True):
+            axes_of.setdefault(wire, set()).add(axis)
+    for wire, measured in axes_of.items():
+        _draw_box(axes, end, wire, "".join(sorted(measured)), "white")
 
-    for wire in range(n * circuit.amplitude):
-        box(0, wire, "|x>", colours["input"])
-    for gate in circuit.gates:
-        spanned = range(min(gate.wires), max(gate.wires) + 1)
-        column = max(reached[wire] for wire in spanned)
-        if column >= most_columns:
-            axes.set_xlabel(f"The start of {len(circuit.gates)} gates")
-            break
-        reached[spanned.start : spanned.stop] = [column + 1] * len(spanned)
-        if len(gate.wires) > 1:
-            axes.plot(
-                [column] * 2, gate.wires, "-", color="#222222", linewidth=1, marker="o", markevery=[0], markersize=4
-            )
-        if gate.name == "CNOT":
-            axes.plot(column, gate.wires[1], "o", markersize=10, markerfacecolor="white", markeredgecolor="#222222")
-            axes.plot(column, gate.wires[1], "+", markersize=10, color="#222222")
-        else:
-            argument = _short(_argument(circuit, gate.angle)) * gate.has_angle
-            box(
-                column, gate.wires[-1], f"{gate.name.removeprefix('C')}\n{argument}".strip(), colours[gate.angle.source]
-            )
-    end, measured = max(reached), {wire for wires in circuit.observed or [range(n)] for wire in wires}
     axes.hlines(range(n), -0.7, end, color="#777777", linewidth=0.7, zorder=0)
-    for wire in measured:
-        box(end, wire, "Z", "white")
-    axes.set(
-        xlim=(-0.7, end + 0.6),
-        ylim=(n - 0.4, -0.6),
-        xticks=[],
-        yticks=range(n),
-        yticklabels=[f"q{i}" for i in range(n)],
-    )
+    axes.set(xlim=(-0.7, end + 0.6), ylim=(n - 0.4, -0.6), xticks=[])
+    axes.set_yticks(range(n), [f"q{wire}" for wire in range(n)])
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     axes.figure.set_size_inches(0.8 + 0.48 * (end + 1.3), 0.5 + 0.45 * n)
 
 
-def as_qasm(circuit: Circuit, weights: Sequence[float]) -> str:
-    """OpenQASM 2.0: a gate `model` with the weights built in and the inputs as its parameters. Wire i is q[i]."""
-    inputs = (
-        "the angles that prepare the normalised inputs (Mottonen et al. 2005)"
-        if circuit.amplitude
-        else "the circuit's inputs"
-    )
-    n = circuit.n_qubits
-    n_inputs = 2**n - 1 if circuit.amplitude else n
-    circuit = with_preparation(circuit) if circuit.amplitude else circuit
+def _draw_gate(axes: Any, x: float, circuit: Circuit, gate: Gate) -> None:
+    controls, name, argument = _box(circuit, gate)
+    if len(gate.wires) > 1:
+        axes.plot([x, x], [min(gate.wires), max(gate.wires)], color=_INK, linewidth=1)
+    for wire, value in zip(gate.wires, controls, strict=False):
+        axes.plot(x, wire, "o", markersize=4, markeredgecolor=_INK, markerfacecolor=_INK if value == "1" else "white")
+    for wire in gate.wires[len(controls) :]:
+        if controls and name == "X":
+            axes.plot(x, wire, "o", markersize=10, markerfacecolor="white", markeredgecolor=_INK)
+            axes.plot(x, wire, "+", markersize=10, color=_INK)
+        else:
+            _draw_box(axes, x, wire, f"{name}\n{_short(argument)}".strip(), _COLOURS[gate.angle.source])
 
-    def body() -> Iterator[str]:
-        for gate in circuit.gates:
-            argument = f"({_argument(circuit, gate.angle, weights)})" * gate.has_angle
-            wires = ", ".join(f"q{wire}" for wire in gate.wires)
-            yield f"  {_QASM_NAMES.get(gate.name, gate.name.lower())}{argument} {wires};"
 
-    def joined(template: str, count: int) -> str:
-        return ", ".join(template.format(i) for i in range(count))
-
-    lines = [
-        "OPENQASM 2.0;",
-        'include "qelib1.inc";',
-        f"gate model({joined('x{}', n_inputs)}) {joined('q{}', n)} {{",
-        *body(),
-        "}",
-    ]
-    lines += [f"qreg q[{n}];", f"creg c[{n}];", f"// Replace the zeros with {inputs}."]
-    return "\n".join([*lines, f"model({joined('0', n_inputs)}) {joined('q[{}]', n)};", "measure q -> c;", ""])
+def _draw_box(axes: Any, x: float, wire: int, text: str, colour: str) -> None:
+    style = {"boxstyle": "round,pad=0.25", "facecolor": colour, "edgecolor": "#444444", "linewidth": 0.6}
+    axes.text(x, wire, text, ha="center", va="center", fontsize=7, bbox=style, linespacing=1.1, parse_math=False)

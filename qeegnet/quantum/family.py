@@ -167,6 +167,9 @@ class CircuitSettings(Settings):
 EXECUTION = ("backend", "gradient", "shots", "depolarising", "damping", "readout_error")
 """The settings that say how a circuit is run. They may change after training."""
 
+OF_THE_FAMILY = tuple(name for name in CircuitSettings.model_fields if name not in (*EXECUTION, "ideal_training"))
+"""The settings that say which built-in circuit it is."""
+
 
 def build_circuit(settings: CircuitSettings) -> Circuit:
     """Its weights are those of `weight_shape`, row by row, and then two rows for a trainable observable."""

@@ -2,31 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from qeegnet.kernels import kernels_serve
-from qeegnet.memory import require_memory
-from qeegnet.precision import without_autocast
-from qeegnet.quantum import noise, remote
-from qeegnet.quantum.circuit import engine_inputs, probabilities_of
+from qeegnet.precision import in_full_precision
+from qeegnet.quantum import execution
+from qeegnet.quantum.circuit import engine_inputs
 from qeegnet.quantum.family import CircuitSettings, build_circuit
-from qeegnet.quantum.preparation import preparation_angles, with_preparation
 from qeegnet.quantum.remote import OWN_ENGINES
 from qeegnet.quantum.simulator import Simulator
 
+_REAL_ENCODINGS = ("angle", "ladder", "amplitude")
 _SQUASHES: dict[str, Callable[[Tensor], Tensor]] = {"tanh": lambda x: math.pi / 2 * x.tanh(), "arctan": torch.atan}
-
-
-@cache
-def _compiled_engine() -> Callable[..., Tensor]:
-    from qeegnet.quantum.compiled.function import run_compiled  # imports numba
-
-    return run_compiled
 
 
 class QuantumLayer(nn.Module):
@@ -115,8 +104,7 @@ class QuantumLayer(nn.Module):
 
             require_device(settings)
         self.circuit = build_circuit(settings)
-        self.state_circuit = replace(self.circuit, observed=None)
-        self.n_inputs = settings.n_inputs
+        self.n_qubits, self.n_inputs = settings.n_qubits, settings.n_inputs
         self.n_outputs = len(self.circuit.observed) if self.circuit.observed else 2**settings.n_qubits
         self.simulator = Simulator(self.circuit)
 
@@ -132,14 +120,8 @@ class QuantumLayer(nn.Module):
                 f"The circuit takes {self.n_inputs} inputs on the last axis, not shape {tuple(inputs.shape)}."
             )
         settings = self.training_settings if self.training else self.settings
-        rows, weights = inputs if inputs.ndim == 2 else inputs.reshape(-1, self.n_inputs), self.angles()
-        if rows.dtype == weights.dtype and kernels_serve(rows, weights):
-            outputs = self._run(settings, self.encode(rows), weights)
-        else:
-            # Half precision cannot hold a state vector, so the circuit steps out of autocast.
-            dtype = torch.float64 if torch.float64 in (rows.dtype, weights.dtype) else torch.float32
-            with without_autocast(rows):
-                outputs = self._run(settings, self.encode(rows.to(dtype)), weights.to(dtype))
+        rows = inputs if inputs.ndim == 2 else inputs.reshape(-1, self.n_inputs)
+        outputs = in_full_precision(self._run, rows, self.angles(), settings)
         if self.observable is not None:
             outputs = outputs * self.observable[2] + self.observable[3]
         return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], self.n_outputs)
@@ -156,77 +138,28 @@ class QuantumLayer(nn.Module):
             rows = _SQUASHES[self.settings.squash](rows)
         return engine_inputs(self.circuit, rows)
 
-    def _run(self, settings: CircuitSettings, inputs: Tensor, weights: Tensor) -> Tensor:
-        observed = self.circuit.observed
-        if settings.backend not in OWN_ENGINES:
-            from qeegnet.quantum.devices import run_on_device
+    def _run(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
+        return execution.run([self.simulator], settings, self.encode(rows), weights)[0]
 
-            outputs, error = run_on_device(self.circuit, settings, inputs, weights.flatten()), settings.readout_error
-            if observed is None:
-                return noise.misread(outputs, error)
-            return outputs * outputs.new_tensor([(1 - 2 * error) ** len(wires) for wires in observed])
-
-        compiled = settings.backend == "auto" and settings.gradient != "backprop" and kernels_serve(inputs, weights)
-        if observed and not (settings.shots or settings.readout_error or settings.depolarising or settings.damping):
-            return (
-                _compiled_engine()(self.circuit, inputs, weights)
-                if compiled
-                else self.simulator(inputs, weights.flatten())
-            )
-        if settings.gate_noise:
-            circuit = self.circuit
-            if circuit.amplitude:
-                circuit, inputs = with_preparation(circuit), preparation_angles(inputs)
-            probabilities = noise.noisy_probabilities(
-                circuit, inputs, weights.flatten(), settings.depolarising, settings.damping
-            )
-        elif compiled:
-            probabilities = probabilities_of(_compiled_engine()(self.state_circuit, inputs, weights), settings.n_qubits)
-        else:
-            probabilities = self.simulator.probabilities(inputs, weights.flatten())
-        probabilities = noise.misread(probabilities, settings.readout_error)
-        if settings.shots:
-            probabilities = noise.sampled(probabilities, settings.shots)
-        return noise.expectations(probabilities, observed) if observed else probabilities
+    @property
+    def effective_settings(self) -> CircuitSettings:
+        return self.settings
 
     def approve(self, n_trained: int, n_evaluated: int) -> None:
         """Ask once for all that a remote device will be given: so many inputs with gradients, and so many without."""
-        settings = self.settings
-        circuit = (
-            with_preparation(self.circuit)
-            if self.circuit.amplitude and remote.is_remote(settings.backend)
-            else self.circuit
-        )
-        each = remote.executions(settings, sum(gate.angle.source != "pi" for gate in circuit.gates), training=True)
-        remote.approve(settings, n_trained * each * (not settings.ideal_training) + n_evaluated)
+        execution.approve([self.circuit], self.settings, n_trained, n_evaluated)
 
     def require_memory(self, n_circuits: int, device: torch.device) -> None:
         """Refuse a qubit count whose states cannot fit when `n_circuits` are trained at once."""
-        available = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else None
-        needed = max(_bytes(self.training_settings, n_circuits, device, True), _bytes(self.settings, 1, device, False))
-        fix = "Each qubit doubles it, or with gate noise quadruples it: lower model.head.n_qubits."
-        require_memory(needed, f"Simulating {self.settings.n_qubits} qubits", fix, available)
+        settings, n = self.settings, self.settings.n_qubits
+        size = execution.Size(
+            n_qubits=n,
+            n_gates=2 * n * (1 + settings.weight_shape[0]),
+            is_real=settings.ansatz in ("ring", "real_amplitudes") and settings.encoding in _REAL_ENCODINGS,
+            whole_states=settings.readout == "probabilities" or settings.encoding == "amplitude",
+        )
+        execution.require_room(size, settings, n_circuits, device, "lower model.head.n_qubits")
 
     def extra_repr(self) -> str:
         names = ["n_qubits", "n_layers", *sorted(self.settings.changed() - {"n_qubits", "n_layers"})]
         return ", ".join(f"{name}={getattr(self.settings, name)!r}" for name in names)
-
-
-def _bytes(settings: CircuitSettings, n_circuits: int, device: torch.device, training: bool) -> float:
-    """Roughly, the memory of a pass. Autograd keeps a state per gate or stage; adjoint methods keep a few."""
-    n, backend = settings.n_qubits, settings.backend
-    n_gates = 2 * n * (1 + settings.weight_shape[0]) if training else 2
-    if settings.gate_noise or backend == "default.mixed":
-        return 16 * n_circuits * n_gates * 4.0**n
-    if remote.is_remote(backend):
-        return 64 * 2.0 ** (n / 2)
-    whole_states = (
-        settings.shots or settings.readout_error or settings.readout == "probabilities" or settings.n_inputs > n
-    )
-    if backend == "auto" and device.type == "cpu":
-        real = settings.ansatz in ("ring", "real_amplitudes") and settings.encoding in ("angle", "ladder", "amplitude")
-        registers = 2 * min(torch.get_num_threads(), -(-n_circuits // 16))
-        return (64 * registers + 32 * n_circuits * bool(whole_states)) * 2.0 ** (n + (not real))
-    if backend in OWN_ENGINES:
-        return 4 * n_circuits * (3 + n_gates // 8) * 2.0**n
-    return 16 * (n_circuits * n_gates if backend == "default.qubit" else n + 2) * 2.0**n

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from qeegnet.quantum.circuit import Circuit, decompose
+from qeegnet.quantum.circuit import Circuit, elementary
 from qeegnet.quantum.simulator import undo_cnots
 
 _PAULIS = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]], dtype=torch.complex128)
@@ -25,7 +25,7 @@ def noisy_probabilities(
     rho = paulis.new_zeros(len(inputs), 2**n, 2**n)
     rho[:, 0, 0] = 1
     for gate in circuit.gates:
-        for part in decompose(gate):
+        for part in elementary(Circuit(n, (gate,), None, amplitude=True)).gates:  # which assumes no |0...0>
             if part.name == "CNOT":
                 origin = undo_cnots(torch.arange(2**n, device=rho.device), [part], n)
                 rho = rho[:, origin[:, None], origin]

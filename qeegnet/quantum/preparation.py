@@ -13,7 +13,7 @@ from qeegnet.quantum.circuit import Angle, Circuit, Gate
 
 
 def with_preparation(circuit: Circuit) -> Circuit:
-    """A circuit on |0...0>, whose inputs are those of `preparation_angles`."""
+    """A circuit on |0...0>, whose inputs are those of `preparation_inputs`."""
     gates = []
     for k in range(circuit.n_qubits):
         for i in range(2**k):
@@ -21,6 +21,12 @@ def with_preparation(circuit: Circuit) -> Circuit:
             changing = _gray(i) ^ _gray((i + 1) % 2**k)
             gates += [Gate("CNOT", (k - changing.bit_length(), k))] if k else []
     return replace(circuit, gates=(*gates, *circuit.gates), amplitude=False)
+
+
+def preparation_inputs(circuit: Circuit, inputs: Tensor) -> Tensor:
+    """With angles in the place of the amplitudes. They are one fewer, and a zero keeps other inputs in their slots."""
+    size = 2**circuit.n_qubits
+    return torch.cat([preparation_angles(inputs[:, :size]), inputs.new_zeros(len(inputs), 1), inputs[:, size:]], 1)
 
 
 def preparation_angles(amplitudes: Tensor) -> Tensor:

@@ -51,9 +51,10 @@ class Simulator(nn.Module):
     origins: Tensor
     signs: Tensor
 
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: Circuit, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
-        n = self.n_qubits = circuit.n_qubits
+        self.circuit, n = circuit, circuit.n_qubits
+        self.n_qubits = n
         circuit, self.amplitude = elementary(circuit), circuit.amplitude
         runs = _runs(circuit.gates)
         self.stages = [_Stage(run[0].name, _per_sample(run[0]), run[0].wires[0], len(run)) for run in runs]
@@ -72,7 +73,7 @@ class Simulator(nn.Module):
             # Pi stands in front of the weights.
             slots = [gate.angle.slot + (gate.angle.source == "weight") for gate in gates]
             buffers[f"{kind}_slots"] = torch.tensor(slots, dtype=torch.long)
-            buffers[f"{kind}_scales"] = torch.tensor([gate.angle.scale / 2 for gate in gates])
+            buffers[f"{kind}_scales"] = torch.tensor([gate.angle.scale / 2 for gate in gates], dtype=dtype)
             buffers[f"{kind}_generators"] = torch.tensor([_GENERATORS[g.name] for g in gates]).reshape(-1, 2, 2, 2)
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
@@ -87,7 +88,7 @@ class Simulator(nn.Module):
 
     def state(self, inputs: Tensor, weights: Tensor) -> Complex:
         """The final amplitudes, (batch, 2 ** n_qubits)."""
-        shared = nn.functional.pad(weights, (1, 0), value=math.pi)[None]
+        shared = nn.functional.pad(weights.flatten(), (1, 0), value=math.pi)[None]
         rotations = {
             True: self._rotations(inputs[:, self.sample_slots] * self.sample_scales, self.sample_generators),
             False: self._rotations(shared[:, self.shared_slots] * self.shared_scales, self.shared_generators),
@@ -100,7 +101,7 @@ class Simulator(nn.Module):
         first = self.n_product_stages
         columns = [_each(lambda part: part[..., :1], gate) for block in blocks[:first] for gate in block]
         columns = columns or [(self.identity[None, :, :1].to(inputs.dtype), None)] * self.n_qubits
-        state: Complex = inputs, None
+        state: Complex = inputs[:, : 2**self.n_qubits], None
         if not self.amplitude:
             state = _each(lambda part: part[..., 0].expand(inputs.shape[0], -1), _kron(columns))
 

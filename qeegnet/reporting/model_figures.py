@@ -9,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.kernels import plain_torch
 from qeegnet.models.eegnet.backbone import EEGNetBackbone
@@ -16,17 +17,27 @@ from qeegnet.models.eegnet.mixed_first import run_mixed_first
 from qeegnet.models.network import Network, circuits_per_trial, quantum_layer_of
 from qeegnet.models.settings import model_for
 from qeegnet.own_code import is_importable, was_given
-from qeegnet.quantum.drawing import draw
+from qeegnet.quantum.drawing import Drawing, draw
 from qeegnet.reporting.canvas import MARKERS, colour, label, legend, panels
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
 
 
+def drawing_of(run: Run) -> Drawing | None:
+    """The user's circuit is drawn from its description in a checkpoint, so that none of their code runs."""
+    if not (run.settings.model.head.code and run.results["folds"]):
+        return run.model.circuit_to_draw()
+    try:
+        return model_for(Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt")).model).circuit_to_draw()
+    except InputError:  # a folder that was copied without its checkpoints
+        return None
+
+
 def circuit(run: Run) -> Figure | None:
-    if (drawn := run.model.circuit_to_draw()) is None:
+    if (drawn := drawing_of(run)) is None:
         return None
     figure = Figure()
-    draw(drawn[0], figure.add_axes((0.06, 0.14, 0.93, 0.84)))
+    draw(drawn, figure.add_axes((0.06, 0.14, 0.93, 0.84)))
     return figure
 
 
@@ -138,7 +149,7 @@ def cost_table(runs: Sequence[Run], allow_code: bool) -> ReportTable | None:
         angles = gates = ""
         if layer is not None:
             angles = str(layer.weight.numel() if layer.weight.requires_grad else 0)
-            gates = f"{circuits_per_trial(network)} x {len(layer.circuit.gates)}"
+            gates = f"{circuits_per_trial(network)} x {len(layer.circuit.gates)}" if layer.circuit else ""
         network.requires_grad_(False)
         operations, times = _multiply_adds(network, x), []
         for _ in range(21):
@@ -179,5 +190,5 @@ def _multiply_adds(network: nn.Module, x: Tensor) -> int:
         else:
             network(x)
     counts = counter.get_flop_counts()
-    simulating = sum(sum(counts[name].values()) for name in counts if name.endswith(".simulator"))
+    simulating = sum(sum(counts[name].values()) for name in counts if name.endswith((".simulator", ".engine")))
     return (counter.get_total_flops() - simulating) // 2

@@ -115,11 +115,11 @@ def _add_scores(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) -
 def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
     page.heading(f"Inside {run.name}")
     fold = run.results["folds"][0]["name"] if run.results["folds"] else ""
-    drawn = run.model.circuit_to_draw()
+    drawn = model_figures.drawing_of(run)
     figures: list[tuple[Any, ...]] = [
         (
             "circuit",
-            f"{drawn[1] if drawn else ''}. Blue gates carry the data, orange ones are trained.",
+            f"{drawn.title if drawn else ''}. Blue gates carry the data, orange ones are trained.",
             model_figures.circuit,
         ),
         ("density", "The magnitude of each class's mean density matrix.", pipeline_figures.density_matrices),

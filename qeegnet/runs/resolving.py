@@ -1,6 +1,7 @@
 """From a request to the settings that really run."""
 
 import logging
+from pathlib import Path
 
 from qeegnet.data.sources import completed
 from qeegnet.models.settings import model_for
@@ -18,7 +19,10 @@ def resolve_settings(request: RunRequest, said: set[str] | None = None) -> RunSe
     Each value that gives way gets a note, unless it is in `said`, which remembers them.
     """
     notes: list[str] = []
-    settings = inherit(request.compose(notes))
+    settings = request.compose(notes)
+    if not (settings.init_from or _goes_on(settings)):
+        model_for(settings.model).refuse_idle_settings()
+    settings = inherit(settings)
     settings = settings.with_changes(data=completed(settings.data))
     if not model_for(settings.model).uses("recipe"):
         return settings
@@ -29,3 +33,8 @@ def resolve_settings(request: RunRequest, said: set[str] | None = None) -> RunSe
             log.warning(note)
             said.add(note)
     return settings
+
+
+def _goes_on(settings: RunSettings) -> bool:
+    """A run that has begun keeps its settings, whatever they are."""
+    return settings.out is not None and Path(settings.out, "results.json").expanduser().exists()

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from qeegnet.errors import InputError
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.shape import Shape
-from qeegnet.own_code import refuse_while_importing
+from qeegnet.own_files import refuse_while_importing
 from qeegnet.training.augmentation import Augmenter
 from qeegnet.training.batches import Batch
 from qeegnet.training.datamodule import EEGDataModule

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from qeegnet.errors import InputError
+from qeegnet.inference.checkpoint import stored_model
 from qeegnet.inference.loading import OWN_PARTS, adapted, require_trust
 from qeegnet.models.network import Network
 from qeegnet.models.published import EEGNet, QEEGNet
@@ -49,6 +50,8 @@ def module_settings(words: tuple[str, ...], model: Any, recipe: Any) -> tuple[Mo
     settings = request.compose(notes).with_changes(**complete)
     if not model_for(settings.model).uses("recipe"):
         raise InputError(f"model={settings.model.name} is no network, so no Trainer fits it. Use qeegnet.train.")
+    if "model" not in complete:
+        model_for(settings.model).refuse_idle_settings()
     recipe = settings.recipe if "recipe" in complete else applicable(settings.recipe, notes)
     for note in notes:
         log.warning(note)
@@ -60,9 +63,7 @@ def stored_arguments(content: Mapping[str, Any], path: Path, allow_code: bool, g
     changes = {name: value for name, value in given.items() if name in (*OWN_PARTS, *EXECUTION)}
     arguments = {name: value for name, value in given.items() if name not in changes}
     if "model" not in arguments:
-        arguments["model"] = adapted(
-            ModelSettings.parse(content["model"], "model."), path, allow_code, changes, content.get("code") or {}
-        )
+        arguments["model"] = adapted(stored_model(content), path, allow_code, changes, content.get("code") or {})
     if "recipe" not in arguments and content.get("recipe"):
         arguments["recipe"] = RecipeSettings.parse(content["recipe"], "recipe.")
         for reference in arguments["recipe"].own_parts().values():

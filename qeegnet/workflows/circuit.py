@@ -9,51 +9,69 @@ from qeegnet.atomic import replacing
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.models.settings import ModelSettings, model_for
+from qeegnet.own_code import was_given
 from qeegnet.quantum import analysis
-from qeegnet.quantum.circuit import Circuit
-from qeegnet.quantum.drawing import draw
+from qeegnet.quantum.description import Description
+from qeegnet.quantum.drawing import Drawing, draw
 from qeegnet.quantum.family import CircuitSettings, build_circuit
-
-__all__ = ["analyse", "build_circuit", "n_angles", "save_drawing", "settings_of", "stored_model"]
 
 _SAMPLES, _MOST_QUBITS = 5000, 12
 
 
 def stored_model(path: Path) -> ModelSettings:
-    return Checkpoint.read(path).model
+    model = Checkpoint.read(path).model
+    if model.head.code and not was_given(model.head.code):
+        raise InputError(f"{path} holds no description of its head. Name that: model.head.code={model.head.code}")
+    return model
 
 
-def settings_of(model: ModelSettings) -> CircuitSettings:
-    if (settings := model_for(model).circuit_settings()) is None:
-        raise InputError(f"model={model.name} has no circuit of the built-in family. Choose one such as model=qeegnet.")
-    return settings
+def circuit_of(model: ModelSettings) -> CircuitSettings | Description:
+    kind = model_for(model)
+    kind.refuse_idle_settings()
+    if (found := kind.circuit_settings() or kind.own_circuit()) is None:
+        raise InputError(f"model={model.name} has no circuit that we can draw. Choose one such as model=qeegnet.")
+    if isinstance(found, Description) and model.head.control == "no_entanglement":
+        return found.without_entanglement()
+    return found
 
 
-def n_angles(circuit: Circuit) -> int:
-    return sum(gate.angle.source == "weight" for gate in circuit.gates)
+def drawing_of(circuit: CircuitSettings | Description) -> Drawing:
+    if isinstance(circuit, Description):
+        return Drawing(circuit.circuit, circuit.name, circuit.measurements)
+    return Drawing(build_circuit(circuit))
 
 
-def save_drawing(circuit: Circuit, path: Path) -> None:
+def n_weights(circuit: CircuitSettings | Description) -> int:
+    if isinstance(circuit, Description):
+        return circuit.encoding.n_weights
+    return sum(gate.angle.source == "weight" for gate in build_circuit(circuit).gates)
+
+
+def save_drawing(drawing: Drawing, path: Path) -> None:
     from matplotlib.figure import Figure
 
     if path.suffix not in (".svg", ".png", ".pdf"):
         raise InputError(f"--output: {path} must end in .svg, .png or .pdf.")
     figure = Figure(layout="constrained", dpi=150)
-    draw(circuit, figure.subplots())
+    draw(drawing, figure.subplots())
     with replacing(path) as scratch:
         figure.savefig(scratch, metadata={"Date": None} if path.suffix == ".svg" else None)
 
 
-def analyse(settings: CircuitSettings) -> dict[str, Any]:
-    if settings.n_qubits > _MOST_QUBITS:
+def analyse(circuit: CircuitSettings | Description) -> dict[str, Any]:
+    """A built-in circuit's gradients are also tried at other widths."""
+    n_qubits = drawing_of(circuit).circuit.n_qubits
+    if n_qubits > _MOST_QUBITS:
         raise InputError(f"--analyse holds {2 * _SAMPLES:,} states, so it takes at most {_MOST_QUBITS} qubits.")
     generator = torch.Generator().manual_seed(0)
-    first, second = (analysis.random_states(settings, _SAMPLES, generator) for _ in range(2))
-    widths = sorted({2, 4, 6, 8, 10, 12, settings.n_qubits})
+    first, second = (analysis.random_states(circuit, _SAMPLES, generator) for _ in range(2))
+    if not first.isfinite().all():
+        raise InputError("--analyse draws inputs from -pi to pi, and this circuit is not defined for all of those.")
+    by_width = {n_qubits: circuit}
+    if isinstance(circuit, CircuitSettings):
+        by_width = {n: circuit.with_changes(n_qubits=n) for n in sorted({2, 4, 6, 8, 10, 12, n_qubits})}
     return {
         "expressibility": analysis.expressibility(first, second),
         "entangling_capability": analysis.entangling_capability(first),
-        "gradient_variance": {
-            n: analysis.gradient_variance(settings.with_changes(n_qubits=n), 512, generator) for n in widths
-        },
+        "gradient_variance": {n: analysis.gradient_variance(one, 512, generator) for n, one in by_width.items()},
     }

@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 
 from qeegnet.messages import showing_messages
-from qeegnet.own_code import refuse_while_importing
+from qeegnet.own_files import refuse_while_importing
 
 
 def command(progress: bool) -> AbstractContextManager[None]:

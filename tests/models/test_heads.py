@@ -25,10 +25,6 @@ def circuit(inputs, weights):
     qml.BasicEntanglerLayers(weights, range(4))
     return [qml.expval(qml.Z(i)) for i in range(3)]
 
-def unbatched(inputs, weights):
-    qml.RY(inputs[0], 0)
-    return qml.expval(qml.Z(0))
-
 class Mean(torch.nn.Module):
     def __init__(self, n_maps, length, n_outputs):
         super().__init__()
@@ -163,7 +159,6 @@ def test_a_custom_heads_code_runs_only_when_it_is_allowed(cli, refused):
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
-        ("model.head.code=own.py:unbatched", r"inputs\[\.\.\., i\]"),
         ("model.head.code=own.py:missing", "cannot be imported"),
         ("model.head.code=torch.nn:Identity", "gives"),
         ("model.backbone=ATCNett", 'Did you mean "ATCNet"'),

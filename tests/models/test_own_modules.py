@@ -144,7 +144,7 @@ def test_braindecodes_classifier_fits_our_networks_on_epochs(network, caplog):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        ({"backbone": nn.Conv1d}, "Conv1d cannot be built .* n_chans, n_times"),
+        ({"backbone": nn.Conv1d}, "Conv1d cannot be built: .* n_chans, n_times"),
         ({"backbone": nn.Conv1d(5, 4, 3)}, r"fails on a batch of shape \(2, 3, 64\)"),
         ({"backbone": nn.Conv1d(3, 4, 3), "backbone_options": {"a": 1}}, "Give its class"),
         ({"network": nn.Flatten()}, r"gives \(2, 192\) for 2 trials of 2 classes"),

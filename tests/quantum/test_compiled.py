@@ -1,4 +1,3 @@
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,20 +11,24 @@ from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.simulator import Simulator
 
 
+def plain_gate(name, wires, angle):
+    return Gate(name, wires, angle)
+
+
 @st.composite
 def circuits(draw):
     n = draw(st.integers(1, 11))
     wires = st.integers(0, n - 1)
     angles = st.builds(Angle, st.sampled_from(["input", "weight"]), st.integers(0, 2), st.sampled_from([1, -0.5, 2]))
     gate = st.builds(
-        Gate, st.sampled_from(draw(st.sampled_from([["RY"], ["RX", "RY", "RZ"]]))), st.tuples(wires), angles
+        plain_gate, st.sampled_from(draw(st.sampled_from([["RY"], ["RX", "RY", "RZ"]]))), st.tuples(wires), angles
     )
     if n > 1:
         pairs = st.lists(wires, min_size=2, max_size=2, unique=True).map(tuple)
-        gate |= st.builds(Gate, st.just("CNOT"), pairs, angles)
+        gate |= st.builds(plain_gate, st.just("CNOT"), pairs, angles)
         if draw(st.booleans()):
-            gate |= st.builds(Gate, st.sampled_from(["CZ", "CRY", "CRZ"]), pairs, angles) | st.builds(
-                Gate, st.just("H"), st.tuples(wires), angles
+            gate |= st.builds(plain_gate, st.sampled_from(["CZ", "CRY", "CRZ"]), pairs, angles) | st.builds(
+                plain_gate, st.just("H"), st.tuples(wires), angles
             )
     opening = [Gate("RY", (q,), Angle("input", q % 3)) for q in range(draw(st.integers(1, n)))]
     gates = [*opening, *draw(st.lists(gate, min_size=3 * n, max_size=6 * n)), Gate("RY", (0,), Angle("weight"))]
@@ -43,8 +46,8 @@ def test_any_circuit_runs_alike_on_both_engines_and_pennylane(circuit, batch):
         for out in (
             run_compiled(circuit, inputs, weights),
             Simulator(circuit).double()(inputs, weights),
-            run_on_device(
-                circuit, CircuitSettings(n_qubits=circuit.n_qubits, backend="default.qubit"), inputs, weights
+            *run_on_device(
+                [circuit], CircuitSettings(n_qubits=circuit.n_qubits, backend="default.qubit"), inputs, weights
             ),
         )
     )
@@ -53,13 +56,12 @@ def test_any_circuit_runs_alike_on_both_engines_and_pennylane(circuit, batch):
 
 
 def test_auto_is_the_compiled_engine_on_a_cpu():
-    assert "Compiled" in QuantumLayer()(torch.randn(2, 4)).grad_fn.name()
+    assert "_Circuit" in QuantumLayer()(torch.randn(2, 4)).grad_fn.name()
 
 
-def test_second_derivatives_are_refused_by_the_kernels_and_right_in_plain_torch():
+def test_second_derivatives_are_right_with_and_without_the_kernels():
     layer, x = QuantumLayer(1, 1), torch.tensor([[0.3]], requires_grad=True)
-    with pytest.raises(RuntimeError, match="plain_torch"):
-        torch.autograd.grad(layer(x), x, create_graph=True)
+    torch.testing.assert_close(torch.autograd.functional.hessian(layer, x).flatten(), -layer(x).flatten())
     with plain_torch():
         torch.testing.assert_close(torch.autograd.functional.hessian(layer, x).flatten(), -layer(x).flatten())
 

@@ -12,9 +12,10 @@ from qiskit.quantum_info import Statevector
 
 from qeegnet import InputError
 from qeegnet.quantum import QuantumLayer, analysis
-from qeegnet.quantum.drawing import as_qasm, as_text
+from qeegnet.quantum.drawing import Drawing, as_text
 from qeegnet.quantum.family import ANSAETZE, ENCODINGS, ENTANGLEMENTS, READOUTS, CircuitSettings
 from qeegnet.quantum.preparation import preparation_angles
+from qeegnet.quantum.qasm import as_qasm
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
@@ -129,7 +130,7 @@ def test_qiskit_reads_the_exported_qasm_as_the_same_circuit(encoding):
 
 
 def test_the_drawing_names_inputs_and_weights():
-    assert "RY(x1)" in (lines := as_text(QuantumLayer(2, 1).circuit).splitlines())[1] and "RY(w0)" in lines[0]
+    assert "RY(x1)" in (lines := as_text(Drawing(QuantumLayer(2, 1).circuit)).splitlines())[1] and "RY(w0)" in lines[0]
 
 
 def test_expressibility_and_entanglement_have_their_known_values():

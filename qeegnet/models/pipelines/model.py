@@ -21,7 +21,7 @@ from qeegnet.models.pipelines.settings import PipelineSettings
 from qeegnet.models.pipelines.vqc import most_circuits
 from qeegnet.models.shape import Shape
 from qeegnet.quantum import QuantumLayer
-from qeegnet.quantum.circuit import Circuit
+from qeegnet.quantum.drawing import Drawing
 from qeegnet.quantum.family import EXECUTION, CircuitSettings, build_circuit, is_entangled
 
 _IN_HERTZ = ("density", "qeeg", "hilbert_schmidt", "density_summary")
@@ -143,9 +143,9 @@ class PipelineModel(Model):
 
         return dict(weights) if isinstance(weights["pipeline"], torch.Tensor) else to_weights(weights["pipeline"])
 
-    def circuit_to_draw(self) -> tuple[Circuit, str] | None:
+    def circuit_to_draw(self) -> Drawing | None:
         if self.has_circuit and self.settings.features.startswith("agate"):
-            return agate_circuit(2), "The circuit, drawn for two channels"
+            return Drawing(agate_circuit(2), "The circuit, drawn for two channels")
         return None
 
     def illustrations(self, data: LabelledTrials, shape: Shape, described: Any, features: Any) -> dict[str, Any]:
@@ -185,8 +185,8 @@ class VQCModel(QuantumKernelModel):
     def circuit_settings(self) -> CircuitSettings:
         return self.settings.head.circuit_settings()
 
-    def circuit_to_draw(self) -> tuple[Circuit, str]:
-        return build_circuit(self.circuit_settings()), "The circuit"
+    def circuit_to_draw(self) -> Drawing:
+        return Drawing(build_circuit(self.circuit_settings()))
 
 
 def pipeline_model(settings: PipelineSettings) -> PipelineModel:

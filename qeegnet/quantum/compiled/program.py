@@ -6,6 +6,7 @@ A rotation has two bit masks. It pairs index a with a ^ flip, where a & sign has
 - A CNOT moves no data. It is a linear map of the indices, so it only changes the masks that follow.
 - A complex state is a real one with one more bit, which tells real parts from imaginary ones.
   RX and RZ then rotate pairs that differ in that bit too. A real circuit does without it.
+- A product of Paulis flips the bits of its X and Y, and takes its sign from those of its Z and Y.
 
 Consecutive rotations whose flips span few bits form a segment, which the kernels run on one
 small block of amplitudes at a time, inside the cache.
@@ -16,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qeegnet.quantum.circuit import Circuit, elementary
+from qeegnet.quantum.circuit import Circuit, is_real, rotations_and_cnots
 
 BLOCK_BITS = 8  # two blocks of 2 ** 8 registers fit the first-level cache
 
@@ -48,27 +49,27 @@ class _Rotation(NamedTuple):
 
 @lru_cache(maxsize=32)
 def translate(circuit: Circuit, n_inputs: int, n_weights: int) -> Program:
-    n, circuit = circuit.n_qubits, elementary(circuit)
-    imaginary = 1 << n if any(gate.name in ("RX", "RZ") for gate in circuit.gates) else 0
+    n, circuit = circuit.n_qubits, rotations_and_cnots(circuit)
+    imaginary = 0 if is_real(circuit) else 1 << n
     n_bits = n + bool(imaginary)
     flips, signs = [1 << wire for wire in range(n)], [1 << wire for wire in range(n)]
     first_slots = {"input": 0, "weight": n_inputs, "pi": n_inputs + n_weights}
 
     rotations = []
-    for name, wires, angle in circuit.gates:
+    for name, wires, angle, *_ in circuit.gates:
         if name == "CNOT":
             flips[wires[0]] ^= flips[wires[1]]
             signs[wires[1]] ^= signs[wires[0]]
             continue
-        flip, sign = flips[wires[0]], signs[wires[0]]
-        flip, sign, direction = {
-            "RY": (flip, sign, 1),
-            "RX": (flip | imaginary, imaginary, -1),
-            "RZ": (imaginary, sign | imaginary, -1),
-        }[name]
+        n_y = name.count("Y")  # the generator -iP has the factor -i * i ** n_y
+        flip = sign = 0 if n_y % 2 else imaginary
+        for axis, wire in zip(name[1:], wires, strict=True):
+            flip ^= 0 if axis == "Z" else flips[wire]
+            sign ^= 0 if axis == "X" else signs[wire]
+        direction = 1 if n_y % 4 in (1, 2) else -1
         rotations.append(_Rotation(flip, sign, first_slots[angle.source] + angle.slot, direction * angle.scale / 2))
 
-    n_opening = next((i for i, r in enumerate(rotations) if not r.flip == r.sign == 1 << i), len(rotations))
+    n_opening = next((i for i, r in enumerate(rotations) if i == n or not r.flip == r.sign == 1 << i), len(rotations))
     n_opening *= not circuit.amplitude
     size = min(n_bits, BLOCK_BITS)
     bounds, bases = _segments([rotation.flip for rotation in rotations], n_opening, n_bits, size)

@@ -1,0 +1,1 @@
+"""Turns a circuit of PennyLane, Qiskit or OpenQASM into our description of it."""

@@ -1,0 +1,153 @@
+"""PennyLane's TorchLayer, on our engines."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import pennylane as qml
+import torch
+from torch import Tensor
+
+from qeegnet.precision import in_full_precision
+from qeegnet.quantum.engine import Engine
+from qeegnet.quantum.family import CircuitSettings
+from qeegnet.quantum.importing.compiler import Compiled, apart, compile_source
+from qeegnet.quantum.importing.source import NotCompilable, flattened, layer_source
+from qeegnet.quantum.importing.surroundings import Surroundings
+
+_EXACT = CircuitSettings()
+_MOST_COMPILATIONS = 8
+
+
+class _Ready(NamedTuple):
+    engine: Engine
+    compiled: Compiled
+
+
+class _Memory:
+    """What has been compiled for a layer's QNode as it is now. A copy of the layer starts with none."""
+
+    def __init__(self) -> None:
+        self.ready: dict[tuple[Any, ...], _Ready | None] = {}  # by the kind of input; None for PennyLane
+        self.qnode: tuple[Any, ...] = ()
+        self.surroundings = Surroundings()
+        self.n_compilations = 0
+        self.has_noted = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Memory, ()
+
+
+class TorchLayer(qml.qnn.TorchLayer):
+    """A drop-in for `pennylane.qnn.TorchLayer`, with the same parameters, state dict and outputs.
+
+    On its first call it compiles the QNode for our engines, and checks the result against PennyLane. What cannot be
+    compiled runs on PennyLane as written, and one warning says why.
+
+    Parameters
+    ----------
+    qnode : pennylane.QNode
+        It takes the data as `inputs`, and the weights by their names.
+    weight_shapes : dict
+        The shape of each weight.
+    init_method : callable or dict, optional
+        A function of `torch.nn.init`, or for each weight a function or a tensor. By default, uniform in [0, 2 pi).
+
+    Examples
+    --------
+    >>> @qml.qnode(qml.device("default.qubit", wires=3))
+    ... def circuit(inputs, weights):
+    ...     qml.AngleEmbedding(inputs, range(3))
+    ...     qml.StronglyEntanglingLayers(weights, range(3))
+    ...     return [qml.expval(qml.Z(wire)) for wire in range(3)]
+    >>> TorchLayer(circuit, {"weights": (2, 3, 3)})(torch.zeros(5, 3)).shape
+    torch.Size([5, 3])
+    """
+
+    def __init__(
+        self,
+        qnode: Any,
+        weight_shapes: Mapping[str, Any],
+        init_method: Callable[..., Any] | Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(qnode, weight_shapes, init_method)
+        self._memory = _Memory()
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        # PennyLane's own table of them goes stale when a parameter is replaced.
+        weights = {name: self._weight(name) for name in self.qnode_weights}
+        ready = self._ready(inputs)
+        if ready is None or (ready.compiled.needs_unit_rows and not _are_unit_rows(inputs)):
+            return self._on_pennylane(inputs, weights)
+
+        tensors = [
+            weight if weight.device == inputs.device else weight.to(inputs.device) for weight in weights.values()
+        ]
+        row = tensors[0] if len(tensors) == 1 else torch.cat([inputs.new_empty(0), *map(torch.flatten, tensors)])
+        rows = inputs if inputs.ndim == 2 else inputs.reshape(-1, inputs.shape[-1])
+        outputs = in_full_precision(ready.engine, rows, row, _EXACT)
+        return _arranged(outputs if outputs.dtype == inputs.dtype else outputs.to(inputs.dtype), ready, inputs)
+
+    def _weight(self, name: str) -> Tensor:
+        weight = self._parameters.get(name)
+        return getattr(self, name) if weight is None else weight  # a parametrised one is computed
+
+    def _on_pennylane(self, inputs: Tensor, weights: dict[str, Tensor]) -> Tensor:
+        kept, self.qnode_weights = self.qnode_weights, weights  # type: ignore[has-type]
+        try:
+            return super().forward(inputs)
+        finally:
+            self.qnode_weights = kept
+
+    def _ready(self, inputs: Tensor) -> _Ready | None:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(TorchLayer._ready)(self, inputs)
+        memory, node = self._memory, self.qnode
+        state = node, node.func, node.device, node.shots, node.diff_method, len(node.compile_pipeline)
+        if state != memory.qnode or memory.surroundings.have_changed():
+            memory.ready, memory.qnode, memory.surroundings = {}, state, Surroundings(node.func)
+            memory.n_compilations += 1
+        kind = inputs.shape[-1:], inputs.ndim > 1, inputs.dtype, inputs.device
+        if kind not in memory.ready:
+            memory.ready[kind] = self._compile(inputs)
+        return memory.ready[kind]
+
+    def _compile(self, inputs: Tensor) -> _Ready | None:
+        memory, device = self._memory, inputs.device
+        try:
+            if memory.n_compilations > _MOST_COMPILATIONS:
+                raise NotCompilable("variables that it reads keep changing")
+            if not (inputs.ndim and inputs.shape[-1] and inputs.is_floating_point()):
+                raise NotCompilable("its inputs are no vectors of real numbers")
+            compiled = compile_source(layer_source(self), int(inputs.shape[-1]), inputs.ndim > 1)
+            if not _can_be_stacked(compiled.layout):
+                raise NotCompilable("its measurements cannot be stacked")
+        except NotCompilable as obstacle:
+            if not memory.has_noted:
+                warnings.warn(f"{self!r} runs on PennyLane, which is slower, because {obstacle}.", stacklevel=6)
+            memory.has_noted = True
+            return None
+        dtype = torch.float64 if inputs.dtype == torch.float64 else torch.float32
+        return _Ready(apart(lambda: Engine(compiled.description, dtype).to(device)), compiled)
+
+
+def _are_unit_rows(inputs: Tensor) -> bool:
+    return bool((inputs.detach().norm(dim=-1) - 1).abs().max() < 1e-5)
+
+
+def _is_stacked(layout: Any) -> bool:
+    return isinstance(layout, tuple) and len(layout) > 1
+
+
+def _can_be_stacked(layout: Any) -> bool:
+    return not _is_stacked(layout) or len({sum(width or 1 for width in flattened(item)) for item in layout}) == 1
+
+
+def _arranged(outputs: Tensor, ready: _Ready, inputs: Tensor) -> Tensor:
+    """As PennyLane has it: one expectation has no axis, a list lies along the last, and a tuple along the first."""
+    layout, batch = ready.compiled.layout, inputs.shape[:-1]
+    if layout is None:
+        return outputs.reshape(batch)
+    if _is_stacked(layout):
+        return outputs.reshape(*batch, len(layout), outputs.shape[1] // len(layout)).movedim(-2, 0).contiguous()
+    return outputs if inputs.ndim == 2 else outputs.reshape(*batch, outputs.shape[1])
