@@ -22,7 +22,7 @@ _TELEMETRY = re.compile(
 _OTHER_SIGNAL = re.compile(
     r"e[ckom]g|label|(?<![a-z])("
     r"[hv]eo|aux\w*|pol|dc|sao2|spo2|pleth|pulse|ppg|resp\w*|gsr|eda|temp\w*|photic|acc[xyz]?|accel\w*|gyr\w*|"
-    r"status|trig\w*|sti|stim\w*|mark\w*|events?|class|target|condition|annotations?|analog|digital|other|"
+    r"status|trig\w*|trg|sti|stim\w*|mark\w*|events?|class|target|condition|annotations?|analog|digital|other|"
     r"id|(subj|participant|patient|session|trial|epoch|video|user)\w*|run|block|age|sex|gender"
     r")(?![a-z])"
 )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 SOLE = "1"  # the subject, session or run of a recording that names none
+_PAUSE = 100  # missing samples
 
 
 class Marker(NamedTuple):
@@ -28,6 +29,11 @@ class Gap(NamedTuple):
 
     sample: int
     missing: float = 0.0
+
+    @property
+    def is_pause(self) -> bool:
+        """Whether what follows may be unrelated to what came before, which it is not after a lost packet."""
+        return not 0 < self.missing < _PAUSE
 
 
 class Lazy(NamedTuple):

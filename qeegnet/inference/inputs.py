@@ -10,6 +10,7 @@ import numpy as np
 
 from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.readers.formats import is_folder_recording
+from qeegnet.data.readers.label_files import named_label_file
 from qeegnet.data.recording import Entry, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources.competition import with_competition_names
@@ -66,6 +67,12 @@ def _entry(item: Any, settings: DataSettings, trained: Preprocessing) -> Entry:
         path = existing(Path(item).expanduser())
         if path.is_dir() and not is_folder_recording(path):
             raise InputError(f"{path} is a folder. Name the recordings in it, such as {path / '*.edf'}.")
+        if (
+            settings.event_file
+            and settings.event_file == trained.data.event_file
+            and not _has_event_file(path, settings)
+        ):
+            settings = settings.with_changes(event_file=None)  # the new recording keeps its events in another way
         entry = file_entry(path, os.fspath(item), path_tags(path, settings.pattern), settings)
         if translate := _MARKER_NAMES.get(settings.source):
             return replace(entry, read=lambda wanted: map(translate, entry.read(wanted)))
@@ -77,6 +84,10 @@ def _entry(item: Any, settings: DataSettings, trained: Preprocessing) -> Entry:
         return Entry(name, lambda wanted: [from_mne(item, name, wanted, settings)])
     recording = _from_array(item, settings, trained)
     return Entry(recording.name, lambda wanted: [recording])
+
+
+def _has_event_file(path: Path, settings: DataSettings) -> bool:
+    return bool(named_label_file(path, settings.event_file or "", path_tags(path, settings.pattern), Path()))
 
 
 def _from_array(item: Any, settings: DataSettings, trained: Preprocessing) -> Recording:

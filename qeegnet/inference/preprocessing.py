@@ -1,5 +1,6 @@
 """What a model must remember of its training data, to treat new data alike."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -67,7 +68,7 @@ class Preprocessing:
             "sfreq": layout.pop("sfreq"),
             "preprocessing": {
                 "order": list(STEPS),
-                "settings": self.data.model_dump(mode="json", include=REPLAYED),
+                "settings": self.data.model_dump(mode="json", include=_replayed(self.data)),
                 "layout": layout,
                 "mean": torch.from_numpy(self.scaler.mean),
                 "std": torch.from_numpy(self.scaler.std),
@@ -88,6 +89,13 @@ class Preprocessing:
             reference,
             stored["calibrated"],
         )
+
+
+def _replayed(data: DataSettings) -> set[str]:
+    """data.event_file is stored only as a rule by a recording's name. One file's events would mislabel another."""
+    pattern = data.event_file or ""
+    is_rule = re.findall(r"\{[^{}]*\}", pattern) == ["{name}"] and not re.match(r"[/\\~]|[A-Za-z]:", pattern)
+    return REPLAYED | {"event_file"} if is_rule else REPLAYED
 
 
 def _as_array(value: Any) -> Any:

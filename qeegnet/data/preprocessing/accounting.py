@@ -47,6 +47,12 @@ def note_faults(
         seconds = sum(gap.missing for gap in recording.gaps) / rates[0]
         missing = f", in which {seconds:.3g} s are missing" if seconds else ""
         recording.notes.append(f"{recording.name} has {counted(len(recording.gaps), 'gap')}{missing}.")
+    if recording.markers and not settings.window:
+        starts, labels = cuts.starts[rows].tolist(), cuts.labels[rows].tolist()
+        if n_twice := len(set(zip(starts, labels, strict=True))) - len(set(starts)):
+            recording.notes.append(
+                f"{recording.name} marks {counted(n_twice, 'trial')} with two classes at once. Each is used under both."
+            )
     for name in REJECTION_MARKS:
         marks = [marker for marker in recording.markers if marker.name == name and marker.length > 1]
         n_marked = int(_overlapping(marks, cuts.starts[rows], cuts.n_times, rates).sum())

@@ -72,4 +72,6 @@ class Cleaner:
         if settings.reference:
             reference = signal[..., n_chans:, :] if len(self.rows) > n_chans else signal
             signal = signal[..., :n_chans, :] - reference.mean(-2, keepdims=True)
-        return filter_signal(signal, *self.rates, settings, recording.name).astype(np.float32, copy=False)
+        seams = {gap.sample - start for gap in recording.gaps if gap.is_pause}
+        pauses = sorted(seam for seam in seams if 0 < seam < signal.shape[-1])
+        return filter_signal(signal, *self.rates, settings, recording.name, pauses).astype(np.float32, copy=False)

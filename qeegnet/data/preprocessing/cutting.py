@@ -12,7 +12,6 @@ from qeegnet.data.trials import Layout
 from qeegnet.errors import InputError, listing
 
 MOST_TRIALS = 5_000_000  # of one recording
-_PAUSE = 100  # missing samples that end a state whose length the file does not give
 
 
 class Span(NamedTuple):
@@ -96,7 +95,7 @@ def _marked_spans(
         fixed = _samples(settings, sfreq, trained.n_times if trained and not settings.window else 0)
         markers = sorted(recording.markers)
         onsets = np.array([round(marker.sample * ratio) for marker in markers])
-        pauses = [round(gap.sample * ratio) for gap in recording.gaps if not 0 < gap.missing < _PAUSE]
+        pauses = [round(gap.sample * ratio) for gap in recording.gaps if gap.is_pause]
         ends = np.sort([*onsets, *pauses])
         following = np.append(ends, length)[np.searchsorted(ends, onsets, "right")]
         spans = []
@@ -121,6 +120,7 @@ def _marked_spans(
         assert trained is not None
         recording.notes.append(
             f"{recording.name} has {held}{'; none is in data.events' if names else ''}. It is cut into windows."
+            + ("" if names or not events else " If its events are in another file, name that as data.event_file.")
         )
         return [Span(0, 0, length, label)], trained.n_times / sfreq
     if not (label or trained):

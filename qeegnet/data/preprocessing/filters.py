@@ -1,5 +1,6 @@
 """The steps that act on a whole signal of shape (..., chans, times), before it is cut into trials."""
 
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -10,10 +11,16 @@ from qeegnet.errors import InputError
 # scipy.signal takes most of a second to import, so each step imports it only when it runs.
 
 
-def filter_signal(signal: np.ndarray, sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> np.ndarray:
-    """Notch, band-pass and resample. Filters run forwards and backwards, so they shift nothing."""
+def filter_signal(
+    signal: np.ndarray, sfreq: float, new_sfreq: float, settings: DataSettings, where: str, pauses: Sequence[int] = ()
+) -> np.ndarray:
+    """Notch, band-pass and resample. Filters run forwards and backwards, so they shift nothing.
+
+    They start afresh at each of `pauses`, where a jump in the offset would ring for seconds.
+    """
     for sections in _filters(sfreq, new_sfreq, settings, where):
-        signal = _both_ways(sections, signal)
+        parts = [_both_ways(sections, part) for part in np.split(signal, pauses, -1)]
+        signal = np.concatenate(parts, -1) if pauses else parts[0]
     return resample(signal, sfreq, new_sfreq)
 
 

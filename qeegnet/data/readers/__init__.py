@@ -1,12 +1,12 @@
 """Reads a file of any format, with whatever lies beside it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import NamedTuple
 
 from qeegnet.data.montage import likely_eeg
-from qeegnet.data.readers.bids import channel_table, is_bids
+from qeegnet.data.readers.bids import channel_table
 from qeegnet.data.readers.formats import FORMATS, format_of, suffix_of
 from qeegnet.data.readers.label_files import only_label_file
 from qeegnet.data.readers.unpacking import require_bounded
@@ -20,17 +20,22 @@ class LabelFiles(NamedTuple):
 
     paths: Sequence[Path] = ()
     certain: bool = False
+    tags: Mapping[str, str] = {}  # the recording's, by its path; they choose its rows in a table for a whole study
 
 
-def subjects_inside(path: Path, settings: DataSettings) -> tuple[str, ...]:
-    """A fault in the file is left for `read_file` to explain."""
-    found = FORMATS.get(suffix_of(path) or "")
-    if found is None or found.subjects is None:
-        return ()
+def subjects_inside(path: Path, settings: DataSettings, labels: LabelFiles | None = None) -> tuple[str, ...]:
+    """Those that a file names, or else its list of labels. A fault is left for `read_file` to explain."""
+    found, subjects = FORMATS.get(suffix_of(path) or ""), ()
     try:
-        if not found.reader.startswith("delimited"):
-            require_bounded(path, path.name)
-        return resolve_name(f"{__name__}.{found.subjects}")(path, settings)
+        if found and found.subjects:
+            if not found.reader.startswith("delimited"):
+                require_bounded(path, path.name)
+            subjects = resolve_name(f"{__name__}.{found.subjects}")(path, settings)
+        if labels and labels.paths and not subjects:
+            from qeegnet.data.readers.beside import listed_subjects
+
+            return listed_subjects(labels.paths[0], settings)
+        return subjects
     except Exception:
         return ()
 
@@ -94,7 +99,7 @@ def _label(recording: Recording, path: Path, labels: LabelFiles, settings: DataS
             )
         return
     try:
-        add_labels(recording, path, only_label_file(recording.name, list(labels.paths), path), settings, is_bids(path))
+        add_labels(recording, path, only_label_file(recording.name, list(labels.paths), path), settings, labels.tags)
     except InputError as error:
         if labels.certain or settings.events or recording.epoched:
             raise

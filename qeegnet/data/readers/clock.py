@@ -64,7 +64,7 @@ def _lasting_jumps(delays: np.ndarray, jumps: np.ndarray) -> np.ndarray:
         if jumps[i] > 0:
             lasting[i] = after.min() > before.max() + 0.5
         else:
-            lasting[i] = jumps[i] < -8 and after[:8].max() < before[-8:].min() - 8
+            lasting[i] = jumps[i] < -8 and after.max() < before.min() - 8
     return lasting
 
 

@@ -13,14 +13,17 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
 from qeegnet.errors import InputError, listing, suggest
 
-_UNIT = re.compile(r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ /]([muµμn]V|V|m?s))")
+_UNIT = re.compile(r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|[_ /]([muµμn]V|V|[muµμn]?s|min))")
+SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "min": 60.0, "ms": 1e-3, "msec": 1e-3, "ns": 1e-9}
+SECONDS |= dict.fromkeys(["us", "µs", "μs"], 1e-6)
 _LISTED_NAMES = re.compile(r"\blabels: ?([^,;]+)")  # in the first line of Emotiv's older exports
 ID_NAMES = {
-    "subject": re.compile(r"(subj(ect)?|participant|patient)(id|no|nr|num|number|name|code)?|id"),
+    "subject": re.compile(r"(sub(j|ject)?|participant|patient|person|user)(id|no|nr|num|number|name|code)?|id"),
     "session": re.compile(r"session(id|no|nr|num|number)?"),
     "run": re.compile(r"run(id|no|nr|num|number)?"),
     "trial": re.compile(r"(trial|epoch)(id|no|nr|num|number|index|idx)?"),
 }
+_VAGUE = re.compile(r"id|sub|(person|user).*")  # names that may be of other things than subjects
 _SHORTEST_RUN = 8  # rows with one id, on average. With fewer, a column numbers the rows
 
 
@@ -41,7 +44,7 @@ def name_columns(table: TextTable, settings: DataSettings) -> Columns:
     units = [unit.strip("[]()") for unit in table.units] + [""] * table.width
     for i, label in enumerate(labels):
         match = _UNIT.fullmatch(label)
-        if match and (stated_scale(unit := match[2] or match[3] or "") > 0 or unit in ("s", "ms", "sec")):
+        if match and (stated_scale(unit := match[2] or match[3] or "") > 0 or unit in SECONDS):
             labels[i], units[i] = match[1], unit
     for label in likely_eeg(labels):
         if label and labels.count(label) > 1:
@@ -50,15 +53,18 @@ def name_columns(table: TextTable, settings: DataSettings) -> Columns:
 
 
 def _completed(table: TextTable) -> list[str]:
-    """The header, in which one name may be missing: that of R's row numbers, or that of Muse's markers."""
+    """The header, in which one name may be missing: that of the row numbers, or that of Muse's markers."""
     if not table.header or table.header[-1]:
         return table.header
     names = table.header[:-1]
-    numbers_rows = table.text(0)[:50] == [str(row + 1) for row in range(min(50, len(table.rows)))]
+    firsts = table.text(0)[:50]
+    numbers_rows = all(map(str.isdigit, firsts)) and bool((np.diff(list(map(int, firsts))) == 1).all())
+    has_few_values = len(set(table.sampled(len(names)))) <= 20
+    numbers_rows &= not (has_few_values and is_site(names[-1]))  # which would make an electrode of the markers
     second_counts_too = table.is_numeric(1) and (np.diff(table.numbers(1)[:50]) > 0).all()
     if numbers_rows and (second_counts_too or not is_telemetry(names[0])):
         return ["", *names]
-    if len(set(table.sampled(len(names)))) > 20:
+    if not has_few_values:
         raise InputError(f"{table.name} has {table.width} columns and {len(names)} names. Give the last column a name.")
     return [*names, "marker of the last column" if stimulus_channels(names, None, table.name) else "marker"]
 
@@ -70,7 +76,7 @@ def find_ids(
     found, given = {}, {str(tag): label for tag, label in (settings.id_columns or {}).items()}
     for tag, pattern in ID_NAMES.items():
         fitting = [label for label in columns.labels if pattern.fullmatch(column_key(label))]
-        fitting = [label for label in fitting if column_key(label) != "id"] or fitting
+        fitting = [label for label in fitting if not _VAGUE.fullmatch(column_key(label))] or fitting
         if chosen := given.get(tag):
             if chosen not in columns.labels:
                 hint = suggest(chosen, columns.labels)
@@ -81,7 +87,7 @@ def find_ids(
         if not fitting:
             continue
         ids = _ids(table.text(columns.labels.index(fitting[0])), rows)
-        is_vague = not chosen and (tag == "trial" or column_key(fitting[0]) == "id")
+        is_vague = not chosen and (tag == "trial" or bool(_VAGUE.fullmatch(column_key(fitting[0]))))
         too_short = _SHORTEST_RUN * (ids[1:] != ids[:-1]).sum() > len(ids)
         if not (ids != "").any() or (is_vague and (too_short or (ids == "").any())):
             continue

@@ -12,6 +12,7 @@ from qeegnet.data.events import events_among
 from qeegnet.data.montage import is_site, is_telemetry
 from qeegnet.data.readers import table_layouts
 from qeegnet.data.readers.columns import ID_NAMES, Columns, find_ids, name_columns, unused_column_notes
+from qeegnet.data.readers.counters import is_counter, skipped_counts
 from qeegnet.data.readers.markers import add_markers, marker_names, states, stimulus_channels
 from qeegnet.data.readers.picking import Picks, pick_channels
 from qeegnet.data.readers.table import TextTable, column_key, read_table
@@ -103,7 +104,7 @@ class _Content:
         """The names in each column of markers."""
         labels = self.columns.labels
         found = stimulus_channels(labels, self.settings.marker, self.table.name) if self.columns.named else []
-        return {label: marker_names(self.table.text(labels.index(label))) for label in found}
+        return {label: marker_names(self.table.text(labels.index(label)), self.settings.events) for label in found}
 
     @cached_property
     def lost(self) -> np.ndarray:
@@ -147,16 +148,52 @@ class _Content:
         if clock is None:
             marks = [names[rows] for names in self.marks.values()]
             table_layouts.require_rows_in_time(name, self.signal[:, rows], picks.loaded, marks)
-        return self._with_markers(recording, rows, trial_starts)
+        elif 0.45 < np.mean((np.diff(clock.seconds) == 0) & ~np.diff(recording.stretch(0, len(rows))).any(0)) < 0.95:
+            recording.notes.append(
+                f"In {name}, half of the rows or more repeat the row before, time and all. "
+                "If they were written twice, the rate is wrong: remove them."
+            )
+        return self._with_markers(recording, rows, self._trial_starts(rows, trial_starts, recording))
+
+    def _trial_starts(self, rows: np.ndarray, numbered: np.ndarray, recording: Recording) -> np.ndarray:
+        """Where a trial's number changes, or its clock starts again. Numbers may also count within each class."""
+        starts, clock = numbered, recording.clock
+        restarts = [
+            gap.sample for gap in recording.gaps if clock is not None and clock[gap.sample] < clock[gap.sample - 1]
+        ]
+        for names in (names[rows] for names in self.marks.values()):
+            changes = np.flatnonzero(names[1:] != names[:-1]) + 1
+            is_label = (names != "").all() and (names != "0").any()
+            if is_label and restarts and np.isin(changes, restarts).all():
+                return np.union1d(starts, restarts).astype(int)
+            joined = np.union1d(starts, changes)
+            are_phases = _are_even(starts, len(rows)) and np.isin(starts, changes).all()  # such as rest, then task
+            if is_label and len(starts) and _are_even(joined, len(rows)) and not are_phases:
+                return joined
+        return starts
 
     def _gaps(self, rows: np.ndarray, clock: Clock | None) -> list[Gap]:
-        """Where the clock jumps, or rows have empty cells. With no clock, also where several lines hold nothing."""
+        """Where the clock jumps, or rows have empty cells.
+
+        With no clock, also where several lines hold nothing. With no exact one, also where a counter skips.
+        """
         missing = np.diff(self._n_lost[rows])
         if clock is None:
             n_blank = np.diff(self._lines[rows]) - np.diff(rows)
             missing = missing + np.where(n_blank >= _FEWEST_BLANK_LINES, n_blank, 0)
+        if self._counter is not None and not (clock and clock.exact):
+            missing = np.maximum(missing, skipped_counts(self._counter[rows]))
         gaps = {int(i + 1): float(missing[i]) for i in np.flatnonzero(missing)} | dict(clock.gaps if clock else [])
         return sorted(Gap(*gap) for gap in gaps.items())
+
+    @cached_property
+    def _counter(self) -> np.ndarray | None:
+        found = [i for i, label in enumerate(self.columns.labels) if is_counter(label) and self.table.is_numeric(i)]
+        try:
+            counts = self.table.numbers(found[0]) if found else None
+        except InputError:  # a column that is not needed may hold anything
+            return None
+        return counts if counts is not None and np.isfinite(counts[self._complete]).all() else None
 
     @cached_property
     def _n_lost(self) -> np.ndarray:
@@ -216,10 +253,14 @@ class _Content:
             is_id = any(pattern.fullmatch(column_key(label)) for pattern in ID_NAMES.values())
             has_few_values = len(set(self.table.sampled(i))) <= 2 * len(events) + 20
             if label and has_few_values and not (is_id or is_site(label) or is_telemetry(label)):
-                names = set(marker_names(self.table.text(i)).tolist())
+                names = set(marker_names(self.table.text(i), events).tolist())
                 if len(names) <= 100 and events_among(names, events) == set(events):
                     found.append(label)
         return found
+
+
+def _are_even(starts: np.ndarray, length: int) -> bool:
+    return len(set(np.diff([0, *starts, length]))) == 1
 
 
 def _as_trials(

@@ -7,7 +7,7 @@ import numpy as np
 from qeegnet.data.events import events_among
 from qeegnet.data.ids import id_key
 from qeegnet.data.questions import question
-from qeegnet.data.readers.clock import samples_at
+from qeegnet.data.readers.clock import evenly_spaced, samples_at
 from qeegnet.data.readers.markers import marker_names, on_stored_samples
 from qeegnet.data.readers.table import TextTable, column_key, is_number
 from qeegnet.data.readers.table_times import seconds_of_dates
@@ -37,7 +37,7 @@ def table_markers(
     table: TextTable, recording: Recording, settings: DataSettings, sfreq: float
 ) -> tuple[list[Marker], str]:
     """The markers, and a description of the columns that they are from."""
-    column = _first_column(table, ONSETS)
+    column = onset_column(table)
     if column is None or not table.rows:
         return [], "no rows"
     is_numeric = table.is_numeric(table.header.index(column))
@@ -61,16 +61,33 @@ def table_markers(
         length_unit = "s"  # samples are whole
     if len(onsets) > 1 and not (duration or settings.event_unit):
         _require_short(table, np.median(lengths) * samples_per[length_unit], recording)
+    is_placed = unit in ("clock", "samples")  # among the stored samples, with the gaps allowed for
     if unit == "clock" and recording.clock is not None:
         starts = samples_at(_on_clock(onsets, recording.clock), recording.clock, sfreq)
+    elif unit in ("s", "ms") and (elapsed := _elapsed(recording, sfreq)) is not None:
+        starts, is_placed = samples_at(onsets * samples_per[unit] / sfreq, elapsed, sfreq), True
     else:
         counts_from_one = unit == "samples" and column_key(column) == "latency"  # as EEGLAB does
         starts = (onsets - 1 if counts_from_one else onsets) * samples_per[unit]
     columns = starts.tolist(), names.tolist(), (lengths * samples_per[length_unit]).tolist()
     markers = [Marker(*event) for event in zip(*columns, strict=True) if event[1]]
-    if unit in ("s", "ms"):
+    if not is_placed:
         markers = on_stored_samples(recording, markers)
     return markers, f"{name_column}, at {column} in {_MEANINGS[unit]}"
+
+
+def onset_column(table: TextTable) -> str | None:
+    return _first_column(table, ONSETS)
+
+
+def _elapsed(recording: Recording, sfreq: float) -> np.ndarray | None:
+    """Each sample's seconds from the first, if the clock drifts from the rate: a rate of 255.9 Hz is called 256."""
+    if recording.clock is None or recording.start:
+        return None
+    seconds = evenly_spaced(recording.clock - recording.clock[0], recording.gaps)
+    expected = float(recording.elapsed(np.array([recording.length - 1]))[0])
+    drift = abs((seconds[-1] - seconds[0]) * sfreq - expected)
+    return seconds - seconds[0] if 1 < drift < 0.05 * expected and (np.diff(seconds) > 0).all() else None
 
 
 def _require_short(table: TextTable, length: float, recording: Recording) -> None:
@@ -111,15 +128,15 @@ def _lengths(table: TextTable, onsets: np.ndarray) -> np.ndarray:
 def _names(table: TextTable, taken: set[str], settings: DataSettings) -> tuple[np.ndarray, str]:
     """Each event's name, from the column that data.marker chooses or that holds data.events."""
     if settings.marker and table.find([settings.marker]):
-        return marker_names(table.text(settings.marker)), settings.marker
+        return marker_names(table.text(settings.marker), settings.events), settings.marker
     if table.find(["trialtype"]) and table.find(["value"]):
-        names = _bids_names(marker_names(table.text("trial_type")), marker_names(table.text("value")))
+        names = _bids_names(marker_names(table.text("trial_type"), settings.events), marker_names(table.text("value")))
         if not settings.events or events_among(names.tolist(), settings.events):
             return names, "trial_type"
     usual = [name for spelling in NAMES if (name := table.find([spelling]))]
     others = [name for name in table.header if name and name not in {*usual, *taken}]
     others = [name for name in others if not re.match(r"duration|end|stop|offset|sample", column_key(name))]
-    cells = {name: marker_names(table.text(name)) for name in [*usual, *others]}
+    cells = {name: marker_names(table.text(name), settings.events) for name in [*usual, *others]}
     fitting = [name for name in cells if events_among(cells[name].tolist(), settings.events or {})]
     fitting = [name for name in fitting if name in usual] or fitting
     is_guess = len(fitting) == 1 and fitting[0] not in usual and len(cells) > 1

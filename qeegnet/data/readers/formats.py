@@ -32,7 +32,7 @@ TEXT = (".csv", ".tsv", ".txt")
 FORMATS = {
     ".npz": Format("numpy_files:read_npz", Kind.COMMON, "numpy_files:npz_subjects"),
     **dict.fromkeys([".edf", ".bdf", ".gdf"], Format("edf:read_edf", Kind.COMMON)),
-    **dict.fromkeys([".fif", ".fif.gz"], Format("native:read_fif", Kind.COMMON)),
+    **dict.fromkeys([".fif", ".fif.gz"], Format("native:read_fif", Kind.COMMON, "native:fif_subjects")),
     ".vhdr": Format("native:read_brainvision", Kind.COMMON),
     ".set": Format("eeglab:read_eeglab", Kind.COMMON),
     ".mat": Format("matlab:read_matlab", Kind.COMMON, "matlab:matlab_subjects"),

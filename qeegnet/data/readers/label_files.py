@@ -18,8 +18,11 @@ _SHARED_NAMES = [word + suffix for word in ("events", "markers", "labels") for s
 _SIGNAL_WORD = re.compile(r"(?<![a-z])(x|data|eeg|epochs|trials)(?![a-z])", re.IGNORECASE)
 _COMPANION_WORDS = {
     "y": ("y", "Y", "labels", "label"),
-    "subject": ("subject", "subjects"),
+    "subject": ("subject", "subjects", "subject_id", "subject_ids", "participants"),
     "session": ("session", "sessions"),
+    "groups": ("groups",),
+    "ch_names": ("ch_names", "channel_names", "channels"),
+    "sfreq": ("sfreq", "fs"),
 }
 _LABEL_FILE = re.compile(
     r"(.*[_.-])?(events?|markers?|(true_?)?labels?)\.(csv|tsv|txt|xlsx|npy)|.*[_-](eve|annot)\.(fif|txt)|.*hypnogram\.edf",

@@ -14,7 +14,7 @@ from qeegnet.data.recording import Marker, Recording
 from qeegnet.data.settings import DataSettings
 
 _STIMULUS = re.compile(
-    r"status|sti[ _]?\d*|elements|condition|(stim|trig|mark|label|class|annotation|(feedback)?event)[\w ]*",
+    r"status|trg|sti[ _]?\d*|elements|condition|(stim|trig|mark|label|class|annotation|(feedback)?event)[\w ]*",
     re.IGNORECASE,
 )
 _ABOUT_MARKERS = re.compile(r".+(date|duration|time|index|count)\w*", re.IGNORECASE)  # such as `Event Date`
@@ -70,10 +70,16 @@ def pulses(values: np.ndarray, pace: float = 1.0) -> list[Marker]:
     ]
 
 
-def marker_names(cells: Any) -> np.ndarray:
-    """A column's cells as names: `1.0` is "1", and `n/a` is empty."""
+def marker_names(cells: Any, events: Iterable[str] | None = None) -> np.ndarray:
+    """A column's cells as names: `1.0` is "1". Words such as `n/a` and `none` are empty, unless they are `events`."""
+    silent = set(_SILENT) - {event.lower() for event in events or ()}
     distinct, codes = np.unique(cells, return_inverse=True)
-    return np.array(["" if text.lower() in _SILENT else id_key(text) for text in as_text(distinct)], str)[codes]
+    return np.array(["" if text.lower() in silent else id_key(text) for text in as_text(distinct)], str)[codes]
+
+
+def label_names(cells: Any) -> np.ndarray:
+    """The labels of trials or subjects. Each has one, so `none` and `false` are classes like any other."""
+    return marker_names(cells, ["none", "false"])
 
 
 def states(names: np.ndarray, settings: DataSettings, restarts: Iterable[int] = ()) -> list[Marker]:

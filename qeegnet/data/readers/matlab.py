@@ -11,13 +11,19 @@ from pymatreader import read_mat
 from qeegnet.data.competitions import COMPETITIONS
 from qeegnet.data.ids import as_text
 from qeegnet.data.readers.named_arrays import from_variables
-from qeegnet.data.readers.variables import Variables
+from qeegnet.data.readers.variables import Variables, has_role
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, counted
 
 Struct = dict[str, Any]
-_SUBJECT_NAMES = ["subject", "subjects", "Subject", "subject_id", "subject_ids", "subjectID", "SubjectID"]
+_SUBJECT_NAMES = [
+    start + ending
+    for word in ("subject", "subj", "participant", "patient")
+    for start in (word, word.title())
+    for ending in ("", "s", "_id", "_ids", "ID", "IDs", "Id", "_ID")
+    if has_role(start + ending, "subject")
+]
 
 
 def read_matlab(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:

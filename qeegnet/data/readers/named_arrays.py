@@ -9,12 +9,13 @@ from qeegnet.data.channels import matching_positions, numbered_names
 from qeegnet.data.events import events_among
 from qeegnet.data.ids import as_text
 from qeegnet.data.montage import kind_of_non_signal
+from qeegnet.data.readers.array_events import add_events, labels_beside, onsets_variable
 from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.readers.axes import ORDER, Evidence, described, in_order, infer_axes
-from qeegnet.data.readers.markers import UNKNOWN_CUE, add_markers, marker_names, states, stimulus_channels
+from qeegnet.data.readers.markers import add_markers, marker_names, states, stimulus_channels
 from qeegnet.data.readers.picking import pick_channels
-from qeegnet.data.readers.variables import Variables
-from qeegnet.data.recording import Lazy, Marker, Recording
+from qeegnet.data.readers.variables import Variables, has_role
+from qeegnet.data.recording import Lazy, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError
 
@@ -65,10 +66,14 @@ def from_variables(
     recording = from_arrays(variables.name, known | {"X": X}, 1.0 if documented else np.nan, check_axes=False)
     recording.origins, recording.all_signals = origins, False
     _name_channels(recording, settings)
-    if not is_epoched:
+    if is_epoched:
+        _add_baseline(recording, variables, settings)
+        if "subject" not in known and (groups := variables.ids("groups", X.shape[0])):
+            recording.notes.append(f"The variable {groups} is not used. If it holds the subjects, name it subject.")
+    else:
         recording.signal = recording.stretch(0, 1)[0]
         if labels.onsets:
-            _add_events(recording, variables, labels.onsets, labels.key, labels.values)
+            add_events(recording, variables, labels.onsets, labels.key, labels.values, settings)
         else:
             _add_states(recording, settings, labels.key, labels.values)
     return recording
@@ -78,20 +83,53 @@ def _find_labels(
     variables: Variables, signal: str, shape: tuple[int, ...], settings: DataSettings, documented: bool
 ) -> Labels:
     is_continuous = len(shape) == 2
-    onsets = _onsets(variables, max(shape)) if is_continuous else None
+    onsets = onsets_variable(variables, max(shape)) if is_continuous else None
     key: str | None
     if is_continuous and settings.marker in variables.arrays:
         key = settings.marker
     elif documented and "y" in variables.arrays and not variables.chosen.labels:
         key = "y"
     else:
-        key = variables.labels(signal, {len(variables.arrays[onsets])}, {onsets}) if onsets else None
+        key = None
+        if onsets:
+            key = labels_beside(variables, onsets) or variables.labels(
+                signal, {len(variables.arrays[onsets])}, {onsets}
+            )
         key = key or variables.labels(signal, set(shape), set())
+    if key is None and not is_continuous and (events := _mne_events(variables, shape)):
+        return Labels(events, variables.arrays[events][:, 2], None)
     if key is None:
         return Labels(None, np.empty(0), onsets)
     if onsets and max(shape) in variables.arrays[key].shape:  # a marker for each sample needs no onsets
         onsets = None
     return Labels(key, variables.label_vector(key, {len(variables.arrays[onsets])} if onsets else set(shape)), onsets)
+
+
+def _mne_events(variables: Variables, shape: tuple[int, ...]) -> str | None:
+    """The `events` of MNE's Epochs: a row for each trial, with its sample, a former code and its own."""
+    events = variables.arrays.get("events")
+    if events is None or events.shape != (shape[0], 3) or events.dtype.kind not in "fiu":
+        return None
+    return "events" if (np.diff(events[:, 0].astype(float)) > 0).mean() > 0.5 and not events[:, 1].any() else None
+
+
+def _add_baseline(recording: Recording, variables: Variables, settings: DataSettings) -> None:
+    """Trials that start before their event say so by `tmin`, or by their times in seconds or milliseconds."""
+    sfreq = settings.sfreq or recording.sfreq
+    for key in [*variables.with_role("time axis"), *variables.with_role("tmin")]:
+        times = np.ravel(variables.arrays[key])
+        if not (sfreq and times.dtype.kind in "fi" and len(times) in (1, recording.signal.shape[-1]) and times[0] < 0):
+            continue
+        is_axis = has_role(key, "time axis")
+        if is_axis and len(times) > 1:
+            step = float(times[-1] - times[0]) / (len(times) - 1)
+            units = [unit for unit in (1, 1e-3) if abs(step * unit * sfreq - 1) < 0.05]
+        else:
+            units = [1] if not is_axis and -times[0] * sfreq < 2 * recording.signal.shape[-1] else []
+        if units:
+            recording.tmin = float(times[0]) * units[0]
+            recording.notes.append(f"By the variable {key}, trials start {-recording.tmin:.4g} s before their event.")
+            return
 
 
 def _suit_trials(labels: np.ndarray, shape: tuple[int, ...]) -> bool:
@@ -124,46 +162,6 @@ def _name_channels(recording: Recording, settings: DataSettings) -> None:
         recording.ch_names, recording.eeg, recording.notes = picks.labels, picks.eeg, picks.notes
 
 
-def _onsets(variables: Variables, n_samples: int) -> str | None:
-    """The variable with each event's sample: rising whole numbers, or MNE's three columns."""
-    for key in variables.with_role("onsets"):
-        array = variables.arrays[key]
-        samples = array[:, 0] if array.ndim == 2 and array.shape[1] == 3 else array
-        if samples.ndim != 1 or samples.dtype.kind not in "fiu" or not 1 < len(samples) < n_samples / 2:
-            continue
-        if (np.diff(samples.astype(float)) >= 0).all() and not (samples % 1).any() and samples[-1] > len(samples):
-            return key
-    return None
-
-
-def _add_events(recording: Recording, variables: Variables, onsets: str, key: str | None, labels: np.ndarray) -> None:
-    """Events as the BCI competitions and BNCI store them. Each answers to its number, and to its class's name."""
-    arrays, first = variables.arrays, 1 if variables.group == "data.mat" else 0  # MATLAB counts from 1
-    samples = arrays[onsets].astype(float)
-    if samples.ndim == 2:
-        samples, labels, key = samples[:, 0], labels if key else samples[:, 2], key or onsets
-    if key and len(labels) != len(samples):
-        raise InputError(f"{recording.name} has {len(samples)} events in {onsets}, and {len(labels)} labels in {key}.")
-    if key and np.squeeze(arrays[key]).ndim == 2 and key != onsets and not variables.chosen.label_column:
-        labels = labels + first  # from a one-hot matrix
-    names = [name or UNKNOWN_CUE for name in as_text(labels).tolist()] if key else [UNKNOWN_CUE] * len(samples)
-    if class_key := variables.texts("classes"):
-        classes = as_text(arrays[class_key]).tolist()
-        codes = ["-1", "1"] if "-1" in names else [str(i + 1) for i in range(len(classes))]
-        if len(codes) == len(classes) and set(names) <= {*codes, UNKNOWN_CUE}:
-            names = [f"{name}/{classes[codes.index(name)]}" if name in codes else name for name in names]
-    samples = samples - first
-    recording.markers = [Marker(sample, name) for sample, name in zip(samples.tolist(), names, strict=True)]
-    recording.origins["markers"] = f"the variables {onsets} and {key}"
-    for flags in (arrays[found] for found in variables.with_role("artifacts") if arrays[found].size == len(samples)):
-        lengths = np.diff(samples, append=recording.length)
-        recording.markers += [Marker(samples[i], "artifact", lengths[i]) for i in np.flatnonzero(flags)]
-    if onsets.rpartition(".")[2] == "trial":
-        recording.notes.append(
-            "BNCI's markers stand at the start of each trial. The cue comes later: after 2 s in BCIC-2a, 3 s in 2b."
-        )
-
-
 def _add_states(recording: Recording, settings: DataSettings, key: str | None, labels: np.ndarray) -> None:
     """Markers from a label for each sample, which is a variable or one of the channels."""
     if key and len(labels) != recording.length:
@@ -174,7 +172,7 @@ def _add_states(recording: Recording, settings: DataSettings, key: str | None, l
         signal = recording.stretch(0, recording.length)
         rows = {name: signal[names.index(name)] for name in stimulus_channels(names, settings.marker, recording.name)}
         sources = rows if settings.marker else sources | rows
-    markers = {name: states(marker_names(values), settings) for name, values in sources.items()}
+    markers = {name: states(marker_names(values, settings.events), settings) for name, values in sources.items()}
     add_markers(recording, markers, "variable", settings)
     if settings.events and not recording.markers:
         recording.marker_candidates = _rows_with_events(recording, settings)

@@ -10,8 +10,10 @@ from typing import Any
 import mne
 import numpy as np
 
+from qeegnet.data.ids import as_text
 from qeegnet.data.readers.markers import add_markers, pulses, stimulus_channels
 from qeegnet.data.readers.picking import pick_channels
+from qeegnet.data.readers.variables import has_role
 from qeegnet.data.recording import Gap, Lazy, Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, counted, listing
@@ -42,7 +44,31 @@ def read_fif(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
             stored = mne.io.read_raw_fif(path)
         except ValueError:
             stored = mne.read_epochs(path, proj=False, preload=False)
-    yield from_mne(stored, name, wanted, settings)
+    recording = from_mne(stored, name, wanted, settings)
+    for tag, ids in _ids_in_metadata(stored).items():
+        recording.tags[tag], recording.origins[tag] = ids, "the metadata"
+    yield recording
+
+
+def fif_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
+    if "raw" in path.name:
+        return ()
+    with quietly():
+        ids = _ids_in_metadata(mne.read_epochs(path, proj=False, preload=False))
+    return tuple(dict.fromkeys(ids["subject"].tolist())) if "subject" in ids else ()
+
+
+def _ids_in_metadata(stored: Any) -> dict[str, np.ndarray]:
+    """Each epoch's subject, session and run, from the columns that have one for all."""
+    metadata = getattr(stored, "metadata", None)
+    if metadata is None:
+        return {}
+    found: dict[str, np.ndarray] = {}
+    for column in metadata.columns:
+        for tag in ("subject", "session", "run"):
+            if has_role(str(column), tag) and not metadata[column].isna().any():
+                found.setdefault(tag, as_text(metadata[column].to_numpy()))
+    return found
 
 
 def read_brainvision(
@@ -54,8 +80,6 @@ def read_brainvision(
     recording = from_mne(raw, name, wanted, settings, factors)
     recording.notes += notes
     recording.paths.append(path.with_suffix(path.suffix[:2] + "mrk"))
-    seams = [marker for marker in recording.markers if marker.name.startswith("New Segment") and marker.sample > 1]
-    recording.gaps = [Gap(round(seam.sample)) for seam in seams]
     yield recording
 
 
@@ -100,6 +124,9 @@ def signal_of(
         recording.tmin = data.tmin
     else:
         recording.markers = markers_of(data.annotations, data.info["sfreq"], data.first_time)
+        # BrainVision's mark of a pause, which survives conversion to other formats
+        seams = {round(marker.sample) for marker in recording.markers if marker.name.startswith("New Segment")}
+        recording.gaps = [Gap(seam) for seam in sorted(seams) if 1 < seam < recording.length]
         recording.paths += [Path(file) for file in data.filenames if file]
     note_bad_channels(recording, [picks.labels[data.ch_names.index(label)] for label in data.info["bads"]])
     return recording

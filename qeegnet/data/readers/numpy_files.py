@@ -49,7 +49,7 @@ def read_npy(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
     variables = Variables(name, arrays | {"X": load_array(path, name)}, settings.numpy, "data.numpy")
     recording = from_variables(variables, settings, wanted, documented=True)
     recording.scales = np.nan
-    facts = {"y": "label" if recording.epoched else "markers"}
+    facts = {"y": "label" if recording.epoched else "markers", "ch_names": "channels", "sfreq": "rate"}
     recording.origins |= {facts.get(role, role): file.name for role, file in companions.items()}
     yield recording
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from qeegnet.data.questions import question
 from qeegnet.data.readers.clock import nominal_rate, timing_of
-from qeegnet.data.readers.columns import Columns
+from qeegnet.data.readers.columns import SECONDS, Columns
 from qeegnet.data.readers.table import TextTable
 from qeegnet.data.recording import Gap
 from qeegnet.data.settings import DataSettings
@@ -22,8 +22,8 @@ _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]?(?:rate|freq[a-z]*)[\W_]*(?:hz\W*|eeg_)?|\bsampling: ?|\btime:(?=\d+hz))(\d+(?:[.,]\d+)?)\s*(k?)",
     re.IGNORECASE,
 )
-_CLOCK = re.compile(r"(t|sec\w*|zeit\w*|.*time.*)", re.IGNORECASE)
-_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
+_CLOCK = re.compile(r"(ts?|sec\w*|zeit\w*|.*time.*)", re.IGNORECASE)
+_DAY = 86_400
 
 
 class TimeColumn(NamedTuple):
@@ -42,14 +42,31 @@ class Clock(NamedTuple):
 
 def table_rate(table: TextTable, clock: Clock | None, settings: DataSettings) -> tuple[float | None, str]:
     """The rate, and where it is from."""
-    match = _STATED_RATE.search("\n".join([*table.preamble, *table.header]))
-    if match is None:
+    rates = _stated_rates([*table.preamble, *table.header])
+    if not rates:
         return (clock.rate, f"the steps in the column {clock.column}") if clock else (None, "")
-    stated = float(match[1].replace(",", ".")) * (1000 if match[2] else 1)
+    fitting = [rate for rate in rates if clock and abs(clock.rate / rate - 1) <= 0.05] or list(rates)
+    if len(fitting) > 1 and not settings.sfreq:
+        raise question(f"{table.name} states several rates.", {f"data.sfreq={r:g}": f'"{rates[r]}"' for r in fitting})
+    stated = fitting[0]
     if clock and clock.exact and abs(clock.rate / stated - 1) > 0.05 and not settings.sfreq:
         readings = {f"data.sfreq={stated:g}": "the header's rate", f"data.sfreq={clock.rate:g}": "that of the times"}
         raise question(f"{table.name} states {stated:g} Hz, and its {clock.column} shows {clock.rate:g} Hz.", readings)
     return stated, "the header"
+
+
+def _stated_rates(lines: list[str]) -> dict[float, str]:
+    """Each rate that the lines state, with the words that state it."""
+    rates: dict[float, str] = {}
+    text = "\n".join(lines)
+    for match in _STATED_RATE.finditer(text):
+        rate = float(match[1].replace(",", "."))
+        if match[2] or (rate < SLOWEST and re.fullmatch(r"\d+[.,]\d00|\d[.,]0\d\d", match[1])):  # as in 1,000 Hz
+            rate = round(rate * 1000, 6)
+        lead = re.split(r"[\n,;%#]", text[: match.start()])[-1]
+        if rate:
+            rates.setdefault(rate, " ".join((lead[-30:] + match[0]).split()))
+    return rates
 
 
 def time_columns(table: TextTable, columns: Columns) -> list[TimeColumn]:
@@ -58,23 +75,28 @@ def time_columns(table: TextTable, columns: Columns) -> list[TimeColumn]:
         if _CLOCK.fullmatch(label) and columns.labels.count(label) == 1:  # not seconds and ms in two columns
             is_numeric = table.is_numeric(i)
             read = partial(table.numbers, i) if is_numeric else partial(_dates, table, i)
-            found.append(TimeColumn(label, cache(read), _SECONDS.get(columns.units[i]) if is_numeric else 1.0))
+            found.append(TimeColumn(label, cache(read), SECONDS.get(columns.units[i]) if is_numeric else 1.0))
     return found
 
 
 def _dates(table: TextTable, column: int) -> np.ndarray:
-    return seconds_of_dates(table.text(column))
+    """At midnight a time of day starts again, and a date whose day was taken for its month leaps by whole days."""
+    seconds = seconds_of_dates(table.text(column))
+    steps = np.nan_to_num(np.diff(seconds, prepend=seconds[:1]))
+    days = np.round(steps / _DAY)
+    return seconds - _DAY * np.cumsum(np.where(np.abs(steps - days * _DAY) < 1, days, 0))
 
 
 def find_clock(
     columns: list[TimeColumn], rows: np.ndarray, name: str, settings: DataSettings
 ) -> tuple[Clock | None, str]:
     """The first column that gives a rate for these rows, or else why none does. Too slow a table is refused."""
-    slow = doubt = ""
+    slow = doubt = runs_backwards = ""
     for column in columns:
         times = _filled(column.read()[rows])
         timing = timing_of(times)
         if timing is None:
+            runs_backwards = runs_backwards or _runs_backwards(times, column.label)
             continue
         unit = column.unit or _unit_of_dates(times[0]) or _likely_unit(timing.step)
         if unit is None:
@@ -96,7 +118,16 @@ def find_clock(
             f"{slow}. This is no raw EEG, which has a hundred samples a second or more. "
             "Export or record every sample (in Mind Monitor, set the recording interval to Constant)."
         )
+    if runs_backwards and not doubt:
+        raise InputError(f"In {name}, the column {runs_backwards} runs backwards. Sort the rows, earliest first.")
     return None, doubt
+
+
+def _runs_backwards(times: np.ndarray, label: str) -> str:
+    """The column's label if it does, and is no countdown."""
+    steps = np.diff(times)
+    is_countdown = re.search("left|remain", label, re.IGNORECASE)
+    return label if not is_countdown and (steps < 0).sum() > max(10, 20 * (steps > 0).sum()) else ""
 
 
 def _filled(times: np.ndarray) -> np.ndarray:

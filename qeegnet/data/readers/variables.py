@@ -16,11 +16,14 @@ from qeegnet.errors import InputError, listing, suggest
 _PARTS = "train|test|val"
 # What each role may be called, in lower case with no underscores. A variable with the role's own name comes first.
 ROLES = {
-    "sfreq": r"fs|sfreq|srate|fsample|sampl(e|ing)(rate|freq|frequency)",
-    "ch_names": r"ch(an|annel)?(names|labels)|channels|chans|clab|electrodes",
-    "y": rf"(true|{_PARTS})?(y|labels?|class(es|labels?)?|targets?|markers?|trig(gers?)?|stim|arr1)({_PARTS})?",
-    "onsets": r"pos|trial|trig|onsets?|events",
-    "subject": r"subjects?(ids?)?",
+    "sfreq": r"fs|sfreq|srate|fsample|samp(le|ling)?(rate|freq|frequency)",
+    "ch_names": r"ch(an|annel)?(names|labels)|channels|chans?|clab|electrodes",
+    "y": rf"(true|{_PARTS})?(y|ydec|labels?|class(es|labels?)?|targets?|markers?|trig(gers?)?|stim|arr1)({_PARTS})?",
+    "onsets": r"pos|trial|trig|onsets?|events|latency|t",
+    "subject": r"(subj|subject|participant)s?(ids?)?|patientids?",
+    "groups": r"groups",
+    "time axis": r"times?",
+    "tmin": r"[tx]min",
     "session": r"sessions?(ids?)?",
     "run": r"run",
     "classes": r"classes|classnames?",

@@ -19,11 +19,24 @@ def of_chosen_tasks(entries: list[Entry], settings: DataSettings) -> list[Entry]
             hint = suggest(task, present) if present else "Only BIDS names have tasks."
             raise InputError(f'data.tasks: there is no task "{task}". {hint}')
     if settings.tasks:
-        return [entry for entry, task in zip(entries, tasks, strict=True) if task in settings.tasks]
+        return _noting_versions([entry for entry, task in zip(entries, tasks, strict=True) if task in settings.tasks])
     if len(present) > 1 and "label" not in entries[0].tags:
         readings = {f"data.tasks={task}": f"the task {task}" for task in present}
         readings[f"data.tasks={as_list(present)}"] = "all of them, pooled"
         raise question(f"{settings.path} holds {len(present)} tasks.", readings)
+    return _noting_versions(entries)
+
+
+def _noting_versions(entries: list[Entry]) -> list[Entry]:
+    """Recordings that were acquired or processed in several ways may not belong together, or be copies."""
+    for entity, short in (("acquisition", "acq"), ("processing", "proc"), ("description", "desc")):
+        kinds = natural_order(entities(entry.name).get(entity, "none") for entry in entries)
+        if len(kinds) > 1:
+            note = (
+                f"Files of several kinds of {entity} are pooled: {listing(kinds)}. "
+                f"To use one kind, add 'data.pattern=**/*_{short}-NAME_*'."
+            )
+            entries = [replace(entry, notes=(*entry.notes, note)) for entry in entries]
     return entries
 
 
@@ -39,11 +52,11 @@ def with_groups(entries: list[Entry], settings: DataSettings) -> list[Entry]:
         return entries
     if not (settings.group or lacks_labels):
         return entries
-    from qeegnet.data.readers.markers import marker_names
+    from qeegnet.data.readers.markers import label_names
     from qeegnet.data.readers.table import read_table
 
     table = read_table(path, str(path), ["participant_id"], settings.encoding)
-    columns = {name: marker_names(table.text(name)).tolist() for name in table.header if name != "participant_id"}
+    columns = {name: label_names(table.text(name)).tolist() for name in table.header if name != "participant_id"}
     if not settings.group:
         values = {name: natural_order(filter(None, cells)) for name, cells in columns.items()}
         readings = {

@@ -113,9 +113,9 @@ def file_entry(
     """A file with the tags of its path. `events` overrules the file of events that would be found for it."""
     origins = dict.fromkeys(from_name := bids_tags(path), "the BIDS names") | dict.fromkeys(tags, "data.pattern")
     tags = from_name | tags
-    labels = _label_files(path, tags, settings, events)
+    labels = _label_files(path, tags, settings, events)._replace(tags=tags)
     beside = [*labels.paths, sidecar(path, "channels"), *array_companions(path).values()]
-    inner_subjects = () if "subject" in tags else subjects_inside(path, settings)
+    inner_subjects = () if "subject" in tags else subjects_inside(path, settings, labels)
     read = partial(read_file, path, name, settings, labels=labels)
     return Entry(name, read, tags, (path, *filter(None, beside)), inner_subjects, tag_origins=origins)
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from qeegnet.data.readers.formats import is_folder_recording
+from qeegnet.data.readers.shared_tables import id_column
 from qeegnet.data.readers.table import read_table
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, suggest
@@ -25,6 +26,8 @@ def read_manifest(path: Path, settings: DataSettings) -> dict[Path, dict[str, st
     """
     table = read_table(path, str(path), [_COLUMNS["file"]], settings.encoding)
     found = {tag: name for tag, spellings in _COLUMNS.items() if (name := table.find(spellings))}
+    if "subject" not in found and (column := id_column(table, "subject")):
+        found["subject"] = column
     for other in set(table.header) - set(found.values()):
         if (hint := suggest(other, set(_COLUMNS) - set(found), cutoff=0.8)).startswith("Did"):
             raise InputError(f'{path} has the column "{other}". {hint} Rename it.')

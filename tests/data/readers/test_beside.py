@@ -9,7 +9,7 @@ import scipy.io
 
 from qeegnet import load, train
 from tests.data import writers
-from tests.data.reading import CUES, EXPERIMENT, assert_whole, notes, read, refusal, samples
+from tests.data.reading import CUES, EXPERIMENT, answered, assert_whole, notes, read, refusal, samples
 from tests.recordings import files, noise, write_edf
 
 SECONDS, CODES = EXPERIMENT.onsets / 128, EXPERIMENT.codes
@@ -145,3 +145,47 @@ def test_a_checkpoint_repeats_how_its_files_were_read_and_takes_a_file_of_events
     pd.DataFrame({"onset": SECONDS, "label": CODES}).to_csv("log.csv", index=False)
     expected = decoder.predict_proba(EXPERIMENT.trials)
     np.testing.assert_allclose(decoder.predict_proba("new.npz", event_file="log.csv"), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("pattern", "is_stored"), [("logs/{name}.csv", True), ("logs/a.csv", False)])
+def test_a_checkpoint_keeps_a_rule_for_files_of_events_but_never_one_recordings_events(pattern, is_stored):
+    Path("logs").mkdir()
+    for name in "abc":
+        writers.edf(EXPERIMENT, f"{name}.edf", markers=[])
+    for path, onsets in (("logs/a.csv", SECONDS), ("logs/b.csv", [2.5]), ("c_events.csv", [3.5])):
+        pd.DataFrame({"onset": onsets, "label": CODES[: len(onsets)]}).to_csv(path, index=False)
+    words = files("a.edf", *CUES, f"data.event_file={pattern}")
+    results = train(*words, "split=all", "model=eegnet", "recipe.epochs=1", "out=run")
+    decoder = load(f"run/{results['folds'][0]['checkpoint']}")
+    windows = (np.arange(16) / 2).tolist()
+    assert [row["onset"] for row in decoder.predict_rows("b.edf")] == ([2.5] if is_stored else windows)
+    assert [row["onset"] for row in decoder.predict_rows("c.edf")] == [3.5]
+
+
+def test_the_events_of_a_long_table_follow_its_clock_and_not_its_rounded_rate():
+    frame = EXPERIMENT.frame().drop(columns="marker")
+    frame.assign(time=np.arange(1024) / 127.3).to_csv("a.csv", index=False)
+    pd.DataFrame({"onset": EXPERIMENT.onsets / 127.3, "label": CODES}).to_csv("a_events.csv", index=False)
+    assert_whole(read("a.csv", *CUES))
+
+
+def test_a_column_such_as_stim_onset_holds_the_times_unless_there_are_two():
+    writers.edf(EXPERIMENT, markers=[])
+    events = pd.DataFrame({"stim_onset_ms": 1000 * EXPERIMENT.onsets / 128, "label": CODES})
+    events.to_csv("a_events.csv", index=False)
+    assert_whole(read("a.edf", *CUES))
+    events.assign(cross_onset=0).to_csv("a_events.csv", index=False)
+    assert 'Rename the one that trials count from to "onset"' in refusal("a.edf", *CUES)
+
+
+def test_annotations_saved_from_a_cropped_raw_keep_their_places():
+    for first_samp, questions in ((64, ["raw.annotations"]), (640, [])):
+        raw = EXPERIMENT.raw(first_samp=first_samp)
+        raw.annotations.save("a-annot.fif", overwrite=True, verbose="error")
+        raw.set_annotations(None).save("a_raw.fif", overwrite=True, verbose="error")
+        assert_whole(answered(questions, "a_raw.fif", *CUES))
+
+
+def test_a_trial_with_two_classes_is_noted():
+    writers.edf(EXPERIMENT, markers=[(1, 769), (1, 770), (2, 770)])
+    assert "marks 1 trial with two classes" in notes(read("a.edf", *CUES))

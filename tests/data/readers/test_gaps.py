@@ -110,3 +110,10 @@ def test_times_in_whole_seconds_make_no_gaps_and_a_missing_time_loses_nothing():
     assert_whole(read("a.csv", "data.sfreq=128", *CUES))
     Path("a.csv").write_text(frame.to_csv(index=False).replace("\n1.25,", "\n#N/A,"))
     assert_whole(read("a.csv", *CUES))
+
+
+def test_brainvisions_new_segment_is_a_gap_in_any_format():
+    raw = EXPERIMENT.raw()
+    raw.annotations.append([0, 2.25], 0, "New Segment/")
+    raw.save("a_raw.fif", verbose="error")
+    assert read("a_raw.fif", *CUES).dropped == {"across a gap": 1}
