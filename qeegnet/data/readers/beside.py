@@ -99,7 +99,7 @@ def _read(
 def _timed_events(
     table: TextTable, path: Path, recording: Recording, settings: DataSettings, tags: Mapping[str, str]
 ) -> tuple[list[Marker], str]:
-    file = Path(table.name)
+    file, n_rows = Path(table.name), len(table.rows)
     if is_bids(path):  # whose onsets are seconds at the stated rate, and whose tables each serve one recording
         settings = settings.with_changes(event_unit="s", sfreq=recording.sfreq)
     elif table.rows:
@@ -112,7 +112,8 @@ def _timed_events(
         if chosen_by:  # then the onsets count from the start of this part of a file, not of the whole
             recording = replace(recording, start=0)
     markers, columns = table_markers(table, recording, settings, _rate(recording, settings, file))
-    return markers, f"{file.name} ({columns})"
+    share = f"; {len(table.rows)} of its {n_rows} rows" if len(table.rows) < n_rows else ""
+    return markers, f"{file.name} ({columns}{share})"
 
 
 def _rename_onset(table: TextTable) -> bool:

@@ -29,15 +29,23 @@ def own_rows(table: TextTable, path: Path, tags: Mapping[str, object]) -> tuple[
     A column with one value says nothing, as a recording's own table may spell its subject in any way.
     """
     for name in table.header:
-        if _FILE.fullmatch(column_key(name)) and len(set(table.text(name))) > 1:
-            table = _with_rows(table, _rows_of_file(table.text(name), path))
+        if _FILE.fullmatch(column_key(name)) and len(set(table.text(name)) - {""}) > 1:
+            table = _chosen_by(table, name, _rows_of_file(table.text(name), path))
     used = set()
     for tag in ("subject", "session", "run"):
         column, own = id_column(table, tag), tags.get(tag)
-        if column and isinstance(own, str) and len(set(map(_bare_id, table.text(column)))) > 1:
-            table = _with_rows(table, [i for i, cell in enumerate(table.text(column)) if _same_id(cell, own)])
+        if column and isinstance(own, str) and len(set(map(_bare_id, table.text(column))) - {""}) > 1:
+            table = _chosen_by(table, column, [i for i, cell in enumerate(table.text(column)) if _same_id(cell, own)])
             used.add(tag)
     return table, used
+
+
+def _chosen_by(table: TextTable, column: str, rows: list[int]) -> TextTable:
+    """A row with an empty cell in this column would go to no recording."""
+    cells = table.text(column)
+    if "" in cells and len(rows) < len(cells):
+        raise InputError(f"{table.name}, line {table.lines[cells.index('')]}: the {column} is missing. Fill it in.")
+    return _with_rows(table, rows)
 
 
 def _rows_of_file(cells: list[str], path: Path) -> list[int]:

@@ -38,6 +38,14 @@ def test_the_events_of_several_recordings_are_not_given_to_one(tag):
     assert f"{{{tag}}} in data.pattern" in refusal("a.edf", *CUES)
 
 
+def test_no_row_is_lost_for_want_of_a_subject():
+    writers.edf(EXPERIMENT, markers=[])
+    EVENTS.assign(subject=["a", "", "", "", "", ""]).to_csv("a_events.csv", index=False)
+    assert_whole(read("a.edf", *CUES, "data.pattern={subject}.edf"))
+    EVENTS.assign(subject=["a", "", "", "b", "", ""]).to_csv("a_events.csv", index=False)
+    assert "line 3: the subject is missing" in refusal("a.edf", *CUES, "data.pattern={subject}.edf")
+
+
 def test_a_recordings_own_table_may_list_its_runs_and_the_pictures_shown():
     writers.edf(EXPERIMENT, "a1.edf", markers=[])
     EVENTS.assign(run=[1, 1, 1, 2, 2, 2], file=["cat.png", "dog.png"] * 3).to_csv("a1_events.csv", index=False)
