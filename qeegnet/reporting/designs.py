@@ -38,6 +38,7 @@ class Design(ABC):
     name: str  # as comparison.json has it
     unit: str  # one observation
     scope = ""  # a sentence on whom the findings are about, where that is narrower than a reader would think
+    undefined = "A test needs several separate cues or recordings of each class."  # why a run has no observations
 
     def __init__(self, metric: str, test: str) -> None:
         self.metric, self.test = metric, test
@@ -57,6 +58,8 @@ class Design(ABC):
         values = self.observations(a)
         if b is not None:
             values = (values - self.observations(b)).dropna(how="all").dropna(axis=1)
+        if any(run and len(run.predictions) and self.observations(run).empty for run in (a, b)):
+            return Estimate.untested(0, 0, self.undefined)
         if values.empty:
             return Estimate.untested(0, 0, "There are no test scores to compare.")
         difference = float(values.to_numpy().mean())
@@ -84,6 +87,24 @@ class Design(ABC):
         table = pd.Series(scores, dtype=float).unstack()
         return table.loc[natural_order(table.index)].dropna(how="all").apply(_filled, axis=1)
 
+    def _paired_test(self, values: np.ndarray, a: Run, b: Run | None, widening: float = 1.0) -> Outcome:
+        outcome = statistics.paired_test(values.mean(1), self.test if b else "t", widening)
+        return self._despite_ties(outcome, len(values), a, b, widening)
+
+    def _despite_ties(self, outcome: Outcome, n: int, a: Run, b: Run | None, widening: float) -> Outcome:
+        """Equal differences, as perfect scores give, have no spread. Where too few signs could show nothing either,
+        the spread is that between two guessers on the smallest test.
+        """
+        if b is None or outcome.test != "sign test" or abs(outcome.difference) < 1e-12:
+            return outcome
+        if outcome.p is not None and outcome.p < statistics.ALPHA:
+            return outcome
+        tests = (rows for _, rows in a.predictions.groupby([self.unit, "seed"]) if rows["target"].nunique() > 1)
+        n_blocks = min((_n_balanced_blocks(a, rows) for rows in tests), default=1)
+        deviation = (2 if self.metric == "kappa" else 1) * (0.5 / n_blocks) ** 0.5
+        error = deviation * (widening / n) ** 0.5
+        return statistics.from_error("z-test with the spread of guessing", outcome.difference, error, np.inf)
+
 
 def _filled(seeds: pd.Series) -> pd.Series:
     """An unfinished run may lack some seeds of a fold."""
@@ -99,6 +120,7 @@ class Subjects(Design):
     """Each subject is tested by a model of their own: across sessions, or left out in turn."""
 
     name, unit = "subjects", "subject"
+    undefined = "The metric is undefined for each subject, as it is where their test trials are all of one class."
 
     def _observe(self, run: Run) -> pd.DataFrame:
         return self._per("subject", run)
@@ -107,7 +129,7 @@ class Subjects(Design):
         # Where each one's test trials train the others' models, their errors go together.
         ratios = [run.test_to_train for run in (a, b) if run and run.learns_from_other_subjects]
         widening = statistics.overlap_widening(len(values), max(ratios, default=0))
-        return statistics.paired_test(values.mean(1), self.test if b else "t", widening)
+        return self._paired_test(values, a, b, widening)
 
 
 class SharedModel(Subjects):
@@ -117,7 +139,7 @@ class SharedModel(Subjects):
 
     def _test(self, values: np.ndarray, a: Run, b: Run | None) -> Outcome | str:
         if not _seeds_matter(a, b):
-            return statistics.paired_test(values.mean(1), self.test if b else "t")
+            return self._paired_test(values, a, b)
         return (
             statistics.crossed_test(values, "t-test over subjects and seeds") if values.shape[1] > 1 else _NEEDS_SEEDS
         )
@@ -127,13 +149,15 @@ class Folds(Design):
     """Folds whose training parts overlap: k-fold, or a repeated holdout."""
 
     name, unit = "folds", "fold"
+    undefined = "The metric is undefined in each fold, as it is where a fold tests one class. Use larger test parts."
 
     def _observe(self, run: Run) -> pd.DataFrame:
         return self._per("fold", run)
 
     def _test(self, values: np.ndarray, a: Run, b: Run | None) -> Outcome | str:
         widening = statistics.overlap_widening(len(values), a.test_to_train)
-        return statistics.t_test(values.mean(1), "corrected resampled t-test", widening)
+        outcome = statistics.t_test(values.mean(1), "corrected resampled t-test", widening)
+        return self._despite_ties(outcome, len(values), a, b, widening)
 
 
 class Blocks(Design):
@@ -158,7 +182,7 @@ class Blocks(Design):
         if found.n or not len(a.predictions) or (b and not len(b.predictions)):
             return found
         difference = self._score(a, a.predictions) - (self._score(b, b.predictions) if b else 0)
-        return Estimate.untested(1, difference, "A test needs several separate cues or recordings of each class.")
+        return Estimate.untested(1, difference, self.undefined)
 
     def _test(self, values: np.ndarray, a: Run, b: Run | None) -> Outcome | str:
         if not _seeds_matter(a, b):
@@ -183,10 +207,17 @@ def _independent_blocks(run: Run, rows: pd.DataFrame) -> np.ndarray:
     return units * min(n_units, _MOST_BLOCKS) // n_units
 
 
+def _n_balanced_blocks(run: Run, rows: pd.DataFrame) -> int:
+    """The independent blocks of a test, but no more than twice those that hold its rarest class."""
+    blocks = pd.Series(_independent_blocks(run, rows))
+    return int(min(blocks.nunique(), 2 * blocks.groupby(rows["target"].to_numpy()).nunique().min()))
+
+
 class Cohort(Design):
     """Each subject has one label. The score is the AUROC of the subjects' mean probabilities, over all folds."""
 
     name, unit = "cohort", "subject"
+    undefined = "A test needs at least two test subjects of each class. Use split=kfold."
 
     def __init__(self, metric: str, test: str) -> None:
         super().__init__("auroc", test)

@@ -22,7 +22,7 @@ _CAPTIONS = {
     "subjects": "Each thin line follows one subject's {} from model to model.",
     "folds": "Each thin line follows one fold's {} from model to model. The intervals allow for the folds' overlap.",
     "trials": "Each model's {}, with its interval over the test trials.",
-    "cohort": "The {} over all subjects at once, which the tests use. The table above gives its mean over the folds.",
+    "cohort": "The {} over all subjects at once, which the tests use. It may differ from its mean over the folds.",
 }
 
 

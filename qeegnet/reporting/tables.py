@@ -67,7 +67,7 @@ def _without_empty_columns(table: ReportTable) -> ReportTable:
 def model_table(
     comparison: ComparisonRecord, published: Mapping[str, Mapping[str, float]] | None = None
 ) -> ReportTable:
-    """Means over the folds. Published figures get columns of their own, and say so."""
+    """Means over the folds and, of a cohort, the AUROC that is tested. Published figures get columns of their own."""
     quoted = list(dict.fromkeys(metric for figures in (published or {}).values() for metric in figures))
     metrics = list(dict.fromkeys(["accuracy", "balanced_accuracy", "macro_f1", "auroc", comparison["metric"], *quoted]))
 
@@ -77,6 +77,7 @@ def model_table(
     header = [
         "model",
         *map(metric_name, metrics),
+        "AUROC over all subjects",
         "ensemble accuracy",
         *(f"published {metric_name(m)}" for m in quoted),
         "parameters",
@@ -86,6 +87,7 @@ def model_table(
         [
             name if model["complete"] else f"{name} (unfinished)",
             *(mean(model["summary"], metric) for metric in metrics),
+            number(model["mean"]) if comparison["design"] == "cohort" else "",
             mean(model["ensemble"], "accuracy"),
             *(number((published or {}).get(name, {}).get(metric)) for metric in quoted),
             number(model["n_parameters"], "d"),

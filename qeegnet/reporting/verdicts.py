@@ -40,6 +40,8 @@ def judge(a: str, b: str, estimate: Estimate, p_adjusted: float | None, design: 
     if outcome.p < ALPHA <= p_adjusted:
         sentences.append(f"On its own p {_p(outcome.p)}; the correction for several tests overrules that interval.")
     too_few = n < 3 or (n < ENOUGH and design.unit != "fold")
+    if outcome.test == "sign test" and verdict == UNDECIDED and abs(outcome.difference) > 1e-12:
+        too_few = True  # all signs agree, and that is not enough
     if too_few and verdict == UNDECIDED:
         sentences.append(f"There are too few {design.unit}s to tell.")
     elif too_few:

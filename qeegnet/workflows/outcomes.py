@@ -133,7 +133,10 @@ class Comparison(_Outcome):
         return frame.astype({"n_parameters": "Int64"})
 
     def _table(self) -> "pd.DataFrame":
-        return self.to_frame().filter(["accuracy", "balanced_accuracy", "macro_f1", "auroc", "seconds"])
+        table = self.to_frame().filter(["accuracy", "balanced_accuracy", "macro_f1", "auroc", "seconds"])
+        if self.record["design"] == "cohort":  # which is what its tests compare
+            table["auroc_over_all_subjects"] = [model["mean"] for model in self.record["models"].values()]
+        return table
 
     def _remarks(self) -> list[str]:
         from qeegnet.reporting.comparison import headlines

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import balanced_accuracy_score
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from qeegnet import compare, train
 from qeegnet.reporting.designs import Estimate, Subjects
@@ -118,3 +118,29 @@ def test_where_each_subject_has_one_class_balanced_accuracy_is_over_all_of_them(
     results = train("--config", "c/tangent_lr/config.yaml")
     assert results["majority"]["balanced_accuracy"]["mean"] == 0.5 < results["majority"]["accuracy"]["mean"]
     assert results["folds"][0]["test"]["balanced_accuracy"] is None
+
+
+@pytest.mark.parametrize("split", ["loso", "kfold", "cross_session"])
+def test_perfect_scores_beat_guessing_though_they_have_no_spread(split):
+    write_npz(n_trials=120, subject=np.arange(120) // 40, session=np.arange(120) // 20 % 2)
+    (test,) = compare(["tangent_lr"], *files("trials.npz", f"split={split}", "jobs=1"))["comparisons"]
+    assert (test["difference"], test["verdict"]) == (0.5, "better") and test["interval"][0] > 0
+
+
+def test_perfect_scores_on_two_recordings_a_subject_are_too_few_to_tell():
+    X, y = planted(120)
+    write_npz(X=X, y=y, subject=np.arange(120) // 40, session=y)
+    (test,) = compare(["tangent_lr"], *files("trials.npz", "split=loso", "jobs=1"))["comparisons"]
+    assert (test["difference"], test["verdict"], test["too_few"]) == (0.5, "not distinguishable", True)
+
+
+def test_a_cohorts_table_shows_the_auroc_that_its_verdict_is_about(cli):
+    subject = np.arange(48) // 4
+    write_npz(X=noise(48, 3, 64), y=subject < 4, subject=subject)
+    out = cli("compare", "--models", "tangent_lr", *files("trials.npz", "split=kfold", "split.n_folds=4"), "out=c").out
+    subjects = pd.read_csv("c/tangent_lr/predictions.csv").groupby("subject")[["label", "p_True"]].mean()
+    auroc = roc_auc_score(subjects.label, subjects.p_True)
+    assert "AUROC over all subjects" in out and f" {auroc:.3f} " in out and f"AUROC {auroc - 0.5:+.3f}" in out
+
+    (test,) = compare(["tangent_lr"], *files("trials.npz"))["comparisons"]
+    assert "two test subjects of each class. Use split=kfold" in test["sentence"]
