@@ -22,6 +22,10 @@ _MOST_BLOCKS = 50  # of the jackknife
 # On the variance of an AUROC whose cases trained each other's models. Noise gives 2 to 3, or 4 with one feature.
 _COHORT_WIDENING = 4.0
 _NEEDS_SEEDS = "One trained model serves all these tests, so its seed's luck cannot be told apart. Add seeds=0,1,2,3,4."
+_SHARED_LUCK = (
+    "Version 0.1 began all folds from the same weights, so a seed's luck could pass for a difference. "
+    "Run it again in a new folder."
+)
 
 
 class Estimate(NamedTuple):
@@ -65,6 +69,8 @@ class Design(ABC):
         difference = float(values.to_numpy().mean())
         if a.test_leak or (b and b.test_leak):
             return Estimate.untested(len(values), difference, "The split leaks.")
+        if b and _seeds_matter(a, b) and (a.folds_share_their_luck or b.folds_share_their_luck):
+            return Estimate.untested(len(values), difference, _SHARED_LUCK)
         if len(values) < 2:
             return Estimate.untested(1, difference, f"A test needs more than one {self.unit}.")
         outcome = self._test(values.to_numpy(), a, b)

@@ -83,6 +83,12 @@ class Run:
     def learns_from_other_subjects(self) -> bool:
         return self.settings.split.kind == "loso" or self.settings.transfer.pretrain
 
+    @property
+    def folds_share_their_luck(self) -> bool:
+        """The first release began all folds of a seed from the same weights."""
+        unseeded = {fold["name"] for fold in self.results["folds"] if "fit_seed" not in fold}
+        return self.settings.seeds_each_fold and len(unseeded) > 1
+
     @cached_property
     def shuffled_aurocs(self) -> np.ndarray:
         """Of a cohort that was refitted on shuffled labels; empty if that would have taken too long."""

@@ -59,12 +59,12 @@ def read_history(folder: Path) -> History:
 def seeded(plan: Plan, job: Job, device: torch.device) -> Iterator[None]:
     """The job's own random numbers, and sums that do not depend on the number of threads."""
     of_python, of_numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-    gpus = [device] if device.type == "cuda" else []
+    seed, gpus = plan.fit_seed(job), [device] if device.type == "cuda" else []
     try:
         with torch.random.fork_rng(gpus), kernels_alone_use_threads(not plan.model.needs_threads):
-            torch.manual_seed(job.seed)
-            random.seed(job.seed)
-            np.random.seed(job.seed)  # noqa: NPY002
+            torch.manual_seed(seed)
+            random.seed(seed)
+            np.random.seed(seed)  # noqa: NPY002
             yield
     finally:
         random.setstate(of_python)
@@ -84,7 +84,7 @@ class FoldFitter:
 
     def __post_init__(self) -> None:
         self.shape, self.features, self.targets = self.plan.shape, self.plan.features, self.plan.data.targets
-        self.fold, self.seed, self.is_tested = self.job.fold, self.job.seed, self.plan.settings.test
+        self.fold, self.seed, self.is_tested = self.job.fold, self.plan.fit_seed(self.job), self.plan.settings.test
         self._next_save = 0.0
 
     def fit(self) -> FittedFold:

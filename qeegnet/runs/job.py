@@ -75,12 +75,13 @@ def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> Fold
         if plan.training_identity() and fitted.validated is not fitted.best:  # for other runs to take
             fitted.validated.save(folder / "validated.ckpt")
         write_history(folder, fitted.history)
-        torch.manual_seed(job.seed)  # for shots, alike whether or not the fit was resumed
+        torch.manual_seed(fitter.seed)  # for shots, alike whether or not the fit was resumed
         decoder = load(folder / "best.ckpt", device, allow_code=True)
         validated = decoder if fitted.validated is fitted.best else Decoder(fitted.validated, device)
         result: FoldResult = {
             "name": fold.name,
             "seed": job.seed,
+            "fit_seed": fitter.seed,
             "checkpoint": f"folds/{job.key}/best.ckpt",
             "n_train": len(fold.train),
             "n_val": len(fold.val),

@@ -58,6 +58,12 @@ class Plan:
     def shape(self) -> Shape:
         return model_shape(self.settings.data, self.data.trials.layout, len(self.data.classes))
 
+    def fit_seed(self, job: Job) -> int:
+        """Of the job's random numbers. It goes by the fold's name, so the run's other folds do not change it."""
+        if not self.settings.seeds_each_fold:
+            return job.seed
+        return int(np.random.SeedSequence([job.seed, *job.fold.name.encode()]).generate_state(1)[0])
+
     def training_identity(self) -> str | None:
         """Equal for plans that train the very same weights, and only score them with other shots or noise."""
         settings = self.settings

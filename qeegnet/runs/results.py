@@ -27,6 +27,7 @@ class FoldResult(TypedDict):
 
     name: str
     seed: int
+    fit_seed: NotRequired[int]  # of its random numbers; the first release gave every fold `seed` itself
     checkpoint: str  # relative to the run folder
     n_train: int
     n_val: int

@@ -77,6 +77,16 @@ class RunSettings(DatasetSettings):
         model = model_for(self.model)
         return model.own_parts() | (self.recipe.own_parts() if model.uses("recipe") else {})
 
+    @property
+    def seeds_each_fold(self) -> bool:
+        """Whether each fold needs random numbers of its own.
+
+        Tests count these splits' folds as separate observations. If all began from the same weights or angles, they
+        would share that start's luck, and a model would differ from itself under another seed.
+        """
+        starts_at_random = model_for(self.model).uses("recipe") or self.model.classifier == "vqc"
+        return starts_at_random and (self.split.kind in ("loso", "cross_session", "kfold") or self.split.repeats > 1)
+
     def identity(self) -> dict[str, Any]:
         """What decides the results. Where and how they are computed or logged does not."""
         return self.model_dump(

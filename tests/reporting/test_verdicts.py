@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
-from qeegnet import compare, train
+from qeegnet import compare, load, train
 from qeegnet.reporting.designs import Estimate, Subjects
 from qeegnet.reporting.statistics import paired_test
 from qeegnet.reporting.verdicts import circuit_verdicts, judge
+from qeegnet.workflows.report import update_comparison
 from tests.recordings import files, noise, planted, write_npz
 
 
@@ -144,3 +146,23 @@ def test_a_cohorts_table_shows_the_auroc_that_its_verdict_is_about(cli):
 
     (test,) = compare(["tangent_lr"], *files("trials.npz"))["comparisons"]
     assert "two test subjects of each class. Use split=kfold" in test["sentence"]
+
+
+def test_folds_do_not_share_the_luck_of_one_start():
+    """With a rate of almost zero, a checkpoint holds the weights that its fold began from."""
+    write_npz(n_trials=40, subject=np.arange(40) // 20, session=np.arange(40) // 10 % 2)
+    settings = files("trials.npz", "split=cross_session", "recipe.epochs=1", "recipe.lr=1e-12", "jobs=1")
+    compare(["qeegnet", "tangent_lr"], *settings, "out=c")
+    alone = train(*settings, "data.subjects=1").decoder()
+    first, second, again = (
+        torch.nn.utils.parameters_to_vector(decoder.network.parameters())
+        for decoder in (*(load(f"c/qeegnet/folds/subject-{i}_seed-0/best.ckpt") for i in (0, 1)), alone)
+    )
+    assert (first - second).abs().max() > 0.1 and torch.equal(second, again)
+
+    results = json.loads(Path("c/qeegnet/results.json").read_text())
+    for fold in results["folds"]:
+        del fold["fit_seed"]  # as the first release wrote it
+    Path("c/qeegnet/results.json").write_text(json.dumps(results))
+    _, found = update_comparison(Path("c"), json.loads(Path("c/comparison.json").read_text()))
+    assert [test["verdict"] == "no verdict" for test in found["comparisons"]] == [True, False, False]
