@@ -84,7 +84,8 @@ class RunSettings(DatasetSettings):
         Tests count these splits' folds as separate observations. If all began from the same weights or angles, they
         would share that start's luck, and a model would differ from itself under another seed.
         """
-        starts_at_random = model_for(self.model).uses("recipe") or self.model.classifier == "vqc"
+        model = model_for(self.model)
+        starts_at_random = model.uses("recipe") or (model.has_circuit and model.depends_on_seed)
         return starts_at_random and (self.split.kind in ("loso", "cross_session", "kfold") or self.split.repeats > 1)
 
     def identity(self) -> dict[str, Any]:
