@@ -35,7 +35,10 @@ def _texts(path: Path, names: set[str] | None, visited: set[tuple[Path, str]]) -
 
 def _needed(statements: list[ast.stmt], names: set[str]) -> list[ast.stmt]:
     needed: list[ast.stmt] = []
-    while new := [s for s in statements if s not in needed and _defined(s) & (names | {"*"})]:
+    imports = [s for s in statements if isinstance(s, ast.Import | ast.ImportFrom)]
+    imported = set().union(*map(_defined, imports))
+    affects = {s: _defined(s) | (_mutated(s) - imported) for s in statements}
+    while new := [s for s in statements if s not in needed and affects[s] & (names | {"*"})]:
         needed += new
         names = names.union(*map(_used, new))
     return [statement for statement in statements if statement in needed]
@@ -52,6 +55,20 @@ def _defined(statement: ast.AST) -> set[str]:
     if isinstance(getattr(statement, "ctx", None), ast.Store):
         return _used(statement)
     return set().union(*map(_defined, ast.iter_child_nodes(statement)))
+
+
+def _mutated(statement: ast.AST) -> set[str]:
+    """The names whose methods it calls for their effect alone, as `SIZES.append(8)` does."""
+    match statement:
+        case ast.Expr(value=ast.Call(func=ast.Attribute(value=owner))):
+            while isinstance(owner, ast.Attribute | ast.Subscript):
+                owner = owner.value
+            return {owner.id} if isinstance(owner, ast.Name) else set()
+        case ast.If(test=test) if "__name__" in _used(test):
+            return set()
+        case ast.If() | ast.For() | ast.While() | ast.With() | ast.Try():
+            return set().union(*map(_mutated, ast.iter_child_nodes(statement)))
+    return set()
 
 
 def _used(statement: ast.AST) -> set[str]:

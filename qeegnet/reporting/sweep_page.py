@@ -24,16 +24,21 @@ def sweep_notes(sweep: Mapping[str, Any]) -> list[str]:
         f"{name}={format(value, '.3g' if isinstance(value, float) else '')}"
         for name, value in best["parameters"].items()
     )
-    held_out = (
-        f"Subjects {listing(settings['held_out'])} were held out of the search. best.yaml tests no trial that it saw."
-        if settings["held_out"]
-        else "No subject was held out of the search. Where one fold's test trials train or validate another, as with "
-        "loso and kfold, test scores of the best settings are optimistic. sweep.held_out keeps subjects apart."
-    )
+    held_out = f"These subjects were held out of the search: {listing(settings['held_out'])}."
+    if not settings["held_out"]:
+        held_out = (
+            "No subject was held out of the search. Where one fold's test trials train or validate another, as with "
+            "loso and kfold, test scores of the best settings are optimistic. sweep.held_out keeps subjects apart."
+        )
+    elif "samples" in sweep:
+        held_out += " best.yaml tests no trial that it saw."
+    else:  # the first release wrote this summary, and that best.yaml
+        held_out += " This best.yaml tests the others too. Run the sweep's command again to mend it."
     return [
         f"Trial {best['number']} is best, with a validation {metric_name(settings['objective'])} of "
         f"{best['value']:.3f}: {values}.",
         held_out,
+        *(f"Warning: {leak}" for leak in sweep.get("leaks", {}).values()),
     ]
 
 
@@ -80,7 +85,8 @@ def write_sweep_page(folder: Path, sweep: Mapping[str, Any]) -> Page:
         sweep_notes(sweep),
     )
     page.say("verdict", notes[:1])
-    page.say("note" if sweep["sweep"]["held_out"] else "warning", notes[1:])
+    page.say("note" if sweep["sweep"]["held_out"] else "warning", notes[1:2])
+    page.say("warning", notes[2:])
     if (n_ended := sum(trial["state"] != "running" for trial in trials)) < sweep["n_trials"]:
         page.say("warning", [f"The sweep is unfinished: {n_ended} of {sweep['n_trials']} trials have ended."])
     page.say("note", ["No test metric was computed. The best of many validation scores is itself optimistic."])

@@ -17,6 +17,7 @@ from qeegnet.runs.compose import RunRequest, compose, run_request
 from qeegnet.runs.ownership import earlier_results, locked, new_folder, require_own
 from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.resolving import resolve_settings
+from qeegnet.runs.reuse import require_reusable
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
 from qeegnet.runs.tracking import tracking
@@ -135,7 +136,7 @@ def check_comparison(
     derived: dict[str, list[str]] = {}
     notes: set[str] = set()
     for name, own in arms.items():
-        chosen[name] = settings = resolve_settings(_arm_request(shared, own), notes)
+        chosen[name] = settings = _resolve_arm(name, shared, own, notes)
         for kind, control in _controls(name, settings).items() if controls else ():
             chosen[f"{name}-{kind}"] = control
             derived.setdefault(name, []).append(f"{name}-{kind}")
@@ -156,17 +157,30 @@ def check_comparison(
 
     plans: dict[str, Plan] = {}
     for name, settings in chosen.items():
-        if folder:
-            earlier_results(settings.with_changes(out=str(folder / safe_name(name))))
+        earlier = earlier_results(settings.with_changes(out=str(folder / safe_name(name)))) if folder else None
         same_data = (
             plan.data.trials
             for plan in plans.values()
             if plan.settings.data == settings.data and plan.settings.init_from == settings.init_from
         )
         plans[name] = make_plan(settings, next(same_data, None))
+        if folder and earlier:  # before comparison.json is replaced
+            require_reusable(earlier, plans[name], folder / safe_name(name))
     _require_same_tests(plans)
     outline = {"format": report.FORMAT, "models": list(plans), "controls": derived, "settings": options.plain()}
     return CheckedComparison(plans, outline | {"published": dict(published or {})})
+
+
+def _resolve_arm(name: str, shared: RunRequest, own: RunRequest, notes: set[str]) -> RunSettings:
+    try:
+        return resolve_settings(_arm_request(shared, own), notes)
+    except InputError as error:
+        if "init_from" in shared.names() and str(error).startswith("model.preset is fixed by init_from"):
+            raise InputError(
+                f"init_from holds another network than {name}. Put init_from into a settings "
+                "file, and name that file as one of the models."
+            ) from None
+        raise
 
 
 def _arm_request(shared: RunRequest, own: RunRequest) -> RunRequest:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from qeegnet import InputError, load, sweep, train
+from qeegnet import InputError, compare, load, sweep, train
 from qeegnet.code_text import hash_definition
 from tests.recordings import files, planted, write_npz
 
@@ -28,6 +28,10 @@ class Head(torch.nn.Module):
         return self.linear(GAIN * squash(maps).mean(2))
 
 Head.width = 1
+SIZES = [1]
+SIZES.append(3)
+Head.sizes = SIZES
+torch.manual_seed(1)
 maps = unrelated = 1
 
 if __name__ == "__main__":
@@ -47,6 +51,8 @@ def _own_code():
         ("head.py", ".mean(2)", ".amax(2)", True),
         ("head.py", "tanh", "sin", True),
         ("head.py", "width = 1", "width = 2", True),
+        ("head.py", "append(3)", "append(4)", True),
+        ("head.py", "seed(1)", "seed(2)", False),
         ("constants.py", "GAIN = 1", "GAIN = 2", True),
         ("constants.py", "OTHER = 1", "OTHER = 2", False),
         ("head.py", "The mean", "A mean", False),
@@ -93,3 +99,31 @@ def test_results_keep_the_versions_that_made_them(cli):
     assert "made with different versions of qeegnet" in cli("train", "--config", "run/config.yaml", "out=run").out
     first, second = json.loads(Path("run/results.json").read_text())["folds"]
     assert first["versions"] == then != second["versions"]
+
+
+def test_a_refused_comparison_leaves_the_earlier_one_whole():
+    settings = files(write_npz(), "jobs=1", "out=c")
+    compare(["tangent_lr"], *settings)
+    before = Path("c/comparison.json").read_bytes()
+    write_npz(seed=1)
+    with pytest.raises(InputError, match="the data have changed"):
+        compare(["tangent_lr"], *settings)
+    assert Path("c/comparison.json").read_bytes() == before
+
+
+def test_a_sweep_does_not_go_on_after_one_of_its_choices_was_edited():
+    search = {"space": {"model.head.code": ["head.py:Head"]}, "trials": 1}
+    settings = files(write_npz(), "recipe.epochs=1", "jobs=1", "out=sweep")
+    assert sweep(search, *settings)["best"] == sweep(search, *settings)["best"]
+    Path("head.py").write_text(HEAD.replace("tanh", "sin"))
+    with pytest.raises(InputError, match="the code of head.py:Head has changed"):
+        sweep(search, *settings)
+
+
+def test_a_checkpoint_is_compared_with_another_model_as_the_refusal_says(refused):
+    train(*files(write_npz("other.npz", seed=1), "recipe.epochs=1", "out=first"))
+    settings, start = files(write_npz(), "recipe.epochs=1", "jobs=1"), "first/folds/holdout_seed-0/best.ckpt"
+    message = refused("compare", "--models", "qeegnet,eegnet", *settings, f"init_from={start}")
+    assert "another network than eegnet. Put init_from into a settings file" in message
+    Path("tuned.yaml").write_text(f"init_from: {start}")
+    assert compare(["tuned.yaml", "eegnet"], *settings)["complete"]

@@ -12,6 +12,7 @@ from tests.wandb_log import read_log
 
 
 def test_an_offline_run_holds_settings_curves_summary_and_checkpoints():
+    mode_before = os.environ.get("WANDB_MODE")
     results = train(
         *TINY, "split=loso", "wandb.mode=offline", "wandb.project=trial", "wandb.checkpoints=true", "out=run"
     )
@@ -25,7 +26,7 @@ def test_an_offline_run_holds_settings_curves_summary_and_checkpoints():
             assert logged and logged == pytest.approx(stored.tolist())
     assert log.summary["test/accuracy"] == results["summary"]["accuracy"]["mean"]
     assert log.artifact_files == [fold["checkpoint"] for fold in results["folds"]]
-    assert log.exit_code == 0 and "WANDB_MODE" not in os.environ
+    assert log.exit_code == 0 and os.environ.get("WANDB_MODE") == mode_before
     assert json.loads(Path("run/results.json").read_text())["settings"]["wandb"]["mode"] == "offline"
 
 

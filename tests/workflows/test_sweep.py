@@ -78,7 +78,7 @@ def test_poor_trials_are_pruned_between_folds_and_held_out_subjects_are_never_lo
         "data.simulation.n_trials=40",
         "sweep.held_out=[2]",
     ]
-    assert "Subjects 2 were held out" in cli("sweep", sweep_file(**content), *QUICK, *settings, "--trials", 12).out
+    assert "held out of the search: 2." in cli("sweep", sweep_file(**content), *QUICK, *settings, "--trials", 12).out
     runs = [json.loads(path.read_text()) for path in sorted(Path("s").glob("trials/*/results.json"))]
     assert {tuple(run["data"]["subjects"]) for run in runs} == {("1", "3", "4", "5")}
     assert [len(run["folds"]) < 4 for run in runs] == (trials().state == "pruned").tolist() and "pruned" in set(

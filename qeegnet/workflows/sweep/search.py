@@ -17,7 +17,7 @@ from qeegnet.csv_files import write_csv
 from qeegnet.data.dataset import selected_entries
 from qeegnet.data.ids import among, natural_order, require_ids
 from qeegnet.errors import InputError, RunError, Stopped, counted
-from qeegnet.own_code import given_objects, receive_objects
+from qeegnet.own_code import code_hashes, given_objects, is_reference, receive_objects
 from qeegnet.runs.compose import RunRequest
 from qeegnet.runs.description import describe_data
 from qeegnet.runs.executors import count_workers, executing
@@ -105,12 +105,15 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     }
     data = describe_data(plan)
     identity |= {"fingerprint": data["fingerprint"], "samples": data["samples"], "code": plan.code}
+    identity |= {"code_of_choices": _code_of_choices(definition), "leaks": plan.leaks}
     if (folder / "sweep.json").exists():
         _require_same(folder, report.read_json(folder / "sweep.json"), identity, plan)
     folder.mkdir(parents=True, exist_ok=True)
     shared = SharedStudy(folder, definition)
     summary = partial(_write_summary, shared, identity, request)
     ended = {trial["number"] for trial in summary()["trials"] if trial["state"] != "running"}
+    for note in plan.notes:
+        log.warning(note)
     log.info(
         "%s, each of %s; %d have ended", counted(shared.n_trials, "trial"), counted(len(plan.jobs), "fold"), len(ended)
     )
@@ -227,13 +230,25 @@ def _trial_settings(definition: SweepSettings, request: RunRequest, parameters: 
     return settings.with_changes(data=settings.data.with_changes(subjects=kept))
 
 
+def _code_of_choices(definition: SweepSettings) -> dict[str, str]:
+    """A hash of each of the user's own parts that the space names."""
+    choices = [choice for given in definition.space.values() if isinstance(given, list) for choice in given]
+    # A choice may itself be a list, of augmentations.
+    parts = [part for choice in choices for part in (choice if isinstance(choice, list) else [choice])]
+    return code_hashes({part: part for part in parts if isinstance(part, str) and is_reference(part)})
+
+
 def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any], plan: Plan) -> None:
     theirs = RunSettings.parse(stored["settings"]).identity()
     changed = [f"sweep.{name}" for name, value in identity["sweep"].items() if stored["sweep"].get(name) != value]
     changed += flatten(differences(theirs, identity["settings"], RunSettings), RunSettings)
     if changed:
         raise InputError(f"out: {folder} holds a sweep with other {changed[0]}. Choose another folder.")
-    if change := what_changed(stored, stored.get("code"), plan):
+    change = what_changed(stored, stored.get("code"), plan)
+    for choice, digest in stored.get("code_of_choices", {}).items():
+        if identity["code_of_choices"].get(choice, digest) != digest:
+            change = f"the code of {choice} has changed"
+    if change:
         raise InputError(f"out: {folder} holds a sweep with the same settings, but {change}. Choose another folder.")
 
 
