@@ -77,7 +77,21 @@ class Run:
             return (
                 "Subjects with a single label were on both sides of its split, which inflates the scores. Run it again."
             )
+        if self._parted_overlapping_trials:
+            return "Overlapping trials were on both sides of its split, which may inflate the scores. Run it again."
         return None
+
+    @property
+    def _parted_overlapping_trials(self) -> bool:
+        """The first release dealt out cues one by one, so if its test trials overlap, so did the others."""
+        split, data = self.settings.split, self.results["data"]
+        if split.kind not in ("kfold", "holdout") or split.by != "trial" or self.settings.data.window:
+            return False
+        if not len(self.predictions):
+            return False
+        trials = self.predictions.drop_duplicates(list(_PLACES)).sort_values("onset")
+        gaps = trials.groupby(["subject", "session", "file"])["onset"].diff()
+        return bool((gaps < (data["n_times"] - 0.5) / data["sfreq"]).any())
 
     @property
     def learns_from_other_subjects(self) -> bool:
@@ -131,9 +145,11 @@ class Run:
         columns: dict[str, Any] = {name: [row.get(name, "") for row in rows] for name in _PLACES}
         columns["onset"] = [float(row.get("onset") or "nan") for row in rows]
         columns["target"] = targets = np.array([self.classes.index(row["label"]) for row in rows], int)
-        # The table does not say which windows share a cue. Those in a row with one label may, and so count as one.
+        # The table does not say which windows share a cue, or which stored trials share samples. Those in a row with
+        # one label may, and so count as one.
+        may_share = self.settings.data.window or self.results["data"].get("stored_trials_overlap")
         changes = np.diff(targets, prepend=-1) != 0
-        columns["cue"] = np.cumsum(changes) if self.settings.data.window else np.arange(len(rows))
+        columns["cue"] = np.cumsum(changes) if may_share else np.arange(len(rows))
         return pd.DataFrame(values).assign(fold=fold["name"], seed=fold["seed"], **columns)
 
     def read_rows(self, fold: FoldResult) -> list[dict[str, Any]]:

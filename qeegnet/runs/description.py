@@ -3,6 +3,8 @@
 import hashlib
 from typing import Any
 
+import numpy as np
+
 from qeegnet.data.ids import natural_order
 from qeegnet.data.preprocessing.preprocessor import STEPS
 from qeegnet.data.splitting.kinship import has_one_label_per_subject
@@ -24,6 +26,7 @@ def describe_data(plan: Plan) -> DataDescription:
         "dropped": dict(trials.dropped),
         "notes": trials.notes + plan.notes,
         "one_label_per_subject": has_one_label_per_subject(trials.table),
+        "stored_trials_overlap": bool((np.isnan(trials.table["onset"]) & ~np.isnan(data.kin_table["onset"])).any()),
         "fingerprint": _fingerprint(plan),
         "samples": _samples(plan),
     }

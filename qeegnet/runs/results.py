@@ -74,6 +74,7 @@ class DataDescription(TypedDict):
     dropped: dict[str, int]  # trials, by reason
     notes: list[str]
     one_label_per_subject: NotRequired[bool]
+    stored_trials_overlap: NotRequired[bool]  # though they have no onsets
     fingerprint: str  # of the labels and the amplitudes
     samples: NotRequired[str]  # a hash of the recordings' samples
 

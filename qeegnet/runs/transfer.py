@@ -143,7 +143,7 @@ def other_subjects(fold: Fold, data: LabelledTrials, settings: RunSettings) -> n
             "Use split=cross_session, with several subjects."
         )
     test, learnt = data.cases.trials_of(fold.test), data.cases.trials_of(others)
-    require_unrelated(fold.name, test, learnt, data.trials.table, data.kinship, "pre-train on")
+    require_unrelated(fold.name, test, learnt, data.kin_table, data.kinship, "pre-train on")
     return others
 
 

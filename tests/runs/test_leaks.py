@@ -5,14 +5,17 @@ import json
 import shutil
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import yaml
+from scipy.signal import butter, sosfiltfilt
 
-from qeegnet import InputError, sweep, train
-from tests.recordings import files, noise, planted, write_edf, write_npz
+from qeegnet import EEGDataModule, InputError, sweep, train
+from qeegnet.reporting.scores import Run
+from tests.recordings import CHANNELS, files, noise, planted, write_edf, write_npz
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format_1"
 
@@ -161,3 +164,63 @@ def test_a_released_run_whose_folds_leaked_is_kept_aside_and_run_again(cli):
     assert Path("run/superseded-1/predictions.csv").read_bytes() == before
     assert set(pd.read_csv("run/predictions.csv").subject.value_counts()) == {20}
     assert yaml.safe_load(Path("run/config.yaml").read_text())["split"]["by"] == "trial"
+
+
+def test_a_released_run_over_overlapping_trials_gets_no_verdict():
+    write_edf("a.edf", noise(3, 128 * 40), markers=[(1 + cue / 2, "ab"[cue % 2]) for cue in range(70)])
+    train(*files("a.edf", "data.events=[a,b]", "data.tmax=1", "model=majority", "split=kfold"), "out=run")
+    assert Run.read(Path("run")).test_leak is None
+    results = json.loads(Path("run/results.json").read_text())
+    del results["leaks"]
+    Path("run/results.json").write_text(json.dumps(results))
+    assert "Overlapping trials were on both sides" in Run.read(Path("run")).test_leak
+
+
+def test_epochs_that_were_cut_to_overlap_share_no_samples_across_a_split():
+    starts = 40 + np.cumsum(np.random.default_rng(0).integers(8, 24, 200))
+    raw = mne.io.RawArray(1e-6 * noise(3, starts[-1] + 64), mne.create_info(CHANNELS, 64, "eeg"), verbose="error")
+    events = np.column_stack([starts, 0 * starts, 1 + np.arange(200) // 10 % 2])
+    epochs = mne.Epochs(raw, events, tmin=-0.25, tmax=0.75, verbose="error")  # each less its own baseline
+    for data in EEGDataModule.from_epochs(epochs, split="kfold").folds():
+        _, learnt, val, test = data.rows
+        assert np.abs(starts[test, None] - starts[np.append(learnt, val)]).min() >= 65 and len(learnt) > 80
+
+    write_npz(X=epochs.get_data(units="uV"), y=events[:, 2])
+    results = train(*files("trials.npz", "model=majority", "split=kfold"))
+    assert results["data"]["stored_trials_overlap"] and results["folds"][-1]["n_train"] == len(learnt)
+
+
+def test_a_copy_is_found_in_another_format_and_at_another_scale(refused):
+    signal, markers = noise(3, 128 * 64), [(1 + 3 * cue, "ab"[cue % 2]) for cue in range(20)]
+    write_edf("d/1.edf", signal, markers=markers)
+    write_edf("d/2.edf", noise(3, 128 * 64, seed=2), markers=markers)
+    write_edf("d/3.edf", np.round(0.7 * signal + 100, 1), markers=markers)
+    settings = files("d", "data.pattern={subject}.edf", "data.events=[a,b]", "data.tmax=1", "model=majority")
+    twice = "trials, which are stored twice, as in 1.edf (subject 1) and 3.edf (subject 3)"
+    assert f"20 of its test {twice}" in refused("train", *settings, "split=loso")
+    named = ["split=fixed_subjects", "split.test_subjects=2", "split.val_subjects=[[3]]"]
+    assert f"20 of its validation {twice}" in refused("train", *settings, *named)
+
+    write_edf("d/3.edf", signal, markers=[(onset + 0.5, name) for onset, name in markers])
+    assert "same recording is in 1.edf (subject 1) and 3.edf" in train(*settings, "split=loso")["data"]["notes"][0]
+
+
+@pytest.mark.parametrize("band", [[0.1, 1], [9, 10], [0.5, 4]])
+def test_smooth_trials_of_one_channel_are_not_taken_for_copies_or_overlaps(band):
+    X = sosfiltfilt(butter(4, band, "band", fs=256, output="sos"), 10 * noise(1000, 1, 2048))[..., 1000:1128]
+    write_npz(X=X, y=np.arange(1000) % 2, subject=np.arange(1000) // 500, sfreq=256, ch_names=["Cz"])
+    assert train(*files("trials.npz", "model=majority", "split=loso"))["data"]["notes"] == []
+
+
+def test_too_few_recordings_are_refused_with_advice_that_works(refused):
+    for seed, name in enumerate(["a/1", "b/1", "a/2", "b/2"]):
+        write_edf(f"d/{name}.edf", noise(3, 128 * 8, seed=seed))
+    settings = files("d", "data.pattern={label}/*.edf", "data.window=1", "model=majority")
+    assert "Use split.n_folds=4" in refused("train", *settings, "split=kfold")
+    assert train(*settings, "split=kfold", "split.n_folds=4")["complete"]
+    assert "split.by=window" in refused("train", *settings, "data.pattern={label}/1.edf")
+
+
+def test_a_sweep_says_that_its_split_leaks(cli):
+    Path("search.yaml").write_text("space: {model.top_features: [2]}\nsampler: grid")
+    assert "This split leaks" in cli("sweep", "search.yaml", *write_cohort(4), "split.by=window", "jobs=1").out

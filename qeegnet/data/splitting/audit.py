@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qeegnet.data.splitting.kinship import Kinship, name_copies
-from qeegnet.data.splitting.splits import Fold
+from qeegnet.data.splitting.splits import Fold, SplitSettings
 from qeegnet.data.trials import Table
 from qeegnet.errors import InputError
 
@@ -19,18 +19,20 @@ LEAKY_VALIDATION = (
 )
 
 
-def audit(folds: Sequence[Fold], table: Table, kinship: Kinship, leak_allowed: bool) -> dict[str, str]:
+def audit(folds: Sequence[Fold], table: Table, kinship: Kinship, split: SplitSettings) -> dict[str, str]:
     """Refuses a leak into a test part, unless it was asked for. Returns a sentence for each kind of leak that stays.
 
     The kinds are "test" and "validation". Folds are rows of trials.
     """
-    leaks = {}
+    leaks, leak_allowed = {}, split.by == "window"
     for fold in folds:
         known = np.append(fold.train, fold.val)
         if leak_allowed and _related(kinship, fold.test, known).any():
             leaks["test"] = LEAKY_TEST
         elif not leak_allowed:
             require_unrelated(fold.name, fold.test, known, table, kinship, "learn from")
+        if split.val_subjects:
+            _require_no_copies(fold.name, fold.val, fold.train, table, "learn from", "validation")
         if _related(kinship, fold.val, fold.train).any() and "test" not in leaks:
             leaks["validation"] = LEAKY_VALIDATION
     return leaks
@@ -40,19 +42,23 @@ def require_unrelated(name: str, test: np.ndarray, known: np.ndarray, table: Tab
     """`use` is what the fold does with the `known` trials, such as "learn from"."""
     if not (related := _related(kinship, test, known)).any():
         return
-    if "digest" in table:
-        digests = table["digest"]
-        if len(copies := test[np.isin(digests[test], digests[known]) & (digests[test] != 0)]):
-            raise InputError(
-                f"Fold {name} would {use} {len(copies)} of its test trials, which are stored twice, as in "
-                f"{name_copies(table, copies)}. Leave one copy out, with data.subjects, data.sessions or data.pattern."
-            )
+    _require_no_copies(name, test, known, table, use, "test")
     row = test[related][0]
     raise InputError(
         f"Fold {name} would {use} trials that belong with its test trials, such as those of {table['file'][row]}: "
         "they share samples, or a subject, session or file that has a single label. Choose a split that keeps them "
         "together, such as split=kfold."
     )
+
+
+def _require_no_copies(name: str, rows: np.ndarray, known: np.ndarray, table: Table, use: str, part: str) -> None:
+    if (digests := table.get("digest")) is None:
+        return
+    if len(copies := rows[np.isin(digests[rows], digests[known]) & (digests[rows] != 0)]):
+        raise InputError(
+            f"Fold {name} would {use} {len(copies)} of its {part} trials, which are stored twice, as in "
+            f"{name_copies(table, copies)}. Leave one copy out, with data.subjects, data.sessions or data.pattern."
+        )
 
 
 def _related(kinship: Kinship, rows: np.ndarray, others: np.ndarray) -> np.ndarray:

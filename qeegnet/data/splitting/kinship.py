@@ -46,13 +46,13 @@ class Kinship:
                 groups = wider
         clocks = group_ids(table, *RECORDING)
         if "source" in table:  # the copies of a recording share its clock
-            clocks = join(
-                clocks,
-                _only_where(
-                    (table["source"] != 0) & ~np.isnan(table["onset"]),
-                    np.unique(table["source"], return_inverse=True)[1],
-                ),
-            )
+            timed = (table["source"] != 0) & ~np.isnan(table["onset"])
+            shared = join(clocks, _only_where(timed, np.unique(table["source"], return_inverse=True)[1]))
+            if shared.max() < clocks.max() and "copies" not in reasons:
+                n_copies = np.bincount(shared[np.unique(clocks, return_index=True)[1]])[shared]
+                files = name_copies(table, np.flatnonzero(n_copies > 1), "source")
+                reasons["copies"] = f"The same recording is in {files}: no fold learns from its test trials' samples."
+            clocks = shared
         kinship = cls(groups, clocks, table.get("onset", np.full(len(groups), np.nan)), seconds, reasons)
         if kinship._spans(np.arange(len(groups)))[1].any():
             reasons["overlap"] = "Trials of different cues overlap in time: they are split in stretches."
@@ -146,9 +146,9 @@ def has_one_label_per_subject(table: Table) -> bool:
     return bool(_has_one_label(group_ids(table, "subject"), table["label"])[labelled].all())
 
 
-def name_copies(table: Table, rows: Sequence[int] | np.ndarray) -> str:
+def name_copies(table: Table, rows: Sequence[int] | np.ndarray, column: str = "digest") -> str:
     """The files that hold the first of these trials and its copies, with their subjects if they differ."""
-    same = np.flatnonzero(table["digest"] == table["digest"][rows[0]])
+    same = np.flatnonzero(table[column] == table[column][rows[0]])
     by_subject = len(set(table["subject"][same])) > 1
     names = [f"{table['file'][i]} (subject {table['subject'][i]})" if by_subject else table["file"][i] for i in same]
     *others, last = dict.fromkeys(names)

@@ -14,8 +14,9 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.splitting.audit import audit
 from qeegnet.data.splitting.cases import Cases, cases_of
 from qeegnet.data.splitting.kinship import Kinship
+from qeegnet.data.splitting.likeness import with_likeness
 from qeegnet.data.splitting.splits import Fold, SplitSettings, make_folds
-from qeegnet.data.trials import Trials
+from qeegnet.data.trials import Table, Trials
 from qeegnet.errors import InputError
 
 
@@ -45,8 +46,13 @@ class LabelledTrials:
         return self.targets if self.cases.of_trial is None else self.targets[self.cases.of_trial]
 
     @cached_property
+    def kin_table(self) -> Table:
+        """The trials' table, with the copies and overlaps that only their samples show."""
+        return with_likeness(self.trials)
+
+    @cached_property
     def kinship(self) -> Kinship:
-        return Kinship.of(self.trials.table, self.trials.layout.n_times / self.trials.layout.sfreq)
+        return Kinship.of(self.kin_table, self.trials.layout.n_times / self.trials.layout.sfreq)
 
     def folds(self, split: SplitSettings) -> CheckedFolds:
         if self.settings.unit == "subject" and split.kind == "cross_session":
@@ -57,7 +63,7 @@ class LabelledTrials:
 
     def audit(self, folds: list[Fold], split: SplitSettings) -> dict[str, str]:
         """Refuses folds of cases that leak into their tests. Returns the leaks that stay, by kind."""
-        return audit(list(map(self.as_trials, folds)), self.trials.table, self.kinship, split.by == "window")
+        return audit(list(map(self.as_trials, folds)), self.kin_table, self.kinship, split)
 
     def as_trials(self, fold: Fold) -> Fold:
         """A fold of cases as rows of trials."""

@@ -202,7 +202,7 @@ def make_folds(
             raise InputError(
                 f'Fold {name} has no training trial of class "{min(missing)}". '
                 "Choose another split, or leave the class or the subject out (data.events, data.subjects)."
-                + _because(kinship)
+                + (_because(kinship) or (_CUES if _has_windows(table, units, min(missing), settings) else ""))
             )
         if not len(fold.val):
             raise InputError(
@@ -245,7 +245,14 @@ def _require_enough(units: np.ndarray, settings: SplitSettings, kinship: Kinship
     problem = f"split={settings.kind} needs {least} {settings.by}s, and the data have {n_units}"
     if settings.by != "trial" or n_units == len(units):
         raise InputError(f"{problem}. Lower split.n_folds, or change split.by.")
-    raise InputError(f"{problem} that are independent.{_because(kinship) or _CUES}")
+    fewer = f" Use split.n_folds={n_units}, or fewer." if n_units >= 4 else ""  # a class needs two
+    raise InputError(f"{problem} that are independent.{fewer}{_because(kinship) or _CUES}")
+
+
+def _has_windows(table: Table, units: np.ndarray, label: str, settings: SplitSettings) -> bool:
+    """Whether a class has more windows than cues or files, so that keeping those whole may be why a fold lacks it."""
+    own = units[table["label"] == label]
+    return settings.kind in ("kfold", "holdout") and settings.by == "trial" and len(np.unique(own)) < len(own)
 
 
 def _because(kinship: Kinship) -> str:
