@@ -27,6 +27,7 @@ class FoldResult(TypedDict):
 
     name: str
     seed: int
+    fit_seed: NotRequired[int]  # of its random numbers; the first release gave every fold `seed` itself
     checkpoint: str  # relative to the run folder
     n_train: int
     n_val: int
@@ -73,6 +74,7 @@ class DataDescription(TypedDict):
     dropped: dict[str, int]  # trials, by reason
     notes: list[str]
     one_label_per_subject: NotRequired[bool]
+    stored_trials_overlap: NotRequired[bool]  # though they have no onsets
     fingerprint: str  # of the labels and the amplitudes
     samples: NotRequired[str]  # a hash of the recordings' samples
 

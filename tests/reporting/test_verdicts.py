@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import balanced_accuracy_score
+import torch
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
-from qeegnet import compare, train
+from qeegnet import compare, load, train
 from qeegnet.reporting.designs import Estimate, Subjects
 from qeegnet.reporting.statistics import paired_test
 from qeegnet.reporting.verdicts import circuit_verdicts, judge
+from qeegnet.workflows.report import update_comparison
 from tests.recordings import files, noise, planted, write_npz
 
 
@@ -118,3 +120,49 @@ def test_where_each_subject_has_one_class_balanced_accuracy_is_over_all_of_them(
     results = train("--config", "c/tangent_lr/config.yaml")
     assert results["majority"]["balanced_accuracy"]["mean"] == 0.5 < results["majority"]["accuracy"]["mean"]
     assert results["folds"][0]["test"]["balanced_accuracy"] is None
+
+
+@pytest.mark.parametrize("split", ["loso", "kfold", "cross_session"])
+def test_perfect_scores_beat_guessing_though_they_have_no_spread(split):
+    write_npz(n_trials=120, subject=np.arange(120) // 40, session=np.arange(120) // 20 % 2)
+    (test,) = compare(["tangent_lr"], *files("trials.npz", f"split={split}", "jobs=1"))["comparisons"]
+    assert (test["difference"], test["verdict"]) == (0.5, "better") and test["interval"][0] > 0
+
+
+def test_perfect_scores_on_two_recordings_a_subject_are_too_few_to_tell():
+    X, y = planted(120)
+    write_npz(X=X, y=y, subject=np.arange(120) // 40, session=y)
+    (test,) = compare(["tangent_lr"], *files("trials.npz", "split=loso", "jobs=1"))["comparisons"]
+    assert (test["difference"], test["verdict"], test["too_few"]) == (0.5, "not distinguishable", True)
+
+
+def test_a_cohorts_table_shows_the_auroc_that_its_verdict_is_about(cli):
+    subject = np.arange(48) // 4
+    write_npz(X=noise(48, 3, 64), y=subject < 4, subject=subject)
+    out = cli("compare", "--models", "tangent_lr", *files("trials.npz", "split=kfold", "split.n_folds=4"), "out=c").out
+    subjects = pd.read_csv("c/tangent_lr/predictions.csv").groupby("subject")[["label", "p_True"]].mean()
+    auroc = roc_auc_score(subjects.label, subjects.p_True)
+    assert "AUROC over all subjects" in out and f" {auroc:.3f} " in out and f"AUROC {auroc - 0.5:+.3f}" in out
+
+    (test,) = compare(["tangent_lr"], *files("trials.npz"))["comparisons"]
+    assert "two test subjects of each class. Use split=kfold" in test["sentence"]
+
+
+def test_folds_do_not_share_the_luck_of_one_start():
+    """With a rate of almost zero, a checkpoint holds the weights that its fold began from."""
+    write_npz(n_trials=40, subject=np.arange(40) // 20, session=np.arange(40) // 10 % 2)
+    settings = files("trials.npz", "split=cross_session", "recipe.epochs=1", "recipe.lr=1e-12", "jobs=1")
+    compare(["qeegnet", "tangent_lr"], *settings, "out=c")
+    alone = train(*settings, "data.subjects=1").decoder()
+    first, second, again = (
+        torch.nn.utils.parameters_to_vector(decoder.network.parameters())
+        for decoder in (*(load(f"c/qeegnet/folds/subject-{i}_seed-0/best.ckpt") for i in (0, 1)), alone)
+    )
+    assert (first - second).abs().max() > 0.1 and torch.equal(second, again)
+
+    results = json.loads(Path("c/qeegnet/results.json").read_text())
+    for fold in results["folds"]:
+        del fold["fit_seed"]  # as the first release wrote it
+    Path("c/qeegnet/results.json").write_text(json.dumps(results))
+    _, found = update_comparison(Path("c"), json.loads(Path("c/comparison.json").read_text()))
+    assert [test["verdict"] == "no verdict" for test in found["comparisons"]] == [True, False, False]
