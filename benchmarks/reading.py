@@ -1,10 +1,18 @@
-"""Times the loading of clean EDF and npz files with no cache: `python -m benchmarks.reading`."""
+"""The loading of clean EDF and npz files with no cache, beside the same at an earlier commit."""
 
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
+from benchmarks.commits import race, serving, with_commit_option
 from benchmarks.timing import start
+
+LOAD = """
+from qeegnet.data.dataset import load_trials
+from qeegnet.data.settings import DataSettings
+def work(**values):
+    load_trials(DataSettings.parse({"path": ".", "cache": False, **values}))
+"""
 
 
 def write_files(folder: Path) -> dict[str, dict[str, object]]:
@@ -31,18 +39,12 @@ def write_files(folder: Path) -> dict[str, dict[str, object]]:
 
 
 def main() -> None:
-    options = start(__doc__)
-    from qeegnet.data.dataset import load_trials
-    from qeegnet.data.settings import DataSettings
-
-    with tempfile.TemporaryDirectory() as folder:
-        for title, values in write_files(Path(folder)).items():
-            settings, seconds = DataSettings.parse({"path": folder, "cache": False, **values}), []
-            for _ in range(options.rounds + 1):
-                began = time.perf_counter()
-                load_trials(settings)
-                seconds.append(time.perf_counter() - began)
-            print(f"{title}: {1000 * min(seconds):.0f} ms")
+    options = start(__doc__, with_commit_option)
+    with tempfile.TemporaryDirectory() as name, serving(LOAD, options.commit, Path(name)) as servers:
+        for title, values in write_files(Path(name)).items():
+            for server in servers:
+                server(**values)
+            race(title, [partial(server, **values) for server in servers], 3 * options.rounds, 1)
 
 
 if __name__ == "__main__":

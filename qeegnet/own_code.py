@@ -9,6 +9,7 @@ import copy
 import hashlib
 import importlib.util
 import inspect
+import io
 import os
 import sys
 import sysconfig
@@ -182,9 +183,18 @@ def _importable_name(part: Any) -> str | None:
 def _digest(part: Any) -> str:
     """What tells two objects of one name apart, such as a notebook's class before and after an edit."""
     import cloudpickle
+    import torch
 
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, obj: Any) -> Any:
+            if isinstance(obj, torch.Tensor):  # whose own pickle holds its address in memory
+                return tuple, ((str(obj.dtype), obj.requires_grad, obj.tolist()),)
+            return super().reducer_override(obj)
+
+    file = io.BytesIO()
     try:
-        content = cloudpickle.dumps(part)
+        Pickler(file).dump(part)
+        content = file.getvalue()
     except Exception:  # it holds something that cannot be pickled, such as an open file
         content = os.urandom(8)
     return hashlib.sha256(content).hexdigest()[:8]

@@ -38,7 +38,7 @@ def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None)
     n_trials, reasons = 0, []
     seen: dict[str, set[str]] = {}
     for entries in _by_subject(selected_entries(settings)):
-        trials = _cached(entries, preprocessor)
+        trials = (_cached if settings.cache else _read)(entries, preprocessor)
         for column, names in (preprocessor if trials is None else trials).seen.items():
             seen.setdefault(column, set()).update(names)
         if trials is not None:
@@ -55,29 +55,30 @@ def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None)
         )
 
 
+def _read(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | None:
+    trials = preprocessor(entries)
+    return _balanced(trials) if trials is not None and preprocessor.settings.balance else trials
+
+
 def _cached(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | None:
     settings, layout = preprocessor.settings, preprocessor.layout
     unrelated = {"preset", "positive", "cache", "unit"} | (
         {"subjects"} if all("subject" in entry.tags for entry in entries) else set()
     )
-    path = cache_path(
-        [
-            settings.model_dump(exclude=unrelated),
-            [(entry.name, entry.tags, entry.paths, entry.origin, entry.tag_origins) for entry in entries],
-            (layout.ch_names, layout.sfreq, layout.n_times, layout.named) if layout else preprocessor.ch_names,
-        ]
-    )
-    if settings.cache and (trials := open_trials(path)) is not None:
+    key = [
+        settings.model_dump(exclude=unrelated),
+        [(entry.name, entry.tags, entry.paths, entry.origin, entry.tag_origins) for entry in entries],
+        (layout.ch_names, layout.sfreq, layout.n_times, layout.named) if layout else preprocessor.ch_names,
+    ]
+    path = cache_path(key)
+    if (trials := open_trials(path)) is not None:
         preprocessor.layout = trials.layout = layout or trials.layout
         return trials
 
     # Stamped before reading, so that a file which changes meanwhile is read again next time.
     before = {name: stamp for name, stamp in stamps(file for entry in entries for file in entry.paths).items() if stamp}
-    trials = preprocessor(entries)
-    if trials is not None and settings.balance:
-        trials = _balanced(trials)
-    if trials is None or not settings.cache:
-        return trials
+    if (trials := _read(entries, preprocessor)) is None:
+        return None
     try:
         save_trials(
             path, trials, stamps([*(file for entry in entries for file in entry.paths), *preprocessor.paths]) | before

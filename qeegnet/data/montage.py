@@ -77,6 +77,7 @@ def likely_eeg(labels: Sequence[str]) -> list[str]:
     return recognised_eeg(labels) or [label for label in labels if may_be_eeg(label)]
 
 
+@lru_cache(maxsize=4096)
 def _prefix(label: str) -> str:
     return re.sub(r"\d+$", "#", label.strip().lower())
 

@@ -61,7 +61,7 @@ def unitary(n):
 # Each takes a function that gives the next angle, the weights, and four wires in some order.
 NAMED = (
     "X Y Z H S T SX CNOT CZ CY CH SWAP ISWAP SISWAP ECR CSWAP Toffoli CCZ RX RY RZ PhaseShift Rot U1 U2 U3 CRX CRY CRZ "
-    "CRot ControlledPhaseShift CPhaseShift00 CPhaseShift10 IsingXX IsingYY IsingZZ IsingXY PSWAP SingleExcitation "
+    "CRot ControlledPhaseShift CPhaseShift00 CPhaseShift10 IsingXX IsingYY IsingZZ PSWAP SingleExcitation "
     "SingleExcitationPlus DoubleExcitation OrbitalRotation"
 )
 GATES = {
@@ -71,13 +71,14 @@ GATES = {
     for name in NAMED.split()
 }
 GATES |= {
+    "IsingXY": lambda a, w, q: qml.IsingXY(w[4], q[:2]),  # PennyLane cannot differentiate a batch of them
     "MultiRZ": lambda a, w, q: qml.MultiRZ(a(), q[:3]),
     "PauliRot": lambda a, w, q: qml.PauliRot(a(), "YXIY", q),
     "three Y": lambda a, w, q: qml.PauliRot(a(), "YYZY", q),
     "MultiControlledX": lambda a, w, q: qml.MultiControlledX(q, [0, 1, 0]),
     "adjoint": lambda a, w, q: qml.adjoint(qml.U3(a(), a(), a(), q[0])),
     "power": lambda a, w, q: qml.pow(qml.SWAP(q[:2]), 0.5),
-    "open control": lambda a, w, q: qml.ctrl(qml.IsingXY(a(), q[:2]), q[2:], [0, 1]),
+    "open control": lambda a, w, q: qml.ctrl(qml.IsingYY(a(), q[:2]), q[2:], [0, 1]),
     "controlled phase": lambda a, w, q: qml.ctrl(qml.GlobalPhase(w[0]), q[:2]),
     "controlled template": lambda a, w, q: qml.ctrl(qml.BasicEntanglerLayers(w[:3].reshape(1, 3), q[:3]), q[3]),
     "adjoint template": lambda a, w, q: qml.adjoint(qml.StronglyEntanglingLayers(w[:6].reshape(1, 2, 3), q[:2])),

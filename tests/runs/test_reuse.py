@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
 from qeegnet import InputError, compare, load, sweep, train
 from qeegnet.code_text import hash_definition
@@ -127,3 +128,15 @@ def test_a_checkpoint_is_compared_with_another_model_as_the_refusal_says(refused
     assert "another network than eegnet. Put init_from into a settings file" in message
     Path("tuned.yaml").write_text(f"init_from: {start}")
     assert compare(["tuned.yaml", "eegnet"], *settings)["complete"]
+
+
+def test_a_module_that_is_built_again_alike_goes_on_in_the_same_folder():
+    def network(seed):
+        torch.manual_seed(seed)
+        return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(3 * 128, 2))
+
+    settings = files(write_npz(X=planted(n_times=128)[0]), "recipe.epochs=1", "out=run")
+    first, second = (train(*settings, model=network(0))["folds"] for _ in range(2))
+    assert first == second
+    with pytest.raises(InputError, match="different run"):
+        train(*settings, model=network(1))

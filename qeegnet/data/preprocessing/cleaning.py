@@ -44,7 +44,9 @@ class Cleaner:
             return self._clean(0, step)
         signal = np.empty((recording.length, self.n_chans, self.n_samples), np.float32)
         for start in range(0, recording.length, step):
-            signal[start : start + step] = self._clean(start, start + step)
+            piece = signal[start : start + step]
+            if (cleaned := self._clean(start, start + step, piece)) is not piece:
+                piece[:] = cleaned
         return signal
 
     def stretch(self, start: int, stop: int) -> np.ndarray:
@@ -54,12 +56,16 @@ class Cleaner:
         offset = int(first * self.ratio)
         return self._clean(first, math.ceil(stop / self.ratio) + margin)[:, start - offset : stop - offset]
 
-    def _clean(self, start: int, stop: int) -> np.ndarray:
+    def _clean(self, start: int, stop: int, room: np.ndarray | None = None) -> np.ndarray:
+        """`room` is where the result will go. If nothing changes the samples, they are copied only once, to there."""
         recording, settings, n_chans = self.recording, self.settings, self.n_chans
         signal = recording.stretch(start, stop)
         # Later steps work in place, so only a fresh array of the right rows can do without a copy.
         is_fresh = isinstance(recording.signal, Lazy) and signal.flags.writeable
-        if not (is_fresh and self.rows == list(range(signal.shape[-2]))):
+        has_the_rows = self.rows == list(range(signal.shape[-2]))
+        if has_the_rows and room is not None and (room.shape, room.dtype) == (signal.shape, signal.dtype):
+            room[:], signal = signal, room
+        elif not (is_fresh and has_the_rows):
             signal = signal.take(self.rows, -2)
         conform.require_finite(signal, recording, self.rows, self.rates[0], start)
         if self.traces is not None:

@@ -1,5 +1,6 @@
 """Holds a recording to the run's channels, and finds its true rate and unit."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -162,7 +163,9 @@ def microvolt_scales(
     for scale in np.unique(stated):
         members = np.isnan(stated) if np.isnan(scale) else stated == scale
         scales[members] = found = find_scale(typical(sizes[members]), scale, recording.name, expected, fallback)
-        unit = next((unit for unit, value in MICROVOLTS.items() if np.isclose(value, found)), f"{found:g} uV")
+        unit = next(
+            (unit for unit, value in MICROVOLTS.items() if math.isclose(value, found, rel_tol=1e-5)), f"{found:g} uV"
+        )
         recording.origins["units"] = f"{unit}, as stated" if found == scale else f"{unit}, judging by their size"
         if found != scale and not (np.isnan(scale) and found == 1):
             recording.notes.append(f"Samples are read as {unit}, judging by their size. To overrule, give data.units.")

@@ -1,6 +1,7 @@
 """Hashes of the samples as they are stored, which tell copies and changed files whatever the preprocessing."""
 
 import hashlib
+import math
 
 import numpy as np
 
@@ -10,12 +11,10 @@ def trace_of(signal: np.ndarray) -> np.ndarray:
 
     It is cheap to keep and to hash, and every machine gets the same one: channels are added one by one.
     """
-    trace = np.zeros((*signal.shape[:-2], signal.shape[-1]))
+    trace = np.zeros((*signal.shape[:-2], signal.shape[-1]), np.float32)
     weighted = np.empty_like(trace)
     for row in range(signal.shape[-2]):
-        trace += np.multiply(
-            signal[..., row, :].astype(np.float32, copy=False), np.sqrt(row + 2), weighted, dtype=float
-        )
+        trace += np.multiply(signal[..., row, :], np.float32(math.sqrt(row + 2)), weighted, dtype=np.float32)
     return trace
 
 

@@ -1,5 +1,6 @@
 """The one path from recordings to trials, which training and prediction both take."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -144,7 +145,7 @@ class Preprocessor:
         sfreq = conform.true_rate(recording, self.settings, self.layout if self.predicting else None)
         if self.layout is None:
             return sfreq, self.settings.resample or sfreq
-        if not (self.predicting or self.settings.resample or np.isclose(sfreq, self.layout.sfreq, rtol=1e-6)):
+        if not (self.predicting or self.settings.resample or math.isclose(sfreq, self.layout.sfreq, rel_tol=1e-6)):
             raise InputError(
                 f"{recording.name} is sampled at {sfreq:g} Hz, and those before it at {self.layout.sfreq:g} Hz. "
                 f"Bring them to one rate with data.resample={min(sfreq, self.layout.sfreq):g}."
@@ -218,7 +219,7 @@ def _first_layout(
         file_sfreq=float(rates[0]),
         stated_sfreq=recording.sfreq and float(recording.sfreq),
         file_seconds=recording.signal.shape[-1] / float(rates[0]) if recording.epoched else None,
-        file_tmin=recording.tmin and float(recording.tmin),
+        file_tmin=None if recording.tmin is None else float(recording.tmin),
     )
 
 

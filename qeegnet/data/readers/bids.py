@@ -1,11 +1,12 @@
 """What BIDS keeps beside a recording: its ids in the name, its events and channel types in tables."""
 
+import os
 import re
 from pathlib import Path
 
 
 def is_bids(path: Path | str) -> bool:
-    return bool(re.fullmatch(r"sub-[^_]+(_[a-z]+-[^_]+)*_eeg\.\w+", Path(path).name))
+    return bool(re.fullmatch(r"sub-[^_]+(_[a-z]+-[^_]+)*_eeg\.\w+", os.path.basename(path)))
 
 
 def entities(path: Path | str) -> dict[str, str]:
