@@ -33,7 +33,6 @@ def main() -> None:
     from qeegnet import kernels
     from qeegnet.kernels import threads
     from qeegnet.models import QEEGNet, alterations
-    from qeegnet.training.optimiser import LeanAdamW
 
     def race(call: str, ours: Work, fall_back: Work, rounds: int, warm_ups: int) -> None:
         times = medians({"ours": ours, "fall-back": fall_back}, rounds, warm_ups=warm_ups)
@@ -44,7 +43,6 @@ def main() -> None:
     fall_backs = {
         "a step: a layer's hooks": without(alterations, "_HOOKS", ("gone",), step),
         "a step: whether torch.func is at work": without(kernels, "_is_transforming", lambda: True, step),
-        "a step: the fused AdamW kernel": without(LeanAdamW, "calls_the_kernel", False, step),
         "a step: torch's OpenMP threads": without(threads, "_openmp", None, step),
     }
     for call, fall_back in fall_backs.items():

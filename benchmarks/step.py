@@ -1,20 +1,16 @@
 """A whole training step (forward, backward, AdamW) at batch 32, beside the stock stack and braindecode."""
 
-from functools import partial
 from typing import Any
 
 from benchmarks.timing import Work, medians, report, start
 
 
 def stepper(network: Any, shape: tuple[int, int], device: str) -> Work:
-    """Our networks get the optimiser that `train` uses, and the peers torch's fused one. Each step has fresh data."""
+    """All get torch's fused AdamW. Each step has fresh data."""
     import torch
 
-    from qeegnet.training.optimiser import LeanAdamW
-
     network.to(device)
-    build = LeanAdamW if hasattr(network, "constrain") else partial(torch.optim.AdamW, fused=True)
-    optimiser = build(network.parameters(), 1e-3)
+    optimiser = torch.optim.AdamW(network.parameters(), 1e-3, fused=True)
     batches = [(torch.randn(32, *shape, device=device), torch.randint(4, (32,), device=device)) for _ in range(8)]
     constrain = getattr(network, "constrain", int)
 

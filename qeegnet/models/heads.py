@@ -33,13 +33,26 @@ class Truncate(nn.Module):
         return maps[..., : self.width]
 
 
+class Pool(nn.Module):
+    """Adaptive average pooling as a product with a matrix, since MPS pools only sizes that divide."""
+
+    matrix: Tensor
+
+    def __init__(self, length: int, width: int) -> None:
+        super().__init__()
+        self.register_buffer("matrix", nn.functional.adaptive_avg_pool1d(torch.eye(length), width), persistent=False)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return maps @ self.matrix
+
+
 # How maps reach the circuit: (n_maps, length, width) -> a module that gives (batch, circuits, width).
 PROJECTIONS: dict[str, Callable[[int, int, int], nn.Module]] = {
     "shared": lambda n_maps, length, width: nn.Linear(length, width),
     "dense": lambda n_maps, length, width: nn.Sequential(
         nn.Flatten(), nn.Unflatten(1, (1, -1)), nn.Linear(n_maps * length, width)
     ),
-    "pool": lambda n_maps, length, width: nn.AdaptiveAvgPool1d(width),
+    "pool": lambda n_maps, length, width: Pool(length, width),
     "truncate": lambda n_maps, length, width: Truncate(length, width),
 }
 

@@ -21,19 +21,23 @@ class Engine(nn.Module):
         self.encoding, self.readout = (PlainFormulas(f, dtype) for f in (description.encoding, description.readout))
 
         n_inputs, n_columns = description.n_inputs, description.readout.n_columns
-        self._takes_inputs_as_they_are = description.encoding.outputs == tuple(range(n_inputs))
+        self.takes_inputs_as_they_are = description.encoding.outputs == tuple(range(n_inputs))
         self._gives_what_it_measures = description.readout.outputs == tuple(range(n_inputs, n_columns))
         self._is_one_run = len(self.bases) == 1 and self.bases[0].circuit.observed is not None
 
     def forward(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
         inputs = rows
-        if not self._takes_inputs_as_they_are:
+        if not self.takes_inputs_as_they_are:
             inputs = _evaluate(self.description.encoding, self.encoding, rows, weights, settings)
         results = execution.run(self._runs, settings, inputs, weights)
         measured = results[0] if self._is_one_run else self._in_order(results)
         if self._gives_what_it_measures:
             return measured
         return _evaluate(self.description.readout, self.readout, torch.cat([rows, measured], 1), weights, settings)
+
+    def gives_one_runs_results(self) -> bool:
+        """Whether its outputs are just what one circuit observes."""
+        return self._is_one_run and self._gives_what_it_measures
 
     def _in_order(self, results: list[Tensor]) -> Tensor:
         """From the results of each run to the columns of each measurement."""

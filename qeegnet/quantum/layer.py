@@ -126,6 +126,12 @@ class QuantumLayer(nn.Module):
             outputs = outputs * self.observable[2] + self.observable[3]
         return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], self.n_outputs)
 
+    def is_only_its_circuit(self) -> bool:
+        """Whether its inputs go straight to the gates, and its outputs are what those observe."""
+        circuit, settings = self.circuit, self.settings
+        is_encoded = settings.scale_inputs or settings.squash != "none" or circuit.amplitude or circuit.products
+        return not is_encoded and settings.readout in ("z", "parity")
+
     def angles(self) -> Tensor:
         """The trainable angles, in the order of the circuit's slots."""
         return self.weight if self.observable is None else torch.cat([self.weight, self.observable[:2]])

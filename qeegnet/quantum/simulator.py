@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from qeegnet.quantum.circuit import Circuit, Gate, elementary
+from qeegnet.quantum.tabulated import Tabulated, is_small
 
 Complex = tuple[Tensor, Tensor | None]
 
@@ -54,7 +55,7 @@ class Simulator(nn.Module):
     def __init__(self, circuit: Circuit, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
         self.circuit, n = circuit, circuit.n_qubits
-        self.n_qubits = n
+        self.n_qubits, self.tabulated = n, Tabulated(circuit, dtype) if is_small(circuit) else None
         circuit, self.amplitude = elementary(circuit), circuit.amplitude
         runs = _runs(circuit.gates)
         self.stages = [_Stage(run[0].name, _per_sample(run[0]), run[0].wires[0], len(run)) for run in runs]
@@ -80,9 +81,13 @@ class Simulator(nn.Module):
 
     def forward(self, inputs: Tensor, weights: Tensor) -> Tensor:
         high, low = self.signs.to(inputs.dtype).split(self.halves)
+        if self.tabulated is not None:
+            return self.tabulated(inputs, weights) @ (high[:, None] * low).flatten(0, 1)
         return (self.probabilities(inputs, weights).unflatten(1, self.halves) @ low * high).sum(1)
 
     def probabilities(self, inputs: Tensor, weights: Tensor) -> Tensor:
+        if self.tabulated is not None:
+            return self.tabulated(inputs, weights)
         real, imaginary = self.state(inputs, weights)
         return real * real if imaginary is None else real * real + imaginary * imaginary
 

@@ -56,7 +56,7 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         if not len(self):
             return
-        order = self._order().to(self.targets.device)
+        order = self.order().to(self.targets.device)
         for batch, targets in zip(
             order.split(self.batch_size), self.targets[order].split(self.batch_size), strict=True
         ):
@@ -65,7 +65,8 @@ class Batches:
             else:
                 yield torch.from_numpy(self.scaler(self.X[self.rows[batch.numpy()]])), targets
 
-    def _order(self) -> Tensor:
+    def order(self) -> Tensor:
+        """Positions among the rows, for one epoch."""
         if self.sampler is not None:
             return torch.tensor(list(self.sampler))
         return torch.randperm(len(self.rows)) if self.shuffle else torch.arange(len(self.rows))

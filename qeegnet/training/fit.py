@@ -5,7 +5,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -14,6 +14,7 @@ import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
+from threadpoolctl import threadpool_limits
 from torch import nn
 
 from qeegnet.data.splitting.labelled import LabelledTrials
@@ -21,6 +22,9 @@ from qeegnet.inference.preprocessing import Preprocessing
 from qeegnet.models.network import Network
 from qeegnet.models.settings import ModelSettings
 from qeegnet.training.datamodule import EEGDataModule
+from qeegnet.training.direct.epochs import serves
+from qeegnet.training.direct.gathering import Gatherer
+from qeegnet.training.direct.module import DirectDataModule, DirectModule
 from qeegnet.training.module import EEGModule
 from qeegnet.training.observers import Observers
 from qeegnet.training.recipe import RecipeSettings
@@ -62,11 +66,16 @@ class StagedFit:
                     self._run_stage(stage)
 
     def _run_stage(self, stage: Stage) -> None:
-        module = EEGModule(model=cast(Any, self.model), recipe=cast(Any, self.recipe.with_changes(lr=stage.lr)))
+        is_direct = self._is_direct()
+        module = (DirectModule if is_direct else EEGModule)(
+            model=cast(Any, self.model), recipe=cast(Any, self.recipe.with_changes(lr=stage.lr))
+        )
         module.network, module.span = self.network.train(), self._span(stage)
         if stage.frozen:
             cast(Network, self.network).freeze_backbone()
-        data = EEGDataModule._of_fold(self.data, stage.fold, self.preprocessing[stage.name])
+        data = (DirectDataModule if is_direct else EEGDataModule)._of_fold(
+            self.data, stage.fold, self.preprocessing[stage.name]
+        )
 
         validates = len(stage.fold.val) > 0
         callbacks = self.observers.callbacks_for_stage(validates)
@@ -78,7 +87,7 @@ class StagedFit:
             devices=[self.device.index or 0] if self.device.type == "cuda" else 1,
             precision=cast(Any, self.recipe.precision),
             max_epochs=stage.n_epochs - self.state.epochs_of(stage.name),
-            limit_val_batches=None if validates else 0,
+            limit_val_batches=None if validates and not is_direct else 0,
             num_sanity_val_steps=0,
             callbacks=[*callbacks, Recorder(self.state, stage.name, self.seed, self.on_epoch, bool(callbacks))],
             logger=list(self.observers.loggers) or False,
@@ -88,7 +97,14 @@ class StagedFit:
             default_root_dir=self.folder,
             plugins=[LightningEnvironment()],  # one process, even inside a SLURM job
         )
-        trainer.fit(module, datamodule=data)
+        with threadpool_limits(1, "blas") if is_direct else nullcontext():  # so that `jobs` changes no sum
+            trainer.fit(module, datamodule=data)
+
+    def _is_direct(self) -> bool:
+        """Whether whole epochs can run past autograd and Lightning's hooks, with nobody to miss them."""
+        if self.device.type != "cpu" or self.observers.callbacks or self.observers.loggers:
+            return False
+        return serves(self.network, self.recipe) and Gatherer.can_read(self.data.trials.X)
 
     def _span(self, stage: Stage) -> Span:
         together, size = [other for other in self.stages if other.shares_schedule_with(stage)], self.recipe.batch_size

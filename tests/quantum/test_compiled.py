@@ -56,7 +56,7 @@ def test_any_circuit_runs_alike_on_both_engines_and_pennylane(circuit, batch):
 
 
 def test_auto_is_the_compiled_engine_on_a_cpu():
-    assert "_Circuit" in QuantumLayer()(torch.randn(2, 4)).grad_fn.name()
+    assert "Compiled" in QuantumLayer()(torch.randn(2, 4)).grad_fn.name()
 
 
 def test_second_derivatives_are_right_with_and_without_the_kernels():

@@ -232,7 +232,7 @@ def test_a_checkpoint_is_not_loaded_into_another_circuit_and_a_longer_fit_resume
     longer = trainer(max_epochs=6, callbacks=monitor, logger=CSVLogger("."), log_every_n_steps=1)
     with pytest.warns(UserWarning, match="recipe.lr=0.003"):
         longer.fit(EEGModule(recipe={"lr": 0.1}), arrays(), ckpt_path="own.ckpt")
-    assert monitor.lrs["lr-LeanAdamW"][0] == pytest.approx(0.003 * (1 + np.cos(np.pi * (9.5 / 18 - 0.05) / 0.95)) / 2)
+    assert monitor.lrs["lr-AdamW"][0] == pytest.approx(0.003 * (1 + np.cos(np.pi * (9.5 / 18 - 0.05) / 0.95)) / 2)
 
 
 def test_several_test_loaders_are_scored_apart():
@@ -495,4 +495,4 @@ def test_real_data_with_wandb_early_stopping_and_a_resumed_checkpoint(dataset, r
     assert len(rows) == len(data.rows.test)
     assert scores["test_accuracy"] == pytest.approx(np.mean([row["label"] == row["prediction"] for row in rows]))
     logged = {name for row in read_log(next(Path().rglob("offline-run-*/*.wandb"))).history for name in row}
-    assert {"train_loss", "val_balanced_accuracy", "test_accuracy", "lr-LeanAdamW"} <= logged
+    assert {"train_loss", "val_balanced_accuracy", "test_accuracy", "lr-AdamW"} <= logged

@@ -5,6 +5,8 @@ three steps are linear, so they commute: mixing first leaves `depth` rows per fi
 `n_chans`. The result is the same, in training too.
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -12,15 +14,17 @@ from torch.nn import functional as F
 from qeegnet.models.eegnet.layers import EEGNetLayers
 from qeegnet.precision import without_autocast
 
+_PIECE = 512  # outputs for each Gram matrix, whose cost grows with their square
+
 
 def run_mixed_first(layers: EEGNetLayers, x: Tensor) -> Tensor:
-    spatial = layers.spatial_filters()
-    depth = len(spatial) // len(layers.temporal.weight)
-    scale, shift = (value.repeat_interleave(depth) for value in _temporal_affine(layers, x))
-    kernels = layers.temporal.weight.repeat_interleave(depth, 0)
-    mixed = (spatial * scale[:, None] @ x)[:, :, None]
-    maps = F.conv2d(mixed, kernels, shift * spatial.sum(1), padding=layers.temporal.padding, groups=len(spatial))
-    return layers.after_spatial(maps)
+    spatial, temporal = layers.spatial_filters(), layers.temporal.weight
+    n_maps, n_filters = len(spatial), len(temporal)
+    scale, shift = _temporal_affine(layers, x)
+    kernels = (temporal * scale.view(-1, 1, 1, 1)).expand(-1, n_maps // n_filters, -1, -1).reshape(n_maps, 1, 1, -1)
+    biases = (shift[:, None] * spatial.sum(1).view(n_filters, -1)).flatten()
+    mixed = torch.bmm(spatial.expand(x.shape[0], -1, -1), x)[:, :, None]
+    return layers.after_spatial(F.conv2d(mixed, kernels, biases, padding=layers.temporal.padding, groups=n_maps))
 
 
 def _temporal_affine(layers: EEGNetLayers, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,31 +44,26 @@ def _temporal_affine(layers: EEGNetLayers, x: Tensor) -> tuple[Tensor, Tensor]:
 def filtered_moments(rows: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor, int]:
     """Mean, variance and count of all `rows` under each of `kernels`, without filtering them.
 
-    The variance is that of the filtered mean row, plus the power of the filtered deviations from
-    that row; this way an offset cancels nothing. The power of a full convolution follows from the
-    spectra (Parseval), less that of the outputs which the padding cuts off at either end.
+    For a kernel w they are w . m and w' C w, where m and C are the mean and the covariance of the windows that it
+    meets. The mean row is taken apart from the others' deviations, so that an offset cancels nothing.
     """
     length = kernels.shape[1]
-    padding, cut = length // 2, (length - 1) // 2
-    centre = rows.mean(0, keepdim=True)
-    filtered = F.conv1d(centre[None], kernels[:, None], padding=padding)[0]
-    rows = rows - centre
+    padded = F.pad(rows, (length // 2, length // 2))
+    centre = padded.mean(0)
+    of_centre = centre.unfold(0, length, 1) @ kernels.T  # the filtered mean row
+    variance, mean = torch.var_mean(of_centre, 0, correction=0)
 
-    size = 1 << (rows.shape[1] + length).bit_length()
-    spectrum = _power_spectrum(kernels, size) * _power_spectrum(rows, size).sum(0)
-    power = (2 * spectrum.sum(1) - spectrum[:, 0] - spectrum[:, -1]) / size
-    if cut:
-        # Mirrored, the end of the signal is a beginning too.
-        for edge, taps in ((rows[:, :cut], kernels), (rows[:, -cut:].flip(1), kernels.flip(1))):
-            windows = F.pad(taps[:, -cut:], (0, cut - 1)).unfold(1, cut, 1)[..., : edge.shape[1]]
-            power = power - (windows @ (edge.T @ edge) * windows).sum((1, 2))
-    count = len(rows) * filtered.shape[1]
-    return filtered.mean(1), filtered.var(1, correction=0) + power.clamp(min=0) / count, count
+    deviations, n_out = padded - centre, len(of_centre)
+    pieces = [deviations[:, start : start + _PIECE + length - 1] for start in range(0, n_out, _PIECE)]
+    products = reduce(torch.add, [_lagged_products(piece, length) for piece in pieces])
+    count = len(rows) * n_out
+    return mean, variance.add((kernels @ products * kernels).sum(1).relu(), alpha=1 / count), count
 
 
-def _power_spectrum(rows: Tensor, size: int) -> Tensor:
-    real, imaginary = torch.view_as_real(torch.fft.rfft(rows, size)).unbind(-1)
-    return real * real + imaginary * imaginary
+def _lagged_products(rows: Tensor, length: int) -> Tensor:
+    """The sum of x[t + i] x[t + j] over the rows and all windows, which runs along the Gram matrix's diagonals."""
+    size, gram = rows.shape[1], rows.T @ rows
+    return gram.as_strided((length, length, size - length + 1), (size, 1, size + 1)).sum(2)
 
 
 def update_running_moments(norm: nn.BatchNorm2d, mean: Tensor, variance: Tensor, count: int) -> None:

@@ -1,7 +1,7 @@
 """Runs a Program. A state is (amplitudes, lanes): each lane of a register is another sample.
 
-The backward pass is adjoint differentiation: it runs the circuit again, then undoes it gate by
-gate on the state and on its gradient together. So it holds two states, whatever the depth.
+The backward pass is adjoint differentiation: it takes the final state, kept or computed again, and undoes the
+circuit gate by gate on that state and on its gradient together. So it holds two states, whatever the depth.
 A tile is one register's worth of samples.
 """
 
@@ -121,16 +121,32 @@ def _angles(program: Program, inputs: Array, weights: Array, cos: Array, sin: Ar
             store(sin, g, 0, zero(sin) + np.sin(shared))
 
 
+@routine
+def _parts(program: Program, whole: Array) -> tuple[Array, Array, Array]:
+    """The state, and each rotation's cosine and sine."""
+    size, n_rotations = 1 << program.n_bits, len(program.slots)
+    return whole[:size], whole[size : size + n_rotations], whole[size + n_rotations :]
+
+
+@routine
+def _copy(source: Array, target: Array) -> None:
+    for row in range(len(source)):
+        store(target, row, 0, load(source, row, 0))
+
+
 @kernel
-def forward(start: int, stop: int, program: Program, inputs: Array, weights: Array, out: Array) -> None:
+def forward(start: int, stop: int, program: Program, inputs: Array, weights: Array, out: Array, kept: Array) -> None:
+    """`kept` has room for each tile's final state and angles, or for none."""
     width, eigenvalues = lanes(out), _eigenvalues(program, out)
-    state, block = scratch(out, 1 << program.n_bits, width), scratch(out, eigenvalues.shape[1], width)
-    cos, sin = scratch(out, len(program.slots), width), scratch(out, len(program.slots), width)
+    whole, block = scratch(out, kept.shape[1], width), scratch(out, eigenvalues.shape[1], width)
+    state, cos, sin = _parts(program, whole)
     sums = scratch(out, len(eigenvalues), width)
     for first in range(start * width, stop * width, width):
         tile, totals = inputs[first : first + width], scratch(out, len(eigenvalues), width)
         _angles(program, tile, weights, cos, sin)
         _evolve(program, tile, cos, sin, state, block)
+        if len(kept):
+            _copy(whole, kept[first // width])
         for base in range(0, len(state) if len(eigenvalues) else 0, len(block)):
             for i in range(len(block)):
                 store(block, i, 0, load(state, base + i, 0) * load(state, base + i, 0))
@@ -152,19 +168,23 @@ def backward(
     program: Program,
     inputs: Array,
     weights: Array,
+    kept: Array,
     incoming: Array,
     d_inputs: Array,
     d_weights: Array,
 ) -> None:
     """`d_weights` gets a row per tile."""
     width, eigenvalues, n_inputs = lanes(inputs), _eigenvalues(program, inputs), inputs.shape[1]
-    state, block = scratch(inputs, 1 << program.n_bits, width), scratch(inputs, eigenvalues.shape[1], width)
-    cos, sin = scratch(inputs, len(program.slots), width), scratch(inputs, len(program.slots), width)
+    whole, block = scratch(inputs, kept.shape[1], width), scratch(inputs, eigenvalues.shape[1], width)
+    state, cos, sin = _parts(program, whole)
     adjoint, signed = scratch(inputs, len(state), width), scratch(inputs, len(eigenvalues), width)
     for first in range(start * width, stop * width, width):
         tile, grads = inputs[first : first + width], scratch(inputs, n_inputs + len(weights) + 1, width)
-        _angles(program, tile, weights, cos, sin)
-        _evolve(program, tile, cos, sin, state, block)
+        if len(kept):
+            _copy(kept[first // width], whole)
+        else:
+            _angles(program, tile, weights, cos, sin)
+            _evolve(program, tile, cos, sin, state, block)
         for base in range(0, len(state) if len(eigenvalues) else 0, len(block)):
             for o, mask in enumerate(program.observed):
                 for lane in range(len(tile)):

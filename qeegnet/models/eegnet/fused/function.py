@@ -1,4 +1,4 @@
-"""The fused backbone as one autograd node, which calls the kernels in order."""
+"""The fused backbone as one autograd node."""
 
 from typing import Any
 
@@ -7,32 +7,23 @@ import torch
 from torch import Tensor
 
 from qeegnet.kernels import refuse_second_derivatives
-from qeegnet.kernels.matrices import aligned
-from qeegnet.kernels.simd import BLOCK
-from qeegnet.kernels.threads import in_parallel
-from qeegnet.models.eegnet.fused import kernels, parameters
-from qeegnet.models.eegnet.fused.moments import temporal_moments
-from qeegnet.models.eegnet.fused.parameters import Norm
-from qeegnet.models.eegnet.layers import POOLS, EEGNetLayers
-
-Array = np.ndarray
+from qeegnet.models.eegnet.fused.passes import Pass, Views, trained_tensors
+from qeegnet.models.eegnet.layers import EEGNetLayers
 
 
 def run_fused(backbone: EEGNetLayers, x: Tensor) -> Tensor:
-    norms = backbone.temporal_norm, backbone.spatial_norm, backbone.separable_norm
-    weights = [conv.weight for conv in (backbone.spatial, backbone.temporal, backbone.depthwise, backbone.pointwise)]
-    state = _Pass(backbone, x, weights, norms)
+    state = Pass(Views.of(backbone), np.ascontiguousarray(x.numpy(force=True)))
     if not (backbone.training and torch.is_grad_enabled()):
-        return state.forward()
-    return _Fused.apply(state, x, *weights, *(tensor for norm in norms for tensor in (norm.weight, norm.bias)))
+        return torch.from_numpy(state.forward())
+    return _Fused.apply(state, x, *trained_tensors(backbone))
 
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, state: "_Pass", x: Tensor, *weights: Tensor) -> Tensor:
+    def forward(ctx: Any, state: Pass, x: Tensor, *weights: Tensor) -> Tensor:
         ctx.state = state
         ctx.save_for_backward(x, *weights)
-        return state.forward()
+        return torch.from_numpy(state.forward())
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -40,103 +31,3 @@ class _Fused(torch.autograd.Function):
         _, *weights = ctx.saved_tensors  # raises if any was changed in place since the forward pass
         grads = ctx.state.backward(np.ascontiguousarray(grad.numpy(force=True)))
         return None, None, *(torch.from_numpy(g.reshape(w.shape)) for g, w in zip(grads, weights, strict=True))
-
-
-def _views(norm: Any) -> Norm:
-    tensors = norm.weight, norm.bias, norm.running_mean, norm.running_var
-    weight, bias, mean, variance = (tensor.numpy(force=True) for tensor in tensors)
-    return Norm(weight, bias, mean, variance, norm.num_batches_tracked.numpy().reshape(1), norm.momentum, norm.eps)
-
-
-class _Pass:
-    """One batch on its way forward, holding what its way back needs."""
-
-    def __init__(self, backbone: EEGNetLayers, x: Tensor, weights: list[Tensor], norms: tuple[Any, ...]) -> None:
-        self.training = backbone.training
-        self.dropout = backbone.spatial_dropout.p if self.training else 0.0  # as built, both have the same rate
-        self.x = np.ascontiguousarray(x.numpy(force=True))
-        self.weights = [np.ascontiguousarray(w.numpy(force=True).reshape(w.shape[0], -1)) for w in weights]
-        self.norms = [_views(norm) for norm in norms]
-        self.filters = parameters.into_lanes(*self.weights)
-        self.n_maps, self.width = len(self.weights[0]), self.filters.spatial.shape[1]
-        self.cost = x.shape[2] * (len(self.filters.temporal) + x.shape[1]) * self.width / 16
-
-    def forward(self) -> Tensor:
-        x, filters, (n_trials, n_chans, n_times) = self.x, self.filters, self.x.shape
-        n_filtered = n_times + 1 - len(filters.temporal) % 2
-        n_pooled = n_filtered // POOLS[0]
-        n_out = (n_pooled + 1) // POOLS[1]
-        filtered, combined, moments = self._maps(n_filtered), self._maps(n_pooled + 1), self._maps(2)
-        self.pooled = self._maps(n_pooled + len(filters.depthwise) + BLOCK)
-        self.pooled.fill(0)
-        n_values = n_trials * self.training  # no count, no batch statistics
-
-        self.first, identity = np.zeros((2, 3, self.width))
-        mean = variance = identity[1]
-        if self.training:
-            mean, variance, self.d_variance = temporal_moments(x.reshape(-1, n_times), filters.temporal)
-        count = n_values * n_chans * n_filtered
-        parameters.temporal_norm(self.norms[0], mean, variance, count, filters.spatial, self.n_maps, self.first)
-
-        in_parallel(kernels.mix_and_filter, n_trials, self.cost, x, filters, filtered, moments)
-        affine = parameters.fit_affine(self.norms[1], self.first, moments, n_values * n_filtered)
-        self.second = filtered, affine, self._mask(n_pooled, POOLS[0]), POOLS[0]
-
-        in_parallel(kernels.separable, n_trials, self.cost / 3, *self.second, filters, self.pooled, combined, moments)
-        identity[0] = 1
-        affine = parameters.fit_affine(self.norms[2], identity, moments, n_values * (n_pooled + 1))
-        self.third = combined, affine, self._mask(n_out, POOLS[1]), POOLS[1]
-
-        out = np.empty((n_trials, self.n_maps, n_out), x.dtype)
-        kernels.finish(*self.third, out)
-        return torch.from_numpy(out)
-
-    def backward(self, grad: Array) -> list[Array]:
-        """The gradients, in the order of the arguments of `_Fused`."""
-        x, filters, n_trials = self.x, self.filters, len(grad)
-        d_out, d_pooled, sums = self._maps(grad.shape[2]), self._maps(self.second[2].shape[1]), self._maps(2)
-        spatial, temporal, depthwise, pointwise = per_trial = [
-            self._maps(len(matrix))
-            for matrix in (filters.spatial, filters.temporal, filters.depthwise, filters.pointwise)
-        ]
-        first, second, third = (np.zeros((3, len(norm.weight)), x.dtype) for norm in self.norms)
-
-        kernels.finish_backward(*self.third, grad, d_out, sums)
-        parameters.affine_backward(self.norms[2], self.third[1], sums, n_trials * self.third[0].shape[1], third)
-        in_parallel(
-            kernels.separable_backward, n_trials, self.cost * 0.7, *self.second, *self.third, d_out,
-            filters, self.pooled, d_pooled, depthwise, pointwise, sums,
-        )  # fmt: skip
-        parameters.affine_backward(self.norms[1], self.second[1], sums, n_trials * self.second[0].shape[1], second)
-        in_parallel(
-            kernels.mix_and_filter_backward,
-            n_trials,
-            self.cost * 2,
-            *self.second,
-            d_pooled,
-            x,
-            filters,
-            spatial,
-            temporal,
-        )
-
-        grads = [np.zeros(weight.shape, x.dtype) for weight in self.weights]
-        for parts, total in zip(per_trial, grads, strict=True):
-            parameters.out_of_lanes(parts, self.n_maps, total)
-        parameters.first_block_backward(
-            self.norms[0], self.first, second[2], self.d_variance, self.weights[0], *grads[:2], first
-        )
-        return [*grads, *first[:2], *second[:2], *third[:2]]
-
-    def _maps(self, n_rows: int) -> Array:
-        return aligned(self.weights[0], len(self.x), n_rows, self.width)
-
-    def _mask(self, n_rows: int, pool: int) -> Array:
-        mask = self._maps(n_rows)
-        if self.dropout:
-            kernels.dropout_mask(
-                int(torch.randint(2**62, ())), self.dropout, 1 / (1 - self.dropout) / pool, mask.reshape(-1)
-            )
-        else:
-            mask.fill(1 / pool)
-        return mask

@@ -9,7 +9,7 @@ import numpy as np
 
 from qeegnet.kernels.jit import kernel, routine
 from qeegnet.kernels.matrices import aligned, correlate, multiply, scratch
-from qeegnet.kernels.simd import BLOCK, VECTOR_BYTES, lanes, load_column, store
+from qeegnet.kernels.simd import BLOCK, VECTOR_BYTES, lanes, load, load_column, store
 from qeegnet.kernels.threads import in_parallel
 
 Array = np.ndarray
@@ -29,12 +29,16 @@ def temporal_moments(rows: Array, taps: Array) -> tuple[Array, Array, Array]:
 
 @kernel
 def _mean_row(rows: Array, out: Array) -> None:
-    first = rows[0]
-    for row in rows:
-        for t in range(len(out)):
-            out[t] += row[t] - first[t]
-    for t in range(len(out)):
-        out[t] = out[t] / len(rows) + first[t]
+    """Of the differences from the first row, which an offset does not swamp."""
+    n_times, width = rows.shape[1], lanes(rows)
+    sums, whole = scratch(rows, 1, -(-n_times // width) * width), n_times // width * width
+    for r in range(len(rows)):
+        for t in range(0, whole, width):
+            store(sums, 0, t, load(sums, 0, t) + (load(rows, r, t) - load(rows, 0, t)))
+        for t in range(whole, n_times):
+            sums[0, t] += rows[r, t] - rows[0, t]
+    for t in range(n_times):
+        out[t] = sums[0, t] / len(rows) + rows[0, t]
 
 
 @kernel

@@ -1,0 +1,160 @@
+"""A network's parts with their derivatives written out.
+
+`backward` stores the weights' gradients, and returns the input's. A part that has no such form here runs
+under autograd, by itself.
+"""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from qeegnet.models.controls import BandedLayer
+from qeegnet.models.eegnet.fused.passes import Pass, Views, trained_tensors
+from qeegnet.models.heads import LinearHead, QuantumHead
+from qeegnet.models.network import Network
+from qeegnet.quantum import CircuitLayer, QuantumLayer
+from qeegnet.quantum.circuit import Circuit
+from qeegnet.quantum.compiled.formula_kernels import tables_of
+from qeegnet.quantum.compiled.passes import CircuitPass, FormulasPass
+from qeegnet.quantum.compiled.program import translate
+from qeegnet.training.direct.weights import FlatWeights
+
+Array = np.ndarray
+
+
+class Layer(Protocol):
+    def forward(self, x: Array) -> Array: ...
+    def backward(self, grad: Array) -> Array: ...
+
+
+def layers_of(network: Network, weights: FlatWeights) -> list[Layer]:
+    head, backbone = network.head, _Backbone(network, weights)
+    if isinstance(head, LinearHead):
+        return [backbone, _Linear(head.classifier, weights)]
+    assert isinstance(head, QuantumHead)
+    if head.residual:
+        return [backbone, _UnderAutograd(head, weights)]
+    projection = head.projection
+    if isinstance(projection, nn.Sequential):  # all maps at once
+        projection = projection[-1]
+    first = (_Linear if isinstance(projection, nn.Linear) else _UnderAutograd)(projection, weights)  # type: ignore[arg-type]
+    return [backbone, first, *_in_the_circuits_place(head.circuit, weights), _Linear(head.classifier, weights)]
+
+
+def _in_the_circuits_place(module: nn.Module, weights: FlatWeights) -> list[Layer]:
+    if isinstance(module, nn.Identity):
+        return []
+    if isinstance(module, nn.Sequential):
+        return [_Banded(layer, weights) for layer in module]  # type: ignore[arg-type]
+    assert isinstance(module, QuantumLayer | CircuitLayer)
+    settings = module.training_settings
+    if settings == settings.ideal():
+        if isinstance(module, QuantumLayer) and module.is_only_its_circuit():
+            return [_Circuit(module, module.circuit, module.n_inputs, None, weights)]
+        if isinstance(module, CircuitLayer) and module.engine and module.engine.gives_one_runs_results():
+            encoding = module.engine.description.encoding
+            formulas = None if module.engine.takes_inputs_as_they_are else FormulasPass(tables_of(encoding))
+            return [_Circuit(module, module.engine.bases[0].circuit, len(encoding.outputs), formulas, weights)]
+    return [_UnderAutograd(module, weights)]
+
+
+def _array(tensor: Tensor) -> Array:
+    return tensor.detach().numpy()
+
+
+class _Backbone:
+    def __init__(self, network: Network, weights: FlatWeights) -> None:
+        backbone = network.get_submodule("backbone")
+        self.views = Views.of(backbone)  # type: ignore[arg-type]
+        self.grads = list(map(weights.grad_of, trained_tensors(backbone)))  # type: ignore[arg-type]
+
+    def forward(self, x: Array) -> Array:
+        self.batch = Pass(self.views, x)
+        return self.batch.forward()
+
+    def backward(self, grad: Array) -> Array:
+        """Trials need no gradient, and a frozen backbone has none."""
+        if self.views.training:
+            for place, values in zip(self.grads, self.batch.backward(grad), strict=True):
+                place[:] = values.reshape(-1)
+        return grad
+
+
+class _Linear:
+    """Over as many of the last axes as make up its inputs."""
+
+    def __init__(self, linear: nn.Linear, weights: FlatWeights) -> None:
+        self.weight, self.bias = _array(linear.weight), _array(linear.bias)
+        self.d_weight = weights.grad_of(linear.weight).reshape(self.weight.shape)
+        self.d_bias = weights.grad_of(linear.bias)
+
+    def forward(self, x: Array) -> Array:
+        self.shape, self.rows = x.shape, x.reshape(-1, self.weight.shape[1])
+        return self.rows @ self.weight.T + self.bias
+
+    def backward(self, grad: Array) -> Array:
+        np.matmul(grad.T, self.rows, self.d_weight)
+        np.matmul(np.ones(len(grad), grad.dtype), grad, self.d_bias)
+        return (grad @ self.weight).reshape(self.shape)
+
+
+class _Banded:
+    def __init__(self, layer: BandedLayer, weights: FlatWeights) -> None:
+        self.weight, self.d_weight = _array(layer.weight), weights.grad_of(layer.weight)
+        self.placement, self.matrix = _array(layer.placement), np.zeros(layer.shape, np.float32)
+
+    def forward(self, x: Array) -> Array:
+        self.matrix.put(self.placement, self.weight)
+        self.shape, self.rows = x.shape, x.reshape(-1, len(self.matrix))
+        self.out = np.tanh(self.rows @ self.matrix)
+        return self.out
+
+    def backward(self, grad: Array) -> Array:
+        grad = grad * (1 - self.out * self.out)
+        self.d_weight[:] = (self.rows.T @ grad).take(self.placement)
+        return (grad @ self.matrix.T).reshape(self.shape)
+
+
+class _Circuit:
+    def __init__(
+        self,
+        layer: QuantumLayer | CircuitLayer,
+        circuit: Circuit,
+        n_encoded: int,
+        encoding: FormulasPass | None,
+        weights: FlatWeights,
+    ) -> None:
+        self.weight, self.d_weight = _array(layer.weight).reshape(-1), weights.grad_of(layer.weight)
+        self.n_inputs, self.encoding = layer.n_inputs, encoding
+        self.circuit = CircuitPass(translate(circuit, n_encoded, len(self.weight)))
+
+    def forward(self, x: Array) -> Array:
+        self.shape, rows = x.shape, x.reshape(-1, self.n_inputs)
+        return self.circuit.forward(self.encoding.forward(rows, self.weight) if self.encoding else rows, self.weight)
+
+    def backward(self, grad: Array) -> Array:
+        grad, self.d_weight[:] = self.circuit.backward(grad)
+        if self.encoding:
+            grad, through_formulas = self.encoding.backward(grad)
+            self.d_weight += through_formulas
+        return grad.reshape(self.shape)
+
+
+class _UnderAutograd:
+    def __init__(self, module: nn.Module, weights: FlatWeights) -> None:
+        self.module, self.parameters = module, [p for p in module.parameters() if p.requires_grad]
+        self.grads = list(map(weights.grad_of, self.parameters))
+
+    def forward(self, x: Array) -> Array:
+        self.x = torch.from_numpy(x).requires_grad_()
+        self.out = self.module(self.x)
+        return np.ascontiguousarray(_array(self.out))
+
+    def backward(self, grad: Array) -> Array:
+        leaves = [self.x, *self.parameters]
+        d_x, *grads = torch.autograd.grad(self.out, leaves, torch.from_numpy(grad), materialize_grads=True)
+        for place, values in zip(self.grads, grads, strict=True):
+            place[:] = values.numpy().reshape(-1)
+        return np.ascontiguousarray(d_x.numpy())
