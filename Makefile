@@ -28,6 +28,8 @@ constraints:
 	  $(BIN)/python -m pip list --format freeze --exclude qeegnet --exclude pip | sed 's/+.*//'; } > constraints.txt
 
 $(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit(\
+	  "qeegnet needs Python 3.11 or later, and $(PYTHON) is %d.%d. Name another: make PYTHON=python3.12" % sys.version_info[:2])'
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python

@@ -4,6 +4,7 @@ Whole commands are timed, start-up included.
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,7 @@ STUDY = ["data.simulation.n_subjects=8", "split=loso"]
 
 
 def main() -> None:
-    start(__doc__, lambda parser: parser.set_defaults(threads=2))
+    options = start(__doc__, lambda parser: parser.set_defaults(threads=2, rounds=3))
     cores = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as folder:
         os.environ["QEEGNET_CACHE"] = folder
@@ -29,10 +30,11 @@ def main() -> None:
             return time.perf_counter() - started
 
         seconds(1, "recipe.epochs=1", f"out={folder}/warm")
-        one, two = (seconds(jobs, f"out={folder}/{jobs}") for jobs in (1, 2))
-        same = len({Path(folder, name, "predictions.csv").read_bytes() for name in "12"}) == 1
+        rounds = [[seconds(jobs, f"out={folder}/{jobs}-{turn}") for jobs in (1, 2)] for turn in range(options.rounds)]
+        same = len({path.read_bytes() for path in Path(folder).glob("[12]-*/predictions.csv")}) == 1
+    one, two = map(statistics.median, zip(*rounds, strict=True))
     print(
-        f"8 folds: jobs=1 {one:.1f} s, jobs=2 {two:.1f} s: {one / two:.2f}x (target 1.7x); the same predictions: {same}"
+        f"8 folds: jobs=1 {one:.1f} s, jobs=2 {two:.1f} s: {one / two:.2f}x (target 1.75x); the same predictions: {same}"
     )
 
 

@@ -1,67 +1,104 @@
-"""A whole default fold through `train`, beside the same fold at an earlier commit of this checkout.
+"""Whole folds and whole commands, beside the same at an earlier commit of this checkout.
 
-Each version has a process of its own, and they take turns. A fold has 288 training trials and the default recipe.
-Imports and the kernels' compilation are not timed.
+    folds      288 training trials and the default recipe through `train`, without imports and compilation
+    stock      such a fold at 22 x 438 beside the stock stack's steps, and beside this core's matrix products
+    train      `python train.py`, first with empty caches and then warm
+    compare    EEGNet, QEEGNet and its controls on the five subjects of BCIC-2b in $QEEGNET_TEST_DATA
+
+Name some of these to run only those.
 """
 
 import os
-import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
+import time
+from argparse import ArgumentParser, Namespace
+from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
+from benchmarks.commits import environments, race, serving, with_commit_option
 from benchmarks.fit import write_trials
-from benchmarks.timing import start
+from benchmarks.timing import medians, start
 
-ROOT = Path(__file__).parents[1]
-
-# Trains a fold for each line of settings that it reads, and answers with its seconds.
-SERVER = """
-import logging, sys, tempfile, time
+FOLD = """
+import logging, tempfile
 from qeegnet import train
 logging.getLogger("qeegnet").setLevel(logging.ERROR)
-for line in sys.stdin:
-    started = time.perf_counter()
-    train(*line.rstrip().split("\\t"), "data=files", "report=false", f"out={tempfile.mkdtemp(dir='.')}")
-    print(time.perf_counter() - started, flush=True)
+def work(settings):
+    train(*settings, "data=files", "data.path=trials.npz", "report=false", f"out={tempfile.mkdtemp(dir='.')}")
 """
+BATCHES = [32] * 9 * 70 + ([32] * 11 + [8]) * 30  # 70 epochs of 288 trials, and 30 of all 360
+BCIC_2B = ["data=files", "data.resample=125", "data.align=euclidean", "split=cross_session", "split.test_sessions=4,5"]
 
 
-def serve(checkout: Path, folder: Path) -> subprocess.Popen[str]:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "QEEGNET_CACHE": str(folder / "cache")}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    return subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, env=environment, text=True, **pipes)
+def folds(options: Namespace, folder: Path) -> None:
+    with serving(FOLD, options.commit, folder) as servers:
+        for shape in [(8, 256), (3, 500), (22, 438)]:
+            write_trials(folder / "trials.npz", 450, shape)
+            for server in servers:
+                server(settings=["recipe.epochs=4"])
+            contenders = [partial(server, settings=[f"device={options.device}"]) for server in servers]
+            race(f"a fold at {shape[0]} x {shape[1]}", contenders, options.rounds, 2)
 
 
-def seconds(server: subprocess.Popen[str], *settings: str) -> float:
-    print(*settings, sep="\t", file=server.stdin, flush=True)
-    return float(server.stdout.readline())
+def multiply_adds(n_chans: int, n_times: int) -> int:
+    """In the backbone's products, for one trial's step: two to mix, three for each filter, and the lagged ones."""
+    first = 16 * n_times * (2 * n_chans + 3 * 64) + n_chans * n_times * 64
+    return first + 3 * 16 * (n_times // 4) * (16 + 16)
+
+
+def stock(options: Namespace, folder: Path) -> None:
+    """The stock stack only takes as many steps, with no validation or checkpoints. It is timed on a sample of them."""
+    import torch
+
+    from benchmarks.peers import StockStack
+    from benchmarks.step import stepper
+
+    write_trials(folder / "trials.npz", 450)
+    scope: dict[str, object] = {}
+    exec(FOLD, scope)
+    fold, matrix = partial(scope["work"], [f"device={options.device}"]), torch.randn(1024, 1024)
+    contenders = {"fold": fold, "product": partial(torch.mm, matrix, matrix)}
+    step = stepper(StockStack(22, 438, 4), (22, 438), options.device)
+    times = medians(contenders | {"steps": lambda: [step() for _ in range(20)]}, options.rounds, warm_ups=1)
+    theirs = times["steps"] / 20 * sum(BATCHES) / 32
+    print(
+        f"a fold: {times['fold'] / 1e3:.1f} s, the stock stack {theirs / 1e3:.0f} s: {theirs / times['fold']:.1f}x (target 40x)"
+    )
+    rate, peak = sum(BATCHES) * multiply_adds(22, 438) / times["fold"] / 1e6, 1024**3 / times["product"] / 1e6
+    print(f"it does {rate:.1f} of the {peak:.1f} billion multiply-adds a second of torch.mm: {rate / peak:.0%}")
+
+
+def seconds(environment: dict[str, str], *words: str) -> float:
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "qeegnet", *words, f"out={tempfile.mkdtemp(dir='.')}"]
+    subprocess.run(command, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - started
 
 
 def main() -> None:
-    options = start(__doc__, lambda parser: parser.add_argument("--commit", default="08e6c6b"))
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        subprocess.run(["git", "archive", "--output", folder / "earlier.tar", options.commit], cwd=ROOT, check=True)
-        with tarfile.open(folder / "earlier.tar") as archive:
-            archive.extractall(folder / "earlier", filter="data")
-        with serve(ROOT, folder) as ours, serve(folder / "earlier", folder) as theirs:
-            for shape in [(22, 438), (3, 500), (8, 256)]:
-                write_trials(folder / "trials.npz", 450, shape)
-                fold = ["data.path=trials.npz", f"device={options.device}"]
-                times = {ours: [], theirs: []}
-                for server in times:
-                    seconds(server, *fold, "recipe.epochs=4")
-                for turn in range(options.rounds):
-                    for server in (ours, theirs) if turn % 2 else (theirs, ours):
-                        times[server].append(seconds(server, *fold))
-                ratio = statistics.median(a / b for a, b in zip(times[ours], times[theirs], strict=True))
-                now, then = (statistics.median(times[server]) for server in (ours, theirs))
-                print(
-                    f"a fold at {shape[0]} x {shape[1]}: {now:.2f} s, {options.commit} {then:.2f} s, ratio {ratio:.3f}"
-                )
+    def extend(parser: ArgumentParser) -> None:
+        with_commit_option(parser)
+        parser.add_argument("parts", nargs="*", default=["folds", "stock", "train", "compare"])
+        parser.set_defaults(rounds=3)
+
+    options = start(__doc__, extend)
+    with tempfile.TemporaryDirectory() as name, chdir(name):
+        for part in (folds, stock):
+            if part.__name__ in options.parts:
+                part(options, Path(name))
+        with environments(options.commit) as both:
+            train = [partial(seconds, environment, "train") for environment in both]
+            if {"train", "compare"} & set(options.parts):
+                race("python train.py, cold", train, 1, 1)
+            if "train" in options.parts:
+                race("python train.py, warm", train, options.rounds, 1.4)
+            if "compare" in options.parts:
+                data = f"data.path={os.environ['QEEGNET_TEST_DATA']}/bci_iv_2b"
+                words = ["compare", "--models", "eegnet,qeegnet", "--controls", *BCIC_2B, data]
+                race("compare --controls on BCIC-2b", [partial(seconds, one, *words) for one in both], 1, 2)
 
 
 if __name__ == "__main__":

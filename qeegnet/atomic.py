@@ -2,11 +2,14 @@
 
 import json
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
+
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.3, 0.5, 1)  # seconds
 
 
 @contextmanager
@@ -18,13 +21,23 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(path)
+        _replace(scratch, path)
     except OSError as error:
         if error.filename in (None, str(scratch)):
             error.filename = str(path)
         raise
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """Windows refuses while another process reads the old file, as a run does its workers' metrics.csv."""
+    for pause in _PAUSES:
+        try:
+            return os.replace(scratch, path)
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(scratch, path)
 
 
 def remove_scratch(folder: Path) -> None:

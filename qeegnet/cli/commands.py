@@ -165,7 +165,7 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
         return print(to_yaml((model.head if model.head.code else model.head.circuit_settings()).plain()), end="")
     drawing = circuit.drawing_of(found)
     built = drawing.circuit
-    print(as_text(drawing) if len(built.gates) < 2000 else "The circuit is too long to draw.")
+    show.drawing(as_text(drawing) if len(built.gates) < 2000 else "The circuit is too long to draw.")
     counts = listing(f"{count} {name}" for name, count in built.gate_counts().items())
     print(
         f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {circuit.n_weights(found)} "
@@ -175,6 +175,22 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
         circuit.save_drawing(drawing, Path(options.output))
     if options.analyse:
         show.analysis(circuit.analyse(found))
+
+
+def doctor_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.workflows import doctor
+
+    if words:
+        raise InputError(f'doctor takes no "{words[0]}".')
+    show.facts("This machine", doctor.machine())
+    extras = {name: found or f'missing: pip install ".[{name}]"' for name, found in doctor.extras().items()}
+    show.facts("Extras", extras)
+    print(f"QEEGNet at {doctor.SHAPE[0]} x {doctor.SHAPE[1]}, against its plain layers in double precision", flush=True)
+    findings = list(doctor.examine_devices())
+    show.findings(findings)
+    if faulty := [finding for finding in findings if finding.fault]:
+        raise RunError(" ".join(f"Do not use {finding.device}: {finding.fault}." for finding in faulty))
+    print(f"All give the right numbers. A step is forward and backward at batch {doctor.BATCH_SIZE}.")
 
 
 def export_command(options: Namespace, words: list[str]) -> None:

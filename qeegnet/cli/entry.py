@@ -93,6 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("checkpoint", metavar="CHECKPOINT")
     export.add_argument("--format", required=True, choices=["onnx", "qasm"])
     export.add_argument("--output", "-o", required=True, metavar="FILE")
+    command("doctor", "", "show what this machine can run, whether it is right, and how fast")
     command("list", "", "show the presets")
     return parser
 

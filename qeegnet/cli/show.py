@@ -14,8 +14,10 @@ from qeegnet.errors import counted, listing
 if TYPE_CHECKING:
     from qeegnet.reporting.comparison import ComparisonRecord
     from qeegnet.runs.results import RunRecord
+    from qeegnet.workflows.doctor import Finding
     from qeegnet.workflows.predict import Tally
 
+_IN_ASCII = str.maketrans("─│╭╰├┤●○†·", "-|/\\||*o'.")
 _COLUMNS = {"accuracy": "accuracy", "balanced_accuracy": "balanced", "auroc": "AUROC", "kappa": "kappa"}
 
 
@@ -107,6 +109,30 @@ def analysis(found: Mapping[str, Any]) -> None:
     print(f"Entangling capability: {found['entangling_capability']:.3f} (Meyer-Wallach, from 0 to 1)")
     rows = [[str(n), f"{variance:.2e}"] for n, variance in found["gradient_variance"].items()]
     table(["qubits", "gradient variance"], rows, left=0)
+
+
+def drawing(text: str) -> None:
+    """In ASCII where the output cannot take the lines, as when Windows redirects it."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        text = text.translate(_IN_ASCII)
+    print(text)
+
+
+def facts(title: str, values: Mapping[str, str]) -> None:
+    print(title, *(f"  {name:<14}{value}" for name, value in values.items()), "", sep="\n")
+
+
+def findings(found: Sequence["Finding"]) -> None:
+    def cell(value: float | None, form: str, factor: float = 1) -> str:
+        return "-" if value is None else format(factor * value, form)
+
+    rows = [
+        [one.device, cell(one.output_error, ".0e"), cell(one.gradient_error, ".0e"), cell(one.seconds, ".1f", 1e3)]
+        for one in found
+    ]
+    table(["device", "outputs' error", "gradients' error", "ms a step"], rows)
 
 
 def tally(tally: "Tally", output: Path) -> None:

@@ -1,21 +1,60 @@
-"""Which torch device to use."""
+"""Which torch devices can be used."""
 
-from collections.abc import Callable
+import logging
+import warnings
+from functools import cache
 
 import torch
 
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, first_line, listing
+
+log = logging.getLogger("qeegnet")
+
+
+def present_gpus() -> list[str]:
+    """Those that torch sees. It may still be unable to drive them."""
+    if torch.cuda.is_available():
+        return [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    return ["mps"] if torch.backends.mps.is_available() else []
+
+
+@cache
+def fault_of(gpu: str) -> str | None:
+    """Why it cannot compute, as when torch was built for newer cards or needs a newer driver."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            ones = torch.ones(2, 2, device=gpu)
+            (ones @ ones).sin().sum().item()
+    except Exception as error:
+        return first_line(error)
+    return None
+
+
+def usable_gpus(name: str = "auto") -> list[str]:
+    """Of all, of one kind, or the one that is named."""
+    named = [gpu for gpu in present_gpus() if name in ("auto", gpu, gpu.partition(":")[0])]
+    return [gpu for gpu in named if fault_of(gpu) is None]
+
+
+def note_faults() -> None:
+    for gpu in present_gpus():
+        if fault := fault_of(gpu):
+            log.warning("torch %s cannot drive %s (%s), so it is left out.", torch.__version__, gpu, fault)
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` takes CUDA or MPS when present. A device that is asked for and missing is an error."""
-    present: dict[str, Callable[[], bool]] = {
-        "cuda": torch.cuda.is_available,
-        "mps": torch.backends.mps.is_available,
-        "cpu": lambda: True,
-    }
+    """`auto` takes the first GPU that works. A device that is asked for and missing is an error."""
+    if name == "cpu":
+        return torch.device("cpu")
+    if usable := usable_gpus(name):
+        return torch.device(usable[0])
     if name == "auto":
-        return torch.device(next(kind for kind, is_present in present.items() if is_present()))
-    if not present.get(name.partition(":")[0], bool)():
-        raise InputError(f"device={name} is not available to torch {torch.__version__} here. Use device=cpu.")
-    return torch.device(name)
+        note_faults()
+        return torch.device("cpu")
+    faults = [fault for gpu in present_gpus() if gpu.startswith(name) and (fault := fault_of(gpu))]
+    reason = f" ({faults[0]})" if faults else ""
+    raise InputError(
+        f"device={name} is not available to torch {torch.__version__} here{reason}. "
+        f"Use one of: {listing(['cpu', *usable_gpus()])}."
+    )

@@ -79,9 +79,9 @@ class NetworkModel(Model):
 
     def cost(self, workload: Workload) -> Cost:
         shape, head = workload.shape, self.settings.head
-        per_trial = 1e-4 + 8e-9 * shape.n_chans * shape.n_times + 2e-7 * 2 ** min(head.n_qubits, 30)
+        per_trial = 4e-5 + 7e-9 * shape.n_chans * shape.n_times + 2e-7 * 2 ** min(head.n_qubits, 30)
         if self.needs_threads or head.backend != "auto":  # it does not run on our kernels
-            per_trial *= 8
+            per_trial *= 14
         return Cost(per_trial * workload.n_trained / workload.n_fits, workload.n_epochs)
 
     def uses(self, setting: str) -> bool:

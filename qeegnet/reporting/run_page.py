@@ -222,4 +222,6 @@ def _protocol_of(run: Run) -> dict[str, str]:
     }
     if run.model.uses("recipe"):
         items["recipe"] = _stated(settings.recipe.plain())
+    if devices := {fold["device"] for fold in folds if "device" in fold}:
+        items["device"] = listing(sorted(devices))
     return items | {"versions": _stated(run.results["versions"])}

@@ -1,107 +1,76 @@
-"""Where work runs: in local processes, through joblib's loky, or as SLURM job arrays, through submitit.
+"""Where work runs: in local processes, or as SLURM job arrays, through submitit.
 
-Work is any picklable function of no arguments. An executor turns a list of them into futures.
+Work is any picklable function of no arguments. An executor takes lists of them, and numbers them as they come.
 """
 
 import os
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 
-import psutil
-import torch
-from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor
-from joblib.externals.loky.process_executor import BrokenProcessPool
-
 from qeegnet.errors import InputError, RunError, first_line
-from qeegnet.memory import host_memory
+from qeegnet.runs.placement import Worker
+from qeegnet.runs.processes import Fork, NewProcess, can_fork
 from qeegnet.runs.settings import RunSettings
 
 Work = Callable[[], Any]
 
-_WORKER_BYTES = 1.2 * 2**30  # torch, Lightning and the kernels
-_WORKER_SECONDS = 15  # of work, for each process, to be worth its start
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
-
 
 class Executor(Protocol):
+    def add(self, works: Sequence[Work], devices: Sequence[str]) -> None:
+        """With the device that each needs."""
+
     def poll(self) -> Iterator[tuple[int, Any]]:
-        """The works that have ended since the last call: each one's index, and its result or exception."""
+        """The works that have ended since the last call: each one's number, and its result or exception."""
 
     def running(self) -> list[int]: ...
     def close(self) -> None: ...
 
 
-def count_gpus(settings: RunSettings) -> int:
-    return torch.cuda.device_count() if settings.device in ("auto", "cuda") and torch.cuda.is_available() else 0
-
-
-def count_workers(settings: RunSettings, n_works: int, seconds: float) -> int:
-    """By default one per GPU, or one per core, as far as the memory and the estimated `seconds` of work go."""
-    if settings.jobs:
-        return min(settings.jobs, n_works)
-    cores = min(cpu_count(), int(os.environ.get("OMP_NUM_THREADS", "").partition(",")[0] or cpu_count()))
-    most = count_gpus(settings) or min(cores, int(0.8 * host_memory() / _WORKER_BYTES))
-    return max(1, min(most, n_works, int(seconds / _WORKER_SECONDS)))
-
-
-def worker_environments(settings: RunSettings, n_workers: int) -> list[dict[str, str]]:
-    """Workers divide the cores, and take the GPUs in turn. The user has already agreed to any remote device."""
-    shared = dict.fromkeys(_THREAD_VARIABLES, str(max(1, cpu_count() // n_workers))) | {"QEEGNET_YES": "1"}
-    n_gpus = count_gpus(settings)
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(n_gpus)))).split(",")
-    return [shared | ({"CUDA_VISIBLE_DEVICES": visible[i % n_gpus]} if n_gpus else {}) for i in range(n_workers)]
-
-
-def _serve(parent: int) -> None:
-    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def watch() -> None:
-        while os.getppid() == parent and psutil.pid_exists(parent):
-            time.sleep(0.1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
 class LocalExecutor:
-    """A pool of one process per worker, so that each has its own GPU, and a crash costs only its own work."""
+    """A process for each worker, so that each has its own GPU, and a crash costs only its own work."""
 
-    def __init__(self, works: Sequence[Work], settings: RunSettings, n_workers: int) -> None:
-        self.waiting = list(enumerate(works))
-        self.environments = worker_environments(settings, n_workers)
-        self.pools: dict[int, Any] = {}
-        self.busy: dict[int, tuple[int, Any]] = {}
+    def __init__(self, workers: Sequence[Worker], may_fork: bool) -> None:
+        self.workers, self.n_works = workers, 0
+        self.waiting: list[tuple[int, Work, str]] = []
+        self.busy: dict[int, int] = {}  # each worker's work, by their numbers
+        self.processes: dict[int, Fork | NewProcess] = {}
+        if may_fork and can_fork() and not any(worker.gpu for worker in workers):
+            self.processes = dict(enumerate(map(Fork, workers)))  # now, before any thread starts
+
+    def add(self, works: Sequence[Work], devices: Sequence[str]) -> None:
+        self.waiting += zip(range(self.n_works, self.n_works + len(works)), works, devices, strict=True)
+        self.n_works += len(works)
 
     def poll(self) -> Iterator[tuple[int, Any]]:
-        for worker, environment in enumerate(self.environments):
-            if worker in self.busy and self.busy[worker][1].done():
-                index, future = self.busy.pop(worker)
-                if isinstance(future.exception(), BrokenProcessPool):
-                    self.pools.pop(worker).shutdown(kill_workers=True)
-                    yield index, RunError("its process died, perhaps for lack of memory. Lower `jobs`.")
-                else:
-                    yield index, future.exception() or future.result()
-            if worker not in self.busy and self.waiting:
-                if worker not in self.pools:
-                    self.pools[worker] = ProcessPoolExecutor(
-                        1, initializer=_serve, initargs=(os.getpid(),), env=environment
-                    )
-                index, work = self.waiting.pop(0)
-                self.busy[worker] = index, self.pools[worker].submit(work)
+        for number, worker in enumerate(self.workers):
+            ended = []
+            if number in self.busy and self.processes[number].is_done():
+                ended.append((self.busy.pop(number), self.processes[number].outcome()))
+                if not self.processes[number].is_alive:
+                    self.processes.pop(number).close()
+            if number not in self.busy:
+                self._give_work(number, worker)
+            yield from ended
+
+    def _give_work(self, number: int, worker: Worker) -> None:
+        """One that has a GPU takes work for it first."""
+        fitting = [entry for entry in self.waiting if entry[2] != "cpu" and worker.gpu]
+        if fitting := fitting or [entry for entry in self.waiting if entry[2] == "cpu"]:
+            self.waiting.remove(fitting[0])
+            if number not in self.processes:
+                self.processes[number] = NewProcess(worker)
+            self.busy[number], work, _ = fitting[0]
+            self.processes[number].submit(work)
 
     def running(self) -> list[int]:
-        return [index for index, _ in self.busy.values()]
+        return list(self.busy.values())
 
     def close(self) -> None:
-        for pool in self.pools.values():
-            pool.shutdown(kill_workers=True)
+        for process in self.processes.values():
+            process.close()
 
 
 class _Requeued:
@@ -127,19 +96,22 @@ class SlurmExecutor:
     cluster = "slurm"
     array_size = 1000  # SLURM's default limit
 
-    def __init__(self, works: Sequence[Work], settings: RunSettings, folder: Path) -> None:
+    def __init__(self, settings: RunSettings, folder: Path) -> None:
+        self.settings, self.folder, self.n_works = settings, folder, 0
+        self.jobs: dict[int, Any] = {}
+
+    def add(self, works: Sequence[Work], devices: Sequence[str]) -> None:
         try:
             import submitit
         except ImportError:
             raise InputError(
                 'executor=slurm needs submitit. In the qeegnet checkout, run: pip install ".[slurm]"'
             ) from None
-        slurm = settings.slurm
-        self.jobs: dict[int, Any] = {}
+        slurm, folder = self.settings.slurm, self.folder
         options = {
             "slurm_partition": slurm.partition,
             "slurm_account": slurm.account,
-            "slurm_array_parallelism": settings.jobs,
+            "slurm_array_parallelism": self.settings.jobs,
         }
         options |= {"gpus_per_node": slurm.gpus or None, "slurm_signal_delay_s": min(90, 20 * slurm.minutes)}
         try:
@@ -149,9 +121,8 @@ class SlurmExecutor:
                 **{name: value for name, value in options.items() if value is not None},
             )  # fmt: skip
             for start in range(0, len(works), self.array_size):
-                self.jobs |= enumerate(
-                    executor.submit_array(list(map(_Requeued, works[start : start + self.array_size]))), start
-                )
+                for job in executor.submit_array(list(map(_Requeued, works[start : start + self.array_size]))):
+                    self.jobs[self.n_works], self.n_works = job, self.n_works + 1
         except (RuntimeError, OSError) as error:
             self.close()
             reason = str(error).strip().splitlines()[0 if "sbatch: error" in str(error) else -1][:200].rstrip(".")
@@ -181,13 +152,9 @@ class SlurmExecutor:
 
 
 @contextmanager
-def executing(works: Sequence[Work], settings: RunSettings, n_workers: int, folder: Path) -> Iterator[Executor]:
+def executing(settings: RunSettings, workers: Sequence[Worker], folder: Path, may_fork: bool) -> Iterator[Executor]:
     """Leaving the block, for whatever reason, ends all that still runs."""
-    executor = (
-        SlurmExecutor(works, settings, folder)
-        if settings.executor == "slurm"
-        else LocalExecutor(works, settings, n_workers)
-    )
+    executor = SlurmExecutor(settings, folder) if settings.executor == "slurm" else LocalExecutor(workers, may_fork)
     try:
         yield executor
     finally:

@@ -148,6 +148,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             "format": FORMAT,
             "complete": len(folds) == len(jobs),
             "settings": self.plan.settings.with_changes(out=str(self.path)).plain(),
+            "device": self.plan.device,
             "versions": folds[0]["versions"] if folds else versions(),
             "classes": self.plan.data.classes,
             "data": self.data,

@@ -6,6 +6,7 @@ import shutil
 import time
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.loading import load
 from qeegnet.inference.probe import probe
+from qeegnet.kernels import compiling
 from qeegnet.quantum.remote import OWN_ENGINES
 from qeegnet.runs.fitting import FittedFold, FoldFitter, OnEpoch, seeded, write_history
 from qeegnet.runs.plan import Job, Plan
@@ -59,7 +61,7 @@ def run_job(
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"):  # a cluster's job may outlive the command that started it
         remove_scratch(folder)
-        fitter = FoldFitter(plan, job, choose_device(plan.settings.device), folder, on_epoch, observers)
+        fitter = FoldFitter(plan, job, choose_device(plan.device), folder, on_epoch, observers)
         return finished_result(job, folder) or _fit_and_score(fitter, folder, donor)
 
 
@@ -67,7 +69,9 @@ def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> Fold
     from qeegnet.training.metrics import score  # torchmetrics takes seconds to import, which is not the fold's time
 
     plan, job, fold, device = fitter.plan, fitter.job, fitter.fold, str(fitter.device)
-    started, data = time.perf_counter(), plan.data
+    if plan.model.uses("recipe"):
+        import_module("qeegnet.training.fit")  # as does Lightning
+    started, data = _clock(), plan.data
     known = np.append(fold.train, fold.val)
     with seeded(plan, job, fitter.device):
         fitted = (fitter.take_from(donor) if donor else None) or fitter.fit()
@@ -94,6 +98,7 @@ def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> Fold
             "test": {},
             "majority": {},
             "seconds": 0.0,
+            "device": device,
             "versions": versions(),
         }
         if len(fold.test):
@@ -103,10 +108,15 @@ def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> Fold
             result["majority"] = score(np.tile(counts / counts.sum(), (len(targets), 1)), targets)
             result["majority_class"] = data.classes[counts.argmax()]
             _write_embeddings(decoder, plan, job, folder)
-    result["seconds"] = round(time.perf_counter() - started, 3)
+    result["seconds"] = round(_clock() - started, 3)
     _save_last(fitted, folder)
     write_json(folder / "result.json", result)
     return result
+
+
+def _clock() -> float:
+    """It stands still while kernels compile."""
+    return time.perf_counter() - compiling.seconds
 
 
 def _with_probe(checkpoint: Checkpoint, plan: Plan) -> Checkpoint:

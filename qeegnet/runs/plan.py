@@ -46,6 +46,7 @@ class Plan:
     code: dict[str, str]  # a hash of the text of each of the user's own parts
     notes: list[str]  # on which trials were kept together
     leaks: dict[str, str]  # what inflates its scores all the same, by kind
+    device: str  # what its models run on; `auto` until the run has chosen
     n_parameters: int | None = None  # of a network
     described: np.ndarray | None = None  # a pipeline's moments for each case
     features: np.ndarray | None = None  # and its fixed features, computed once for all folds
@@ -92,7 +93,7 @@ class Plan:
 def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
     """`loaded` are the trials of these very data settings, where the caller has them already."""
     # A cluster's login node has none of its GPUs.
-    device = choose_device("cpu" if settings.executor == "slurm" else settings.device)
+    device = choose_device("cpu" if settings.executor == "slurm" or settings.device == "auto" else settings.device)
     start = transfer.starting_point(settings)
     if loaded is None:
         named = start is not None and start.preprocessing.layout.named
@@ -108,7 +109,8 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
     if start is not None:
         leaks |= transfer.audit_start(start, folds, data)
     jobs = [Job(fold, seed, rows) for fold, rows in zip(folds, pretraining, strict=True) for seed in settings.seeds]
-    plan = _with_fixed_features(Plan(settings, data, jobs, start, code_hashes(settings.own_parts()), notes, leaks))
+    code = code_hashes(settings.own_parts())
+    plan = _with_fixed_features(Plan(settings, data, jobs, start, code, notes, leaks, settings.device))
 
     if plan.model.uses("recipe"):
         check_parts(settings.recipe, plan.shape)

@@ -41,6 +41,7 @@ class FoldResult(TypedDict):
     majority: Scores  # of always answering the majority class
     majority_class: NotRequired[str]
     seconds: float
+    device: NotRequired[str]
     versions: NotRequired[dict[str, str]]  # that made it
 
 
@@ -85,6 +86,7 @@ class RunRecord(TypedDict):
     format: int
     complete: bool
     settings: dict[str, Any]  # a RunSettings, as plain values
+    device: NotRequired[str]  # that was chosen for its folds
     versions: dict[str, str]
     classes: list[str]
     data: DataDescription

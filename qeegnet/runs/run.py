@@ -12,16 +12,18 @@ from typing import TYPE_CHECKING, Any
 from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line, listing
 from qeegnet.models.contract import Cost
 from qeegnet.own_code import given_objects
-from qeegnet.runs.executors import count_workers, executing
+from qeegnet.runs.executors import Executor, executing
 from qeegnet.runs.fitting import read_history
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.job import run_job
+from qeegnet.runs.ownership import earlier_results
+from qeegnet.runs.placement import choose_workers, with_devices
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.progress import Progress
 from qeegnet.runs.results import FoldResult, RunRecord
 from qeegnet.runs.settings import RunSettings
 from qeegnet.runs.tracking import Tracker, tracking
-from qeegnet.runs.workers import FoldWork
+from qeegnet.runs.workers import FoldWork, prepare_for_workers
 from qeegnet.training.datasets import warn_of_losses
 
 if TYPE_CHECKING:
@@ -80,23 +82,26 @@ def run(
     `after_run` is called on each folder when its folds have ended. With `should_continue`, which is asked before
     each fold, or with the user's `observers`, folds run in this process and in order.
     """
-    settings = plans[0].settings
+    settings, records = plans[0].settings, [earlier_results(plan.settings) for plan in plans]
+    plans = with_devices(plans, [record.get("device") if record else None for record in records])
     with ExitStack() as stack:
         folders = [stack.enter_context(RunFolder(plan)) for plan in plans]
         trackers = [stack.enter_context(tracking(folder.plan.settings, folder.path)) for folder in folders]
         progress = Progress(sum(len(plan.jobs) for plan in plans), sum(len(folder.finished) for folder in folders))
         tasks = _unfinished_tasks(folders, trackers, progress)
-        n_workers = count_workers(settings, len(tasks), sum(task.cost.seconds for task in tasks))
-        here = bool(should_continue or observers or not tasks) or (n_workers <= 1 and settings.executor == "local")
+        devices = [task.folder.plan.device for task in tasks]
+        workers = choose_workers(settings, devices, sum(task.cost.seconds for task in tasks))
+        here = bool(should_continue or observers or not tasks) or (len(workers) == 1 and settings.executor == "local")
         if not should_continue:
-            _announce(folders, None if here else _where(settings, n_workers))
+            _announce(folders, None if here else _where(settings, len(workers)))
         try:
-            with progress:
-                if here:
+            if here:
+                with progress:
                     _run_here(tasks, should_continue, observers)
-                else:
-                    for wave in ([t for t in tasks if not t.donor], [t for t in tasks if t.donor]):
-                        _run_elsewhere(wave, settings, n_workers)
+            else:
+                may_fork = prepare_for_workers(plans)
+                with executing(settings, workers, folders[0].path, may_fork) as executor, progress:
+                    _run_elsewhere(tasks, executor)
             results = [folder.conclude() for folder in folders]
             for folder, tracker, result in zip(folders, trackers, results, strict=True):
                 tracker.log_results(result, folder.path)
@@ -140,32 +145,37 @@ def _run_here(
                 own.log_test(result["test"])
 
 
-def _run_elsewhere(tasks: Sequence[_Task], settings: RunSettings, n_workers: int) -> None:
-    if not tasks:
-        return
-    works = [
-        FoldWork(
-            task.folder.plan.settings.model_dump_json(),
-            json.dumps([task.folder.data, task.folder.plan.code]),
-            given_objects(task.folder.plan.settings.own_parts().values()),
-            task.job.key,
-            task.folder.of(task.job).absolute(),
-            task.donor,
-        )
-        for task in tasks
-    ]
+def _run_elsewhere(tasks: Sequence[_Task], executor: Executor) -> None:
+    """Those that take their weights from another's fold wait for the rest."""
+    submitted: list[_Task] = []
     n_ended, looked = 0, 0.0
-    with executing(works, settings, n_workers, tasks[0].folder.path) as executor:
-        while n_ended < len(tasks):
-            for index, outcome in executor.poll():
-                tasks[index].catch_up()
-                tasks[index].end(outcome)
+    for wave in ([task for task in tasks if not task.donor], [task for task in tasks if task.donor]):
+        submitted += wave
+        if wave:
+            executor.add(list(map(_as_work, wave)), [task.folder.plan.device for task in wave])
+        while n_ended < len(submitted):
+            for number, outcome in executor.poll():
+                submitted[number].catch_up()
+                submitted[number].end(outcome)
                 n_ended += 1
             if time.monotonic() > looked + 1:
                 looked = time.monotonic()
-                for index in executor.running():
-                    tasks[index].catch_up()
-            time.sleep(0.02)
+                for number in executor.running():
+                    submitted[number].catch_up()
+            time.sleep(0.01)
+
+
+def _as_work(task: _Task) -> FoldWork:
+    plan = task.folder.plan
+    device = plan.device if plan.settings.executor == "slurm" else plan.device.partition(":")[0]  # it sees one card
+    return FoldWork(
+        plan.settings.with_changes(device=device).model_dump_json(),
+        json.dumps([task.folder.data, plan.code]),
+        given_objects(plan.settings.own_parts().values()),
+        task.job.key,
+        task.folder.of(task.job).absolute(),
+        task.donor,
+    )
 
 
 def _where(settings: RunSettings, n_workers: int) -> str:
@@ -188,6 +198,8 @@ def _announce(folders: Sequence[RunFolder], where: str | None) -> None:
         folds = [counted(len(plan.jobs), "fold")]
         if folder.finished:
             folds.append(f"{len(folder.finished)} of them finished")
+        if plan.device != "auto":
+            folds.append(f"on {plan.device}")
         if where:
             folds.append(where)
         log.info("%s: %s; %s: %s", name, model, plan.settings.split.preset, ", ".join(folds))

@@ -1,9 +1,11 @@
 """The settings of a run, as a whole."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from qeegnet.errors import suggest
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.schema import Settings
 from qeegnet.training.datasets import DatasetSettings
@@ -27,6 +29,12 @@ class SlurmSettings(Settings):
     gpus: int = Field(0, ge=0, le=1, description="GPUs of a job")
 
 
+def _a_device(name: str) -> str:
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", name):
+        raise ValueError(f'"{name}" is unknown. {suggest(name, ["auto", "cpu", "cuda", "cuda:0", "mps"])}')
+    return name
+
+
 class RunSettings(DatasetSettings):
     model: ModelSettings = Field(default_factory=ModelSettings)
     recipe: RecipeSettings = Field(default_factory=RecipeSettings)
@@ -36,9 +44,14 @@ class RunSettings(DatasetSettings):
         [0], min_length=1, description="every fold runs once per seed"
     )
     out: str | None = Field(None, description="the run folder; default: a new one under `checkpoints/`")
-    device: Literal["auto", "cpu", "cuda", "mps"] = Field("auto", description="`auto`, `cpu`, `cuda` or `mps`")
+    device: Annotated[str, AfterValidator(_a_device)] = Field(
+        "auto", description="`auto` (whichever is faster), `cpu`, `cuda`, one card such as `cuda:1`, or `mps`"
+    )
     jobs: int | None = Field(
-        None, ge=1, le=100_000, description="folds at once; default `auto`: one per GPU or core, if it pays"
+        None,
+        ge=1,
+        le=100_000,
+        description="folds at once; default `auto`: as many as the cores or GPUs hold, if it pays",
     )
     executor: Literal["local", "slurm"] = Field("local", description="`local` or `slurm`")
     slurm: SlurmSettings = Field(default_factory=SlurmSettings)

@@ -20,6 +20,7 @@ from qeegnet.inference.device import choose_device
 from qeegnet.models.settings import model_for
 from qeegnet.runs.compose import RunRequest, run_request
 from qeegnet.runs.fitting import FoldFitter, seeded
+from qeegnet.runs.placement import with_devices
 from qeegnet.runs.plan import make_plan
 from qeegnet.runs.resolving import resolve_settings
 from qeegnet.training.in_memory import array_recording, preprocessed
@@ -135,7 +136,8 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
             )
         recording.tags["label"] = np.array([str(name) for name in self.classes_])[codes]
         data = settings.data.with_changes(units=None if is_epochs else "uV")  # an array may have been scaled
-        plan, device = make_plan(settings, preprocessed(recording, data)), choose_device(settings.device)
+        (plan,) = with_devices([make_plan(settings, preprocessed(recording, data))], [None])
+        device = choose_device(plan.device)
         for leak in plan.leaks.values():
             warnings.warn(leak, stacklevel=2)
         with seeded(plan, plan.jobs[0], device):

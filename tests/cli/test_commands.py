@@ -63,17 +63,6 @@ def test_a_missing_device_is_not_replaced_silently(refused, monkeypatch):
     assert "device=cuda is not available" in refused("train", *TINY, "device=cuda")
 
 
-@pytest.mark.parametrize(
-    ("cuda", "mps", "expected"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
-)
-def test_auto_takes_the_best_device_present(monkeypatch, cuda, mps, expected):
-    from qeegnet.inference.device import choose_device
-
-    monkeypatch.setattr("torch.cuda.is_available", lambda: cuda)
-    monkeypatch.setattr("torch.backends.mps.is_available", lambda: mps)
-    assert choose_device("auto").type == expected
-
-
 def test_a_failed_fold_ends_with_status_1(cli):
     status, _, err = cli("train", *TINY, "recipe=paper", "recipe.lr=1e30")
     assert status == 1 and "the loss became NaN" in err

@@ -1,6 +1,7 @@
 import json
 import os
 import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from qeegnet.cli import main
 from qeegnet.errors import RunError
 from qeegnet.runs import executors
 from qeegnet.runs.compose import compose
+from qeegnet.runs.placement import Worker
 from tests.processes import started, wait_for
 from tests.recordings import TINY
 
@@ -36,28 +38,37 @@ def test_two_jobs_give_the_numbers_of_one_job_with_two_threads():
 def test_a_worker_that_dies_costs_only_its_own_work():
     works = [partial(os._exit, 9), partial(os.getenv, "OMP_NUM_THREADS"), partial(int, "x")]
     outcomes = {}
-    with executors.executing(works, compose([]), 1, Path()) as executor:
+    with executors.executing(compose([]), [Worker(3)], Path(), may_fork=False) as executor:
+        executor.add(works, ["cpu"] * 3)
         wait_for(lambda: outcomes.update(executor.poll()) or len(outcomes) == 3)
-    assert (
-        isinstance(outcomes[0], RunError)
-        and outcomes[1] == str(executors.cpu_count())
-        and isinstance(outcomes[2], ValueError)
-    )
+    assert isinstance(outcomes[0], RunError) and outcomes[1] == "3" and isinstance(outcomes[2], ValueError)
 
 
-def test_by_default_workers_follow_the_gpus_or_the_cores_if_there_is_work_for_them(monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr(executors, "cpu_count", lambda: 8)
-    monkeypatch.setattr(executors, "host_memory", lambda: 2**40)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    cpu, gpu = compose(["device=cpu"]), compose([])
-    assert [
-        executors.count_workers(*case) for case in ((cpu, 99, 1e4), (cpu, 3, 1e4), (cpu, 99, 10), (gpu, 99, 1e4))
-    ] == [8, 3, 1, 2]
-    shares = [(env["CUDA_VISIBLE_DEVICES"], env["OMP_NUM_THREADS"]) for env in executors.worker_environments(gpu, 4)]
-    assert shares == [("3", "2"), ("5", "2")] * 2
+FORKING = """
+import os, sys, time, torch
+from functools import partial
+from qeegnet.runs.executors import LocalExecutor
+from qeegnet.runs.placement import Worker
+
+def in_threads():
+    return float(torch.ones(2000, 2000).sin().sum()), torch.get_num_threads(), hasattr(sys, "inherited")
+
+torch.set_num_threads(2)
+sys.inherited = in_threads()
+executor, outcomes = LocalExecutor([Worker(2)], may_fork=True), {}
+executor.add([in_threads, partial(int, "x"), partial(os._exit, 9)], ["cpu"] * 3)
+while len(outcomes) < 3:
+    outcomes.update(executor.poll())
+    time.sleep(0.01)
+executor.close()
+print(outcomes[0] == (sys.inherited[0], 2, True), *(type(outcomes[number]).__name__ for number in (1, 2)))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_a_forked_worker_has_its_parents_imports_and_threads_of_its_own():
+    printed = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=120).stdout
+    assert printed.split() == ["True", "ValueError", "RunError"]
 
 
 def test_slurm_work_runs_through_submitits_local_executor(small_run, monkeypatch):

@@ -6,14 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qeegnet.kernels import kernels_serve
-from qeegnet.models.alterations import has_hooks
-from qeegnet.models.eegnet.backbone import EEGNetBackbone
-from qeegnet.models.heads import LinearHead, QuantumHead
+from qeegnet.models.derivatives import has_derivatives, layers_of
 from qeegnet.models.network import Network
 from qeegnet.training.batches import Batches
 from qeegnet.training.direct.gathering import Gatherer
-from qeegnet.training.direct.layers import layers_of
 from qeegnet.training.direct.weights import FlatWeights
 from qeegnet.training.recipe import RecipeSettings
 from qeegnet.training.schedules import SCHEDULES
@@ -25,18 +21,8 @@ _OF_THE_ORDINARY_PATH = {"precision", "compile", "optimiser", "optimiser_options
 
 def serves(network: nn.Module, recipe: RecipeSettings) -> bool:
     """Whether the network and the recipe consist of our own parts, on the CPU."""
-    if recipe.changed() & _OF_THE_ORDINARY_PATH or recipe.schedule not in SCHEDULES:
-        return False
-    if not (isinstance(network, Network) and type(network.backbone) is EEGNetBackbone and network.is_as_built()):
-        return False
-    layer, weight = network.quantum_layer, network.backbone.spatial.weight
-    return (
-        type(network.head) in (LinearHead, QuantumHead)
-        and (layer is None or layer.circuit is not None)
-        and weight.dtype == torch.float32
-        and kernels_serve(weight, weight)
-        and not has_hooks(list(network.modules()))
-    )
+    is_ours = not recipe.changed() & _OF_THE_ORDINARY_PATH and recipe.schedule in SCHEDULES
+    return is_ours and has_derivatives(network)
 
 
 class Epochs:
@@ -54,7 +40,7 @@ class Epochs:
         self.network, self.batches, self.factor, self.lr = network, batches, factor, recipe.lr
         self.gather = Gatherer(batches.X, batches.rows, batches.scaler, recipe.recombine, recipe.segments)
         self.weights = FlatWeights(optimiser)
-        self.layers = layers_of(network, self.weights)
+        self.layers = layers_of(network, self.weights.grad_of)
         self.n_steps = 0
 
         n_classes, smoothing = network.shape.n_outputs, recipe.label_smoothing

@@ -35,11 +35,10 @@ class DirectDataModule(EEGDataModule):
 class DirectModule(EEGModule):
     """Its step also validates, which costs half as much as in a loop of Lightning's. Its scores are any module's."""
 
-    _direct: Epochs | None = None
-
-    @property
-    def automatic_optimization(self) -> bool:  # type: ignore[override]
-        return False
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.automatic_optimization = False
+        self._direct: Epochs | None = None
 
     def training_step(self, batch: Any, batch_idx: int) -> None:  # type: ignore[override]
         if self._direct is None:  # by now, a resumed optimiser has its state

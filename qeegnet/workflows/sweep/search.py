@@ -20,15 +20,17 @@ from qeegnet.errors import InputError, RunError, Stopped, counted
 from qeegnet.own_code import code_hashes, given_objects, is_reference, receive_objects
 from qeegnet.runs.compose import RunRequest
 from qeegnet.runs.description import describe_data
-from qeegnet.runs.executors import count_workers, executing
+from qeegnet.runs.executors import executing
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.ownership import new_folder, require_own
+from qeegnet.runs.placement import choose_workers, with_devices
 from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.resolving import resolve_settings
 from qeegnet.runs.results import summarise
 from qeegnet.runs.reuse import what_changed
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.workers import prepare_for_workers
 from qeegnet.settings.values import differences, flatten
 from qeegnet.settings.yaml_files import to_yaml
 from qeegnet.workflows import report
@@ -106,10 +108,13 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     data = describe_data(plan)
     identity |= {"fingerprint": data["fingerprint"], "samples": data["samples"], "code": plan.code}
     identity |= {"code_of_choices": _code_of_choices(definition), "leaks": plan.leaks}
-    if (folder / "sweep.json").exists():
-        _require_same(folder, report.read_json(folder / "sweep.json"), identity, plan)
+    stored = report.read_json(folder / "sweep.json") if (folder / "sweep.json").exists() else {}
+    if stored:
+        _require_same(folder, stored, identity, plan)
     folder.mkdir(parents=True, exist_ok=True)
     shared = SharedStudy(folder, definition)
+    (plan,) = with_devices([plan], [stored.get("device")], shared.n_trials)
+    identity["device"] = plan.device
     summary = partial(_write_summary, shared, identity, request)
     ended = {trial["number"] for trial in summary()["trials"] if trial["state"] != "running"}
     for note in plan.notes:
@@ -131,7 +136,7 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
             summary()
 
     try:
-        _work_until_done(shared, request, base, catch_up)
+        _work_until_done(shared, request, plan, catch_up)
     except KeyboardInterrupt:
         summary()
         raise Stopped(folder) from None
@@ -141,22 +146,25 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     return Sweep(found, folder)
 
 
-def _work_until_done(shared: SharedStudy, request: RunRequest, base: RunSettings, catch_up: Callable[[], None]) -> None:
+def _work_until_done(shared: SharedStudy, request: RunRequest, plan: Plan, catch_up: Callable[[], None]) -> None:
     """A worker is a loop over trials. When one dies, another round picks up the trial that it left."""
+    base = plan.settings
     while n_left := shared.n_trials - sum(trial["state"] != "running" for trial in shared.trials()):
         if n_left < 0:
             return
-        n_workers = (
-            min(n_left, base.jobs or 10) if base.executor == "slurm" else count_workers(base, n_left, 15.0 * n_left)
-        )
+        workers = choose_workers(base, [plan.device] * n_left, 15.0 * n_left)
+        n_workers = min(n_left, base.jobs or 10) if base.executor == "slurm" else len(workers)
         if n_workers == 1 and base.executor == "local":
-            return _work(shared.folder, shared.sweep, request, catch_up)
+            return _work(shared.folder, shared.sweep, request.with_values({"device": plan.device}), catch_up)
         choices = [v for given in shared.sweep.space.values() if isinstance(given, list) for v in given]
         objects = given_objects([*base.own_parts().values(), *(v for v in choices if isinstance(v, str))])
-        work = partial(_work_elsewhere, shared.folder.absolute(), shared.sweep.model_dump_json(), request, objects)
+        device = plan.device if base.executor == "slurm" else plan.device.partition(":")[0]  # a worker sees one card
+        definition, on_device = shared.sweep.model_dump_json(), request.with_values({"device": device})
+        work = partial(_work_elsewhere, shared.folder.absolute(), definition, on_device, objects)
         outcomes: list[Any] = []
         before = shared.trials()
-        with executing([work] * n_workers, base, n_workers, shared.folder) as executor:
+        with executing(base, workers, shared.folder, prepare_for_workers([plan])) as executor:
+            executor.add([work] * n_workers, [plan.device] * n_workers)
             while len(outcomes) < n_workers:
                 outcomes += [outcome for _, outcome in executor.poll()]
                 catch_up()

@@ -4,13 +4,17 @@
 under autograd, by itself.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from qeegnet.kernels import kernels_serve
+from qeegnet.models.alterations import has_hooks
 from qeegnet.models.controls import BandedLayer
+from qeegnet.models.eegnet.backbone import EEGNetBackbone
 from qeegnet.models.eegnet.fused.passes import Pass, Views, trained_tensors
 from qeegnet.models.heads import LinearHead, QuantumHead
 from qeegnet.models.network import Network
@@ -19,9 +23,9 @@ from qeegnet.quantum.circuit import Circuit
 from qeegnet.quantum.compiled.formula_kernels import tables_of
 from qeegnet.quantum.compiled.passes import CircuitPass, FormulasPass
 from qeegnet.quantum.compiled.program import translate
-from qeegnet.training.direct.weights import FlatWeights
 
 Array = np.ndarray
+GradOf = Callable[[Tensor], Array]  # where a parameter's gradient goes, as one row
 
 
 class Layer(Protocol):
@@ -29,35 +33,49 @@ class Layer(Protocol):
     def backward(self, grad: Array) -> Array: ...
 
 
-def layers_of(network: Network, weights: FlatWeights) -> list[Layer]:
-    head, backbone = network.head, _Backbone(network, weights)
+def has_derivatives(network: nn.Module) -> bool:
+    """Whether it consists of our own parts as they were built, with no hook, and on the CPU."""
+    if not (isinstance(network, Network) and type(network.backbone) is EEGNetBackbone and network.is_as_built()):
+        return False
+    layer, weight = network.quantum_layer, network.backbone.spatial.weight
+    return (
+        type(network.head) in (LinearHead, QuantumHead)
+        and (layer is None or layer.circuit is not None)
+        and weight.dtype == torch.float32
+        and kernels_serve(weight, weight)
+        and not has_hooks(list(network.modules()))
+    )
+
+
+def layers_of(network: Network, grad_of: GradOf) -> list[Layer]:
+    head, backbone = network.head, _Backbone(network, grad_of)
     if isinstance(head, LinearHead):
-        return [backbone, _Linear(head.classifier, weights)]
+        return [backbone, _Linear(head.classifier, grad_of)]
     assert isinstance(head, QuantumHead)
     if head.residual:
-        return [backbone, _UnderAutograd(head, weights)]
+        return [backbone, _UnderAutograd(head, grad_of)]
     projection = head.projection
     if isinstance(projection, nn.Sequential):  # all maps at once
         projection = projection[-1]
-    first = (_Linear if isinstance(projection, nn.Linear) else _UnderAutograd)(projection, weights)  # type: ignore[arg-type]
-    return [backbone, first, *_in_the_circuits_place(head.circuit, weights), _Linear(head.classifier, weights)]
+    first = (_Linear if isinstance(projection, nn.Linear) else _UnderAutograd)(projection, grad_of)  # type: ignore[arg-type]
+    return [backbone, first, *_in_the_circuits_place(head.circuit, grad_of), _Linear(head.classifier, grad_of)]
 
 
-def _in_the_circuits_place(module: nn.Module, weights: FlatWeights) -> list[Layer]:
+def _in_the_circuits_place(module: nn.Module, grad_of: GradOf) -> list[Layer]:
     if isinstance(module, nn.Identity):
         return []
     if isinstance(module, nn.Sequential):
-        return [_Banded(layer, weights) for layer in module]  # type: ignore[arg-type]
+        return [_Banded(layer, grad_of) for layer in module]  # type: ignore[arg-type]
     assert isinstance(module, QuantumLayer | CircuitLayer)
     settings = module.training_settings
     if settings == settings.ideal():
         if isinstance(module, QuantumLayer) and module.is_only_its_circuit():
-            return [_Circuit(module, module.circuit, module.n_inputs, None, weights)]
+            return [_Circuit(module, module.circuit, module.n_inputs, None, grad_of)]
         if isinstance(module, CircuitLayer) and module.engine and module.engine.gives_one_runs_results():
             encoding = module.engine.description.encoding
             formulas = None if module.engine.takes_inputs_as_they_are else FormulasPass(tables_of(encoding))
-            return [_Circuit(module, module.engine.bases[0].circuit, len(encoding.outputs), formulas, weights)]
-    return [_UnderAutograd(module, weights)]
+            return [_Circuit(module, module.engine.bases[0].circuit, len(encoding.outputs), formulas, grad_of)]
+    return [_UnderAutograd(module, grad_of)]
 
 
 def _array(tensor: Tensor) -> Array:
@@ -65,10 +83,10 @@ def _array(tensor: Tensor) -> Array:
 
 
 class _Backbone:
-    def __init__(self, network: Network, weights: FlatWeights) -> None:
+    def __init__(self, network: Network, grad_of: GradOf) -> None:
         backbone = network.get_submodule("backbone")
         self.views = Views.of(backbone)  # type: ignore[arg-type]
-        self.grads = list(map(weights.grad_of, trained_tensors(backbone)))  # type: ignore[arg-type]
+        self.grads = list(map(grad_of, trained_tensors(backbone)))  # type: ignore[arg-type]
 
     def forward(self, x: Array) -> Array:
         self.batch = Pass(self.views, x)
@@ -85,10 +103,10 @@ class _Backbone:
 class _Linear:
     """Over as many of the last axes as make up its inputs."""
 
-    def __init__(self, linear: nn.Linear, weights: FlatWeights) -> None:
+    def __init__(self, linear: nn.Linear, grad_of: GradOf) -> None:
         self.weight, self.bias = _array(linear.weight), _array(linear.bias)
-        self.d_weight = weights.grad_of(linear.weight).reshape(self.weight.shape)
-        self.d_bias = weights.grad_of(linear.bias)
+        self.d_weight = grad_of(linear.weight).reshape(self.weight.shape)
+        self.d_bias = grad_of(linear.bias)
 
     def forward(self, x: Array) -> Array:
         self.shape, self.rows = x.shape, x.reshape(-1, self.weight.shape[1])
@@ -101,8 +119,8 @@ class _Linear:
 
 
 class _Banded:
-    def __init__(self, layer: BandedLayer, weights: FlatWeights) -> None:
-        self.weight, self.d_weight = _array(layer.weight), weights.grad_of(layer.weight)
+    def __init__(self, layer: BandedLayer, grad_of: GradOf) -> None:
+        self.weight, self.d_weight = _array(layer.weight), grad_of(layer.weight)
         self.placement, self.matrix = _array(layer.placement), np.zeros(layer.shape, np.float32)
 
     def forward(self, x: Array) -> Array:
@@ -124,9 +142,9 @@ class _Circuit:
         circuit: Circuit,
         n_encoded: int,
         encoding: FormulasPass | None,
-        weights: FlatWeights,
+        grad_of: GradOf,
     ) -> None:
-        self.weight, self.d_weight = _array(layer.weight).reshape(-1), weights.grad_of(layer.weight)
+        self.weight, self.d_weight = _array(layer.weight).reshape(-1), grad_of(layer.weight)
         self.n_inputs, self.encoding = layer.n_inputs, encoding
         self.circuit = CircuitPass(translate(circuit, n_encoded, len(self.weight)))
 
@@ -143,9 +161,9 @@ class _Circuit:
 
 
 class _UnderAutograd:
-    def __init__(self, module: nn.Module, weights: FlatWeights) -> None:
+    def __init__(self, module: nn.Module, grad_of: GradOf) -> None:
         self.module, self.parameters = module, [p for p in module.parameters() if p.requires_grad]
-        self.grads = list(map(weights.grad_of, self.parameters))
+        self.grads = list(map(grad_of, self.parameters))
 
     def forward(self, x: Array) -> Array:
         self.x = torch.from_numpy(x).requires_grad_()
