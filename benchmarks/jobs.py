@@ -33,9 +33,8 @@ def main() -> None:
         rounds = [[seconds(jobs, f"out={folder}/{jobs}-{turn}") for jobs in (1, 2)] for turn in range(options.rounds)]
         same = len({path.read_bytes() for path in Path(folder).glob("[12]-*/predictions.csv")}) == 1
     one, two = map(statistics.median, zip(*rounds, strict=True))
-    print(
-        f"8 folds: jobs=1 {one:.1f} s, jobs=2 {two:.1f} s: {one / two:.2f}x (target 1.75x); the same predictions: {same}"
-    )
+    print(f"8 folds: jobs=1 {one:.1f} s, jobs=2 {two:.1f} s: {one / two:.2f}x (target 1.75x)")
+    print(f"the same predictions: {same}")
 
 
 if __name__ == "__main__":

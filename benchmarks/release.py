@@ -63,10 +63,8 @@ def stock(options: Namespace, folder: Path) -> None:
     contenders = {"fold": fold, "product": partial(torch.mm, matrix, matrix)}
     step = stepper(StockStack(22, 438, 4), (22, 438), options.device)
     times = medians(contenders | {"steps": lambda: [step() for _ in range(20)]}, options.rounds, warm_ups=1)
-    theirs = times["steps"] / 20 * sum(BATCHES) / 32
-    print(
-        f"a fold: {times['fold'] / 1e3:.1f} s, the stock stack {theirs / 1e3:.0f} s: {theirs / times['fold']:.1f}x (target 40x)"
-    )
+    ours, theirs = times["fold"] / 1e3, times["steps"] / 20 * sum(BATCHES) / 32 / 1e3
+    print(f"a fold: {ours:.1f} s, the stock stack {theirs:.0f} s: {theirs / ours:.1f}x (target 40x)")
     rate, peak = sum(BATCHES) * multiply_adds(22, 438) / times["fold"] / 1e6, 1024**3 / times["product"] / 1e6
     print(f"it does {rate:.1f} of the {peak:.1f} billion multiply-adds a second of torch.mm: {rate / peak:.0%}")
 
