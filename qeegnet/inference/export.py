@@ -16,8 +16,9 @@ from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.preprocessing import Preprocessing
 from qeegnet.models.network import AnyCircuit
 from qeegnet.models.settings import model_for
-from qeegnet.quantum import QuantumLayer
+from qeegnet.quantum import CircuitLayer, QuantumLayer
 from qeegnet.quantum.qasm import as_qasm, description_as_qasm
+from qeegnet.quantum.trained import MOST_QUBITS, TrainedCircuit
 
 
 def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
@@ -32,9 +33,19 @@ def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
             raise InputError(f"model={model.name} is a pipeline, and ONNX export takes networks. Use qeegnet.load.")
         if (layer := predictor.quantum_layer) is not None and layer.circuit is None:
             raise InputError("This model's circuit runs on PennyLane, which ONNX cannot hold. Use qeegnet.load.")
+        _shorten_circuits(predictor.network)
         write_bytes(path, _as_onnx(predictor.network, checkpoint.preprocessing))
     else:
         write_text(path, _as_qasm(predictor.quantum_layer))
+
+
+def _shorten_circuits(network: nn.Module) -> None:
+    """A user's gates decompose into many, which would take minutes to trace on the general simulator."""
+    for name, layer in list(network.named_modules()):
+        if isinstance(layer, CircuitLayer) and layer.engine and layer.n_qubits <= MOST_QUBITS:
+            settings = layer.settings
+            if not (settings.shots or settings.gate_noise or settings.readout_error):
+                network.set_submodule(name, TrainedCircuit(layer.engine.description, layer.weight))
 
 
 def _as_qasm(layer: AnyCircuit | None) -> str:
