@@ -40,6 +40,7 @@ class Checkpoint:
     learnt: LearntTrials | None = None  # None if it does not say
     code: dict[str, str] = field(default_factory=dict)  # a hash of the text of each of the user's own parts
     probe: dict[str, Any] | None = None  # where the user's code may decide what the network computes
+    is_of_first_release: bool = False
 
     @property
     def shape(self) -> Shape:
@@ -83,6 +84,7 @@ class Checkpoint:
                 LearntTrials.from_entries(content.get("learnt")),
                 content.get("code") or {},
                 content.get("probe"),
+                "code" not in content and "state_dict" not in content,
             )
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(path, error) from error

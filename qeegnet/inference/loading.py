@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from qeegnet.inference.checkpoint import Checkpoint, damaged
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.ensemble import Ensemble
 from qeegnet.inference.probe import answers_alike
+from qeegnet.models.own_circuit import is_module
 from qeegnet.models.settings import ModelSettings, model_for
-from qeegnet.own_code import as_reference, code_hashes, is_importable, name_of, was_given
+from qeegnet.own_code import as_reference, code_hashes, is_importable, name_of, resolve, was_given
 from qeegnet.quantum.family import EXECUTION
 
 log = logging.getLogger("qeegnet")
@@ -68,6 +70,8 @@ def load(
         checkpoint = Checkpoint.read(file)
         changes = {"backbone": backbone, "network": network, **head}
         model = adapted(checkpoint.model, file, allow_code, changes, checkpoint.code)
+        if checkpoint.is_of_first_release and model.head.code:
+            model = _as_first_release_ran_it(model, model.head.code, file)
         try:
             members.append(Decoder(replace(checkpoint, model=model), device))
         except RuntimeError as error:
@@ -79,6 +83,22 @@ def load(
     if not members:
         raise InputError("There is no checkpoint to load. Name one, or a run folder with a finished fold.")
     return members[0] if len(members) == 1 else Ensemble(members)
+
+
+def _as_first_release_ran_it(model: ModelSettings, reference: str, path: Path) -> ModelSettings:
+    """It trained only the function inside a QNode or a `functools.partial`, so the weights belong to that."""
+    code = resolve(reference, OWN_PARTS["code"])
+    if is_module(reference) or not hasattr(code, "func"):
+        return model
+    log.warning(
+        "%s was trained on the bare function of %s, without its device, shots, transforms or fixed arguments, "
+        "and runs as it was trained. Train anew for those to count.",
+        path,
+        name_of(reference),
+    )
+    function: Any = partial(code.func)
+    function.weight_shape = getattr(code, "weight_shape", (model.head.n_layers, model.head.n_qubits))
+    return model.with_changes(head=model.head.with_changes(code=as_reference(function)))
 
 
 def _checkpoints_at(path: Path) -> list[Path]:

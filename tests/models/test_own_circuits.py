@@ -204,3 +204,13 @@ def test_a_head_and_a_checkpoint_of_the_first_release_predict_as_they_did():
     X = np.random.default_rng(0).normal(0, 10, (4, 3, 64)).astype(np.float32)
     np.testing.assert_allclose(decoder.predict_proba(X)[:, 0], expected, atol=1e-6)
     assert decoder.quantum_layer.circuit is not None
+
+
+def test_a_checkpoint_of_the_first_release_runs_the_bare_function_that_it_was_trained_on(caplog):
+    train(*files(write_npz(), "model.head.code=mine/own.py:plain", *QUICK))
+    content, X = torch.load(next(Path("run").rglob("best.ckpt"))), planted()[0][:4]
+    content["model"]["head"]["code"] = f"{Path('mine/own.py').absolute()}:damped"
+    torch.save({key: content[key] for key in content.keys() - {"code", "circuit", "probe"}}, "old.ckpt")
+    found = load("old.ckpt", allow_code=True).predict_proba(X)
+    np.testing.assert_allclose(found, load("run").predict_proba(X), atol=1e-6)
+    assert "bare function of damped" in caplog.text
