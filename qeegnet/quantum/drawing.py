@@ -108,7 +108,7 @@ def draw(drawing: Drawing, axes: Any, most_columns: int = 34) -> None:
         for axis, wire in zip(paulis or "Z" * len(wires), wires, strict=True):
             axes_of.setdefault(wire, set()).add(axis)
     for wire, measured in axes_of.items():
-        _draw_box(axes, end, wire, "".join(sorted(measured)), "white")
+        _draw_box(axes, end, wire, ",".join(sorted(measured)), "white")
 
     axes.hlines(range(n), -0.7, end, color="#777777", linewidth=0.7, zorder=0)
     axes.set(xlim=(-0.7, end + 0.6), ylim=(n - 0.4, -0.6), xticks=[])

@@ -24,15 +24,31 @@ class _Ready(NamedTuple):
     compiled: Compiled
 
 
+class _Version(NamedTuple):
+    """What has been compiled for one state of the QNode and of the variables that it reads."""
+
+    qnode: tuple[Any, ...]
+    surroundings: Surroundings
+    ready: dict[tuple[Any, ...], _Ready | None]  # by the kind of input; None for PennyLane
+
+
 class _Memory:
-    """What has been compiled for a layer's QNode as it is now. A copy of the layer starts with none."""
+    """Earlier versions are kept, as training and evaluation take turns. A copy of the layer starts with none."""
 
     def __init__(self) -> None:
-        self.ready: dict[tuple[Any, ...], _Ready | None] = {}  # by the kind of input; None for PennyLane
-        self.qnode: tuple[Any, ...] = ()
-        self.surroundings = Surroundings()
-        self.n_compilations = 0
+        self.versions: list[_Version] = []
         self.has_noted = False
+
+    def version_for(self, node: Any) -> _Version | None:
+        """None once there have been too many."""
+        state = node, node.func, node.device, node.shots, node.diff_method, len(node.compile_pipeline)
+        for version in reversed(self.versions):
+            if version.qnode == state and not version.surroundings.have_changed():
+                return version
+        if len(self.versions) == _MOST_COMPILATIONS:
+            return None
+        self.versions.append(_Version(state, Surroundings(node.func), {}))
+        return self.versions[-1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Memory, ()
@@ -102,31 +118,29 @@ class TorchLayer(qml.qnn.TorchLayer):
     def _ready(self, inputs: Tensor) -> _Ready | None:
         if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(TorchLayer._ready)(self, inputs)
-        memory, node = self._memory, self.qnode
-        state = node, node.func, node.device, node.shots, node.diff_method, len(node.compile_pipeline)
-        if state != memory.qnode or memory.surroundings.have_changed():
-            memory.ready, memory.qnode, memory.surroundings = {}, state, Surroundings(node.func)
-            memory.n_compilations += 1
-        kind = inputs.shape[-1:], inputs.ndim > 1, inputs.dtype, inputs.device
-        if kind not in memory.ready:
-            memory.ready[kind] = self._compile(inputs)
-        return memory.ready[kind]
-
-    def _compile(self, inputs: Tensor) -> _Ready | None:
-        memory, device = self._memory, inputs.device
-        try:
-            if memory.n_compilations > _MOST_COMPILATIONS:
-                raise NotCompilable("variables that it reads keep changing")
-            if not (inputs.ndim and inputs.shape[-1] and inputs.is_floating_point()):
-                raise NotCompilable("its inputs are no vectors of real numbers")
-            compiled = compile_source(layer_source(self), int(inputs.shape[-1]), inputs.ndim > 1)
-            if not _can_be_stacked(compiled.layout):
-                raise NotCompilable("its measurements cannot be stacked")
-        except NotCompilable as obstacle:
-            if not memory.has_noted:
-                warnings.warn(f"{self!r} runs on PennyLane, which is slower, because {obstacle}.", stacklevel=6)
-            memory.has_noted = True
+        if (version := self._memory.version_for(self.qnode)) is None:
+            self._note("variables that it reads keep changing")
             return None
+        kind = inputs.shape[-1:], inputs.ndim > 1, inputs.dtype, inputs.device
+        if kind not in version.ready:
+            try:
+                version.ready[kind] = self._compile(inputs)
+            except NotCompilable as obstacle:
+                version.ready[kind] = None
+                self._note(str(obstacle))
+        return version.ready[kind]
+
+    def _note(self, obstacle: str) -> None:
+        if not self._memory.has_noted:
+            self._memory.has_noted = True
+            warnings.warn(f"{self!r} runs on PennyLane, which is slower, because {obstacle}.", stacklevel=6)
+
+    def _compile(self, inputs: Tensor) -> _Ready:
+        if not (inputs.ndim and inputs.shape[-1] and inputs.is_floating_point()):
+            raise NotCompilable("its inputs are no vectors of real numbers")
+        compiled, device = compile_source(layer_source(self), int(inputs.shape[-1]), inputs.ndim > 1), inputs.device
+        if not _can_be_stacked(compiled.layout):
+            raise NotCompilable("its measurements cannot be stacked")
         dtype = torch.float64 if inputs.dtype == torch.float64 else torch.float32
         return _Ready(apart(lambda: Engine(compiled.description, dtype).to(device)), compiled)
 

@@ -9,7 +9,7 @@ from qeegnet.atomic import replacing
 from qeegnet.errors import InputError
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.models.settings import ModelSettings, model_for
-from qeegnet.own_code import was_given
+from qeegnet.own_code import name_of, was_given
 from qeegnet.quantum import analysis
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.drawing import Drawing, draw
@@ -29,6 +29,8 @@ def circuit_of(model: ModelSettings) -> CircuitSettings | Description:
     kind = model_for(model)
     kind.refuse_idle_settings()
     if (found := kind.circuit_settings() or kind.own_circuit()) is None:
+        if model.head.code:
+            raise InputError(f"Only a compiled circuit can be drawn, and {name_of(model.head.code)} is none.")
         raise InputError(f"model={model.name} has no circuit that we can draw. Choose one such as model=qeegnet.")
     if isinstance(found, Description) and model.head.control == "no_entanglement":
         return found.without_entanglement()

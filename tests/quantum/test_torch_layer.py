@@ -213,6 +213,7 @@ FORMULAS = {
     ),
     "PennyLane's own": lambda x, w: qml.math.arctan(x) + qml.math.dot(w[0], w[1]) * (math.pi - x),
     "in place": in_place,
+    "far out and at zero": lambda x, w: (1e7 * x).asinh() + x.relu().sinc() + (x - x.floor() - x % 1).sinc(),
 }
 
 
@@ -255,7 +256,7 @@ def test_outputs_are_arranged_as_pennylane_arranges_them(returned):
 
 
 def several(inputs, scale, conv, pool):
-    qml.AngleEmbedding(scale * inputs, "abcd")
+    qml.AngleEmbedding(scale * inputs, list("abcd"))
     qml.IsingXY(conv[0, 1], ["a", "b"])
     qml.cond(qml.measure("a"), qml.U3)(*pool, "b")
     qml.CRX(conv[1, 0], ["b", "d"])
@@ -324,6 +325,7 @@ def node(function=None, device="default.qubit", **options):
 
 
 OUTSIDE = torch.nn.Parameter(torch.tensor(0.3))
+GENERATOR = np.random.default_rng(0)
 NOT_COMPILED = {
     r"depend on the data \(test_torch_layer.py, line \d+\)": lambda: node(branching),
     "depend on the data": lambda: node(changed(lambda x, w: qml.cond(x[0, 0] > 50, qml.X)(0))),
@@ -335,6 +337,11 @@ NOT_COMPILED = {
     "random numbers": lambda: node(changed(lambda x, w: torch.rand(()) > 1 and qml.X(0))),
     "noise channels": lambda: node(changed(lambda x, w: qml.BitFlip(0.2, 0)), "default.mixed"),
     "transform insert": lambda: qml.noise.insert(node(device="default.mixed"), qml.AmplitudeDamping, 0.2),
+    "applied to its device": lambda: qml.QNode(
+        node().func, qml.noise.insert(qml.device("default.mixed", wires=4), qml.BitFlip, 0.1)
+    ),
+    "draws random": lambda: node(changed(lambda x, w: GENERATOR.random() > 1 and qml.X(0))),
+    "qml.evolve takes none": lambda: node(changed(lambda x, w: qml.exp(qml.Y(0), 1j * w[0, 0]))),
     "more than an exact": lambda: qml.QNode(
         node().func, type("Mine", (qml.devices.DefaultQubit,), {"__module__": __name__})(4)
     ),
@@ -378,6 +385,51 @@ def test_a_variable_that_changes_is_followed():
     for change in (int, model.eval, partial(model.shift.add_, 1), partial(model.options.update, scale=2)):
         change()
         assert_compiled_alike(ours, theirs)
+
+
+def test_training_and_evaluation_may_take_turns_for_ever():
+    model = torch.nn.Module()
+    ours, theirs = twins(lambda inputs, w: (body(inputs * (1 + model.training), w), all_z())[1], {"w": (1, 4)})
+    x = torch.randn(3, 4, dtype=torch.float64)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(12):
+            model.train(not model.training)
+            torch.testing.assert_close(ours(x), theirs(x))
+
+
+def test_changes_that_the_circuit_does_not_name_itself_are_followed():
+    class Options:
+        factor = 1
+
+    options, shift = Options(), torch.zeros(())
+    frozen = torch.nn.Sequential(torch.nn.Linear(4, 4)).double().requires_grad_(False)
+
+    def scaled(x, given):
+        return x * given.factor
+
+    def circuit(inputs, w):
+        body(scaled(frozen(inputs), options) + shift, w)
+        return all_z()
+
+    ours, theirs = twins(circuit, {"w": (1, 4)})
+    changes = [partial(setattr, Options, "factor", 2), partial(setattr, options, "factor", 3)]
+    for change in (int, *changes, frozen[0].reset_parameters, partial(shift.data.add_, 1)):
+        change()
+        assert_compiled_alike(ours, theirs)
+
+
+def test_a_template_from_qiskit_and_mottonens_preparation_are_compiled():
+    from qiskit.circuit.library import real_amplitudes
+
+    ansatz = qml.from_qiskit(real_amplitudes(2, reps=1))
+
+    def circuit(inputs, w):
+        qml.MottonenStatePreparation(inputs, [0, 1])
+        ansatz(w)
+        return all_z()
+
+    assert_compiled_alike(*twins(circuit, {"w": 4}), functional.normalize(torch.randn(3, 4, dtype=torch.float64)))
 
 
 def test_what_pennylane_refuses_is_refused():

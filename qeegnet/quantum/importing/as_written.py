@@ -1,5 +1,6 @@
 """Runs a circuit that cannot be compiled on PennyLane, with its own device, shots and transforms."""
 
+import logging
 from typing import Any
 
 import pennylane as qml
@@ -11,7 +12,9 @@ from qeegnet.quantum import devices, remote
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.importing.compiler import apart, as_columns
 from qeegnet.quantum.importing.loading import Loaded
-from qeegnet.quantum.importing.source import named_weights
+from qeegnet.quantum.importing.source import named_weights, untransformed
+
+log = logging.getLogger("qeegnet")
 
 
 class AsWritten:
@@ -25,7 +28,11 @@ class AsWritten:
                 f"Noise settings need a compiled circuit, and {source.name} is none: {loaded.obstacle}. "
                 "Put PennyLane's channels into it."
             )
-        if settings.ideal_training and node is not None and (node.shots or remote.is_remote(node.device.name)):
+        if (
+            settings.ideal_training
+            and node is not None
+            and (node.shots or remote.is_remote(untransformed(node.device).name))
+        ):
             raise InputError(
                 f"ideal_training cannot take the shots or the device from the QNode {source.name}. "
                 "Give its function, and set model.head.shots and model.head.backend."
@@ -46,21 +53,31 @@ class AsWritten:
             settings = settings.with_changes(shots=node.shots.total_shots)
         if settings.backend not in remote.OWN_ENGINES:
             return settings
-        return settings.with_changes(backend=self.simulator if node is None else node.device.name)
+        return settings.with_changes(backend=self.simulator if node is None else untransformed(node.device).name)
 
     def approve(self, settings: CircuitSettings, n_trained: int, n_evaluated: int) -> None:
         each = 0 if settings.ideal_training else remote.executions(settings, self.n_shifted, training=True)
         remote.approve(self.effective(settings), self.n_runs * (n_trained * each + n_evaluated))
 
     def __call__(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
+        if not len(rows):
+            return rows.new_empty(0, self.n_outputs)
+        return self._run(rows, weights, settings).real.to(rows)
+
+    def _run(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
         training, effective = devices.is_training(rows, weights), self.effective(settings)
         remote.spend(effective, len(rows) * self.n_runs * remote.executions(settings, self.n_shifted, training))
         inputs, named = rows.cpu().to(self.call.dtype), weights.cpu().to(self.call.dtype)
-        with devices.explaining(effective):
-            node = self._qnode(settings, training)
-            batches = [inputs] if self.call.batched else list(inputs)
-            results = [self.source.call(node, x, named_weights(named, self.source.weight_shapes)) for x in batches]
-        return torch.cat([as_columns(result, len(rows) // len(batches)) for result in results]).to(rows)
+        batches = [inputs] if self.call.batched else list(inputs)
+        try:
+            with devices.explaining(effective):
+                node = self._qnode(settings, training)
+                results = [self.source.call(node, x, named_weights(named, self.source.weight_shapes)) for x in batches]
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self.source.name} fails on PennyLane: {explain(error)}.") from error
+        return torch.cat([as_columns(result, len(rows) // len(batches)) for result in results])
 
     def _qnode(self, settings: CircuitSettings, training: bool) -> Any:
         node, effective = self.source.qnode, self.effective(settings)
@@ -83,7 +100,9 @@ class AsWritten:
             exact = exact.with_changes(backend=self.simulator)
         rows = torch.linspace(0.1, 0.9, self.call.n_inputs).repeat(2, 1)
         try:
-            outputs = self(rows, torch.linspace(0.1, 0.9, self.source.n_weights), exact)
+            outputs = self._run(rows, torch.linspace(0.1, 0.9, self.source.n_weights), exact)
         except Exception as error:
             raise InputError(f"{self.source.name} fails on PennyLane: {explain(error.__cause__ or error)}.") from error
+        if outputs.is_complex() and outputs.imag.abs().max() > 1e-6:
+            log.warning("%s returns complex numbers, and only their real parts are used.", self.source.name)
         return outputs.shape[1]

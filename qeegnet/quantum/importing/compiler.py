@@ -6,7 +6,7 @@ import random
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from qeegnet.quantum.engine import Engine
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.formulas import Term
 from qeegnet.quantum.importing.source import NotCompilable, Source, flattened
+from qeegnet.quantum.importing.surroundings import Surroundings
 
 T = TypeVar("T")
 
@@ -32,6 +33,14 @@ class Compiled(NamedTuple):
     description: Description
     layout: Any  # what the source returns, with the number of outputs in the place of each measurement
     needs_unit_rows: bool  # the source refuses other inputs
+
+
+class Mistranslated(InputError):
+    """Our PennyLane function is not the other library's circuit, so it cannot serve in its place either."""
+
+
+class _MayDependOnData(NotCompilable):
+    """A value left torch, so that we could not follow it."""
 
 
 class _Trial(NamedTuple):
@@ -70,9 +79,10 @@ def keeping_random_state() -> Iterator[None]:
         random.setstate(states[2])
 
 
-def _random_state() -> tuple[Any, ...]:
+def _random_state(surroundings: Surroundings) -> tuple[Any, ...]:
     _, key, position, *_ = np.random.get_state()
-    return torch.get_rng_state().numpy().tobytes(), np.array(key).tobytes(), position, random.getstate()
+    shared = torch.get_rng_state().numpy().tobytes(), np.array(key).tobytes(), position, random.getstate()
+    return *shared, *surroundings.random_states()
 
 
 def compile_source(source: Source, n_inputs: int, batched: bool) -> Compiled:
@@ -83,7 +93,7 @@ def compile_source(source: Source, n_inputs: int, batched: bool) -> Compiled:
         for dtype in _TOLERANCES:  # its own constants may be in single precision
             try:
                 return apart(lambda: _compile(source, _Trial(n_inputs, batched, dtype, unit_rows)))  # noqa: B023
-            except NotCompilable:
+            except (NotCompilable, Mistranslated):
                 raise
             except Exception as error:
                 faults.append(error)
@@ -91,6 +101,15 @@ def compile_source(source: Source, n_inputs: int, batched: bool) -> Compiled:
 
 
 def _compile(source: Source, trial: _Trial) -> Compiled:
+    try:
+        return _follow(source, trial, with_gradients=False)
+    except _MayDependOnData:
+        with suppress(Exception):  # `qml.from_qiskit` takes the values out of tensors, unless those need gradients
+            return _follow(source, trial, with_gradients=True)
+        raise
+
+
+def _follow(source: Source, trial: _Trial, with_gradients: bool) -> Compiled:
     try:
         from qeegnet.quantum.importing.tapes import TapeReader, Values
         from qeegnet.quantum.importing.tracing import Tracer, unknown
@@ -105,17 +124,21 @@ def _compile(source: Source, trial: _Trial) -> Compiled:
     if source.n_weights:
         tracer.assign(weights, [Term("weight", slot=slot) for slot in range(source.n_weights)])
 
-    before = _random_state()
+    if with_gradients:
+        tracer.own_leaves = [rows.requires_grad_(), weights.requires_grad_()]
+
+    surroundings = Surroundings(source.function, source.call)
+    before = _random_state(surroundings)
     with tracer.following(), qml.QueuingManager.stop_recording():
         tape, returned = source.tape(rows if trial.batched else rows[0], weights)
-        if _random_state() != before:
+        if _random_state(surroundings) != before:
             raise NotCompilable("it draws random numbers")
         tape = _standard(tape, source)
         values = Values(tracer, len(rows) if trial.batched else None)
         reader = TapeReader(values, _wire_order(tape, source), trial.n_inputs, source.weight_shapes)
         description, widths = reader.describe(source.name, tape)
     if tracer.obstacle:
-        raise NotCompilable(tracer.obstacle)
+        raise _MayDependOnData(tracer.obstacle)
     _check(description, source, trial, generator)
     return Compiled(description, _layout(returned, iter(widths)), trial.unit_rows)
 
@@ -162,19 +185,26 @@ def _check(description: Description, source: Source, trial: _Trial, generator: t
     for wide in (False, True):
         rows, weights = trial.draw(source, n_rows, generator, wide)
         found = engine(rows.double(), weights.double(), exact)
-        opinions = [outputs_on_default_qubit(source, rows, weights, trial.batched)]
+        expected = outputs_on_default_qubit(source, rows, weights, trial.batched)
         if source.second_opinion and not wide:
-            opinions.append(torch.stack([source.second_opinion(row, weights) for row in rows]))
-        for expected in opinions:
-            is_defined = expected.isfinite().all(1)
-            n_compared += int(is_defined.sum())
-            tolerance = _TOLERANCES[trial.dtype]
-            if found.shape != expected.shape or not torch.allclose(
-                found[is_defined], expected[is_defined], rtol=tolerance, atol=tolerance
-            ):
-                raise NotCompilable("what we compiled from it gives other outputs than it does")
+            original = torch.stack([source.second_opinion(row, weights) for row in rows])
+            if not _agree(expected, original, trial.dtype):
+                raise Mistranslated(
+                    f"{source.name} gives other outputs once Qiskit has decomposed it into standard gates. "
+                    "Write it in those gates, or decompose it yourself."
+                )
+        if not _agree(found, expected, trial.dtype):
+            raise NotCompilable("what we compiled from it gives other outputs than it does")
+        n_compared += int(expected.isfinite().all(1).sum())
     if not n_compared:
         raise NotCompilable("its outputs on random inputs are not finite")
+
+
+def _agree(found: Tensor, expected: Tensor, dtype: torch.dtype) -> bool:
+    is_defined, tolerance = expected.isfinite().all(1), _TOLERANCES[dtype]
+    return found.shape == expected.shape and torch.allclose(
+        found[is_defined], expected[is_defined], rtol=tolerance, atol=tolerance
+    )
 
 
 def outputs_on_default_qubit(source: Source, rows: Tensor, weights: Tensor, batched: bool) -> Tensor:

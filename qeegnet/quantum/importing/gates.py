@@ -104,6 +104,8 @@ def _decomposition(operation: Any, values: Any) -> list[Any]:
     is_constant = values.is_constant(operation)
     if isinstance(operation, qml.QubitUnitary | qml.BasisState | qml.StatePrep) and not is_constant:
         raise NotCompilable(f"its {operation.name} depends on the inputs or the weights")
+    if isinstance(operation, op_math.Exp) and not is_constant:
+        raise NotCompilable("its qml.exp takes a complex number from the inputs or the weights; qml.evolve takes none")
     if operation.has_decomposition:
         return operation.decomposition()
     if is_constant and operation.has_matrix and not isinstance(operation, qml.QubitUnitary):

@@ -14,6 +14,7 @@ from qiskit import QuantumCircuit, qasm2, qasm3
 from qiskit.circuit import Parameter, ParameterExpression
 
 from qeegnet.errors import InputError, first_line
+from qeegnet.text import read_text
 
 # The parser's own functions take only numbers. These stand in for them, and give Qiskit's name and that of `math`.
 _FUNCTIONS = {name: (name, name) for name in ("sin", "cos", "tan", "exp")} | {"ln": ("log", "log")}
@@ -21,19 +22,28 @@ _FUNCTIONS |= {f"a{name}": (f"arc{name}", f"a{name}") for name in ("sin", "cos",
 
 
 def read_qasm(path: Path) -> QuantumCircuit:
+    text = read_text(path.expanduser())
+    code = re.sub(r"(?s)//[^\n]*|/\*.*?\*/", lambda comment: "\n" * comment[0].count("\n"), text)
+    version = re.search(r"OPENQASM\s+(\d)", code)
+    is_version_2 = version[1] == "2" if version else "qelib1.inc" in code
     try:
-        text = path.expanduser().read_text("utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"{path} cannot be read ({first_line(error)}). Name an OpenQASM file.") from None
-    code = re.sub(r"//.*", "", text)
-    try:
-        return _version_2(code, path) if re.search(r"OPENQASM\s+2", code) else qasm3.loads(text)
+        return _version_2(code, path) if is_version_2 else qasm3.loads(_with_ordered_parameters(code))
     except InputError:
         raise
     except ImportError:
         raise InputError('OpenQASM 3 needs an extra. In the qeegnet checkout, run: pip install ".[qiskit]"') from None
     except Exception as error:
-        raise InputError(f"{path}{_fault(error)}. Mend the file.") from error
+        raise InputError(f"{path}{_fault(error)}. Mend the file, or put that in a way that Qiskit reads.") from error
+
+
+def _with_ordered_parameters(code: str) -> str:
+    """Qiskit's reader of version 3 binds a gate's arguments by the alphabet. So we give them names in that order."""
+
+    def renamed(gate: re.Match[str]) -> str:
+        names = {name: f"_{i:05}_{name}" for i, name in enumerate(re.findall(r"\w+", gate["parameters"]))}
+        return gate["start"] + re.sub(r"\w+", lambda word: names.get(word[0], word[0]), gate["rest"])
+
+    return re.sub(r"(?P<start>\bgate\s+\w+\s*)(?P<rest>\((?P<parameters>[^)]*)\)[^}]*)", renamed, code)
 
 
 def _fault(error: BaseException) -> str:
@@ -53,10 +63,12 @@ def _function(name: str, value: Any) -> Any:
 
 
 def _version_2(code: str, path: Path) -> QuantumCircuit:
+    defined = re.findall(r"\bgate\s+(\w+)", code)  # the file's own definition counts, whatever Qiskit means by its name
+    known = [instruction for instruction in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if instruction.name not in defined]
     circuit = qasm2.loads(
         re.sub(rf"\b({'|'.join(_FUNCTIONS)})(?=\s*\()", r"free_\1", code),
         include_path=(path.parent, *qasm2.LEGACY_INCLUDE_PATH),
-        custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS,
+        custom_instructions=known,
         custom_classical=[qasm2.CustomClassical(f"free_{name}", 1, partial(_function, name)) for name in _FUNCTIONS],
     )
     declared = dict(re.findall(r"\bgate\s+(\w+)\s*\(([^)]+)\)", code))

@@ -1,10 +1,12 @@
 """A parametrised Qiskit circuit as a source. Qubit i becomes wire i."""
 
+import logging
 import math
 import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +20,17 @@ from qeegnet.quantum.importing.source import Source
 
 try:
     from qiskit import transpile
-    from qiskit.circuit import ParameterExpression
+    from qiskit.circuit import Gate, Instruction, ParameterExpression
+    from qiskit.circuit.library import PauliEvolutionGate, get_standard_gate_name_mapping
     from qiskit.quantum_info import SparsePauliOp, Statevector
 except ImportError:
     raise InputError(
         'Qiskit circuits and OpenQASM need an extra. In the qeegnet checkout, run: pip install ".[qiskit]"'
     ) from None
 
+log = logging.getLogger("qeegnet")
+
+_STANDARD = get_standard_gate_name_mapping()
 _INPUT_NAMES = ("x", "input", "inputs", "data", "feature", "features")
 
 # Qiskit's names and PennyLane's, for gates with the same matrix and order of qubits. Qiskit decomposes all others.
@@ -62,7 +68,7 @@ class QiskitFunction:
 
     def by_statevector(self, row: Tensor, weights: Tensor) -> Tensor:
         values = dict(zip([*self.inputs, *self.weights], [*row.tolist(), *weights.tolist()], strict=True))
-        state = Statevector(self.circuit.assign_parameters(values))
+        state = Statevector(self.circuit.assign_parameters(values, strict=False))
         if self.observables is None:
             return torch.from_numpy(state.probabilities(self.measured[::-1]))  # Qiskit's first qubit is the lowest bit
         return torch.from_numpy(np.real([state.expectation_value(observable) for observable in self.observables]))
@@ -76,7 +82,10 @@ def qiskit_source(code: Any, readout: str, name: str) -> Source:
         code, name = read_qasm(Path(code)), name or Path(code).stem
     name = name or ("circuit" if re.fullmatch(r"circuit-[\d-]+", code.name) else code.name)
     inputs, weights = _inputs_and_weights(code, name)
-    circuit = code.remove_final_measurements(inplace=False)
+    trotterised: list[Any] = []
+    circuit = _opened(code.remove_final_measurements(inplace=False), trotterised)
+    if trotterised:
+        log.warning("%s evolves under terms that do not commute. It runs as Qiskit's product formula for them.", name)
     measured = sorted({code.find_bit(one.qubits[0]).index for one in code.data if one.name == "measure"})
     measured = measured or list(range(code.num_qubits))
     observables = _observables(code, readout, measured, name)
@@ -90,6 +99,33 @@ def qiskit_source(code: Any, readout: str, name: str) -> Source:
         second_opinion=function.by_statevector,
         settings_used=() if "observables" in code.metadata else ("readout",),
     )
+
+
+def _opened(circuit: Any, trotterised: list[Any]) -> Any:
+    """With their definitions in the place of the user's own gates, and of evolutions.
+
+    Qiskit's transpiler takes any gate that is called "h" for a Hadamard. Its `Statevector` evolves exactly, where a
+    device gets the gate's synthesis. Evolutions for which that may matter are added to `trotterised`.
+    """
+    opened = circuit.copy_empty_like()
+    for one in circuit.data:
+        operation = one.operation
+        is_evolution = isinstance(operation, PauliEvolutionGate)
+        if is_evolution and not _terms_commute(operation.operator):
+            trotterised.append(operation)
+        is_impostor = one.name in _STANDARD and not isinstance(operation, _STANDARD[one.name].base_class)
+        is_own = type(operation) in (Gate, Instruction) or is_impostor
+        if (is_own or is_evolution) and operation.definition is not None:
+            opened.compose(_opened(operation.definition, trotterised), one.qubits, one.clbits, inplace=True)
+        else:
+            opened.append(one)
+    return opened
+
+
+def _terms_commute(operator: Any) -> bool:
+    sums = operator if isinstance(operator, list) else [operator]
+    sums = [one if isinstance(one, SparsePauliOp) else SparsePauliOp.from_sparse_observable(one) for one in sums]
+    return all(a.commutes(b) for a, b in combinations([pauli for one in sums for pauli in one.paulis], 2))
 
 
 def _call(function: Any, inputs: Tensor, weights: Mapping[str, Tensor]) -> Any:

@@ -19,6 +19,8 @@ from qeegnet.quantum.family import CircuitSettings
 
 Shapes = dict[str, tuple[int, ...]]
 
+_INPUT_NAMES = ("inputs", "input", "x", "X", "features", "data")
+_WEIGHT_NAMES = ("weights", "weight", "w", "params", "parameters", "theta", "thetas")
 _EXACT_DEVICES = ("default.qubit", "default.mixed", "reference.qubit", "lightning.qubit", "lightning.gpu")
 _EXACT_GRADIENTS = ("best", "backprop", "adjoint", "parameter-shift", "device", "hadamard")
 _CHANGE_NO_RESULT = {
@@ -68,6 +70,8 @@ class Source:
             return
         if node.shots:
             raise NotCompilable(f"its QNode takes {node.shots.total_shots:,} shots")
+        if untransformed(node.device) is not node.device:
+            raise NotCompilable("a transform has been applied to its device")
         is_pennylanes = type(node.device).__module__.startswith("pennylane")
         if node.device.name not in _EXACT_DEVICES or not is_pennylanes or getattr(node.device, "readout_err", None):
             raise NotCompilable(f"its device, {node.device.name}, is more than an exact simulator")
@@ -80,6 +84,11 @@ class Source:
             is_known = name in _CHANGE_NO_RESULT or is_plain_compile
             if not (is_known and function.__module__.startswith("pennylane")):
                 raise NotCompilable(f"we do not model its transform {name}")
+
+
+def untransformed(device: Any) -> Any:
+    """The device inside those that PennyLane makes when a transform is applied to one."""
+    return untransformed(device.original_device) if hasattr(device, "original_device") else device
 
 
 def named_weights(weights: Tensor, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
@@ -141,8 +150,8 @@ def _function_source(code: Any, settings: CircuitSettings, weight_shapes: Any) -
         shape = _attribute(code, "weight_shape")
         shapes = {"weights": (settings.n_layers, settings.n_qubits) if shape is None else _shape(shape, scalar=False)}
         used = ("n_qubits", "n_layers") if shape is None else used  # type: ignore[assignment]
-        if required[1:] == ["inputs"]:
-            shapes, call = {required[0]: shapes["weights"]}, partial(_by_keyword, "inputs")
+        if (input_name := _input_name(required)) != required[0]:
+            shapes, call = {required[0]: shapes["weights"]}, partial(_by_keyword, input_name)
     return replace(_source(code, call, shapes), n_inputs=_attribute(code, "n_inputs"), settings_used=used)
 
 
@@ -171,12 +180,19 @@ def _by_keyword(input_name: str, function: Any, inputs: Tensor, weights: Mapping
 
 
 def _input_name(arguments: list[str]) -> str:
-    return "inputs" if "inputs" in arguments else arguments[0]
+    return next((name for name in _INPUT_NAMES if name in arguments), arguments[0])
 
 
 def _required_arguments(code: Any) -> list[str]:
     parameters = list(inspect.signature(code).parameters.values())
-    required = [p.name for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    # A default of None for the inputs or the weights stands for no value at all, as in older PennyLane tutorials.
+    needed = (*_INPUT_NAMES, *_WEIGHT_NAMES)
+    required = [
+        p.name
+        for i, p in enumerate(named)
+        if p.default is p.empty or (i < 2 and p.default is None and p.name in needed)
+    ]
     return required if required or not any(p.kind is p.VAR_POSITIONAL for p in parameters) else ["x", "weights"]
 
 

@@ -12,12 +12,13 @@ from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from qeegnet.quantum.circuit import Angle, Circuit, Gate
 from qeegnet.quantum.description import Description, Measurement
 from qeegnet.quantum.family import MOST_GATES
-from qeegnet.quantum.formulas import Formulas, Term, Value, as_text, factored, short_number, walk
+from qeegnet.quantum.formulas import Formulas, Term, Value, apply, as_text, factored, short_number, walk
 from qeegnet.quantum.importing.gates import Part, as_gates, parts_of
 from qeegnet.quantum.importing.source import NotCompilable
 from qeegnet.quantum.importing.tracing import Tracer
 
 _NAMES = {"Hadamard": "H", "PauliX": "X", "PauliY": "Y", "PauliZ": "Z", "PhaseShift": "P", "QubitUnitary": "U"}
+_STATES = qml.StatePrep, qml.MottonenStatePreparation
 _LONGEST_LABEL = 12  # terms; a longer formula is drawn as f(x), f(w) or f(x,w)
 
 
@@ -91,9 +92,12 @@ class TapeReader:
         touched: set[Any] = set()
         state: dict[int, Value] = {0: 1.0}
         for operation in operations:
-            is_state = isinstance(operation, qml.StatePrep) and not self.values.is_constant(operation)
+            is_state = isinstance(operation, _STATES) and not self.values.is_constant(operation)
             if is_state and touched.isdisjoint(operation.wires):
                 amplitudes = list(map(known, self.values.array(operation.data[0], 1)))
+                if isinstance(operation, qml.MottonenStatePreparation):  # whose angles do not depend on the norm
+                    norm = apply("sqrt", sum((value * value for value in amplitudes), 0.0))
+                    amplitudes = [apply("div", value, norm) for value in amplitudes]
                 bits = [(0, 1 << len(self.numbers) - 1 - self.numbers[wire]) for wire in operation.wires]
                 own = list(zip(map(sum, product(*bits)), amplitudes, strict=True))
                 state = {index + place: value * factor for index, value in state.items() for place, factor in own}
@@ -143,7 +147,11 @@ class TapeReader:
 
     def _outputs(self, measurement: Any) -> list[Value]:
         observable = measurement.obs
-        if isinstance(measurement, ProbabilityMP) and observable is None:
+        if measurement.mv is not None:
+            raise NotCompilable("it returns statistics of a qml.measure")
+        if isinstance(measurement, ProbabilityMP):
+            if observable is not None:
+                raise NotCompilable("it returns probabilities in the basis of an observable")
             return self._columns(Measurement("", tuple(self.numbers[w] for w in measurement.wires or self.numbers)))
         if not isinstance(measurement, ExpectationMP | VarianceMP) or observable is None:
             raise NotCompilable(f"it returns {type(measurement).__name__.removesuffix('MP')}, which we do not model")

@@ -62,6 +62,18 @@ def _truncate(a: Value) -> Value:
     return _sign(a) * apply("floor", apply("abs", a))
 
 
+def _asinh(a: Value) -> Value:
+    """From the positive side, where nothing cancels."""
+    sign = 1.0 - _greater(0.0, a) * 2.0
+    return sign * apply("log", sign * a + apply("sqrt", a * a + 1.0))
+
+
+def _sinc(a: Value) -> Value:
+    """Dividing by zero would spoil the gradient, even on the branch that is not taken."""
+    angle = _where(_differ(a, 0.0), a, 1.0) * math.pi
+    return _where(_differ(a, 0.0), _divide(apply("sin", angle), angle), 1.0)
+
+
 def _root(a: Value, order: float) -> Value:
     """With a gradient of zero at zero, as torch's norms have."""
     positive = _greater(a, 0.0)
@@ -86,7 +98,8 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "sigmoid": lambda a: apply("tanh", a * 0.5) * 0.5 + 0.5,
     "sinh": lambda a: (apply("exp", a) - apply("exp", -a)) * 0.5,
     "cosh": lambda a: (apply("exp", a) + apply("exp", -a)) * 0.5,
-    "asinh": lambda a: apply("log", a + apply("sqrt", a * a + 1.0)),
+    "asinh": _asinh,
+    "sinc": _sinc,
     "acosh": lambda a: apply("log", a + apply("sqrt", a * a - 1.0)),
     "atanh": lambda a: apply("log", _divide(1.0 + a, 1.0 - a)) * 0.5,
     "expm1": lambda a: apply("exp", a) - 1.0,

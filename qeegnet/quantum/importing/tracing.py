@@ -36,6 +36,8 @@ class Tracer(TorchDispatchMode):
         super().__init__()
         self._terms: dict[Any, np.ndarray] = {}  # by memory; None where an element is a plain number
         self._taken_apart: list[Any] = []
+        self.own_leaves: list[Tensor] = []  # the inputs and weights, if they need gradients
+        self._own_steps: set[Any] = {None}  # of autograd, which are known to lead only to those
         self.is_reading = False  # our own look at a tensor is none of the function's doing
         self.obstacle: str | None = None  # the first sign that the gates depend on a value
 
@@ -153,7 +155,7 @@ class Tracer(TorchDispatchMode):
 
     def formula_of(self, value: Any) -> np.ndarray:
         """The terms of a gate's parameter, which may be a tensor, an array or a number."""
-        if isinstance(value, Tensor) and value.requires_grad:
+        if isinstance(value, Tensor) and value.requires_grad and self._is_trained_elsewhere(value):
             raise NotCompilable("it uses a trainable tensor that is none of its weights")
         if self.follows(value) and isinstance(value, Tensor):
             self.is_reading = True
@@ -165,6 +167,17 @@ class Tracer(TorchDispatchMode):
         if np.iscomplexobj(numbers):
             raise NotCompilable("it has an angle or a coefficient that is complex")
         return numbers.astype(float).astype(object)
+
+    def _is_trained_elsewhere(self, value: Tensor) -> bool:
+        steps: list[Any] = [value.grad_fn]
+        leaves = [value] if value.is_leaf else []
+        while steps:
+            if (step := steps.pop()) not in self._own_steps:
+                self._own_steps.add(step)
+                steps += [earlier for earlier, _ in step.next_functions]
+                if hasattr(step, "variable"):
+                    leaves.append(step.variable)
+        return not all(any(leaf is own for own in self.own_leaves) for leaf in leaves)
 
 
 class _Exits(TorchFunctionMode):
