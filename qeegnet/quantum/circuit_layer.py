@@ -156,8 +156,8 @@ class CircuitLayer(nn.Module):
 def load_circuit(
     code: Any, settings: CircuitSettings, name: str, weight_shapes: Any = None, n_inputs: int | None = None
 ) -> "Loaded":
+    from qeegnet.quantum.importing.kinds import source_of
     from qeegnet.quantum.importing.loading import load  # imports PennyLane
-    from qeegnet.quantum.importing.source import source_of
 
     source = source_of(code, settings, name, weight_shapes)
     source = replace(source, n_inputs=n_inputs) if n_inputs else source

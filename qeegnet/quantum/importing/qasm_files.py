@@ -24,6 +24,8 @@ _FUNCTIONS |= {f"a{name}": (f"arc{name}", f"a{name}") for name in ("sin", "cos",
 def read_qasm(path: Path) -> QuantumCircuit:
     text = read_text(path.expanduser())
     code = re.sub(r"(?s)//[^\n]*|/\*.*?\*/", lambda comment: "\n" * comment[0].count("\n"), text)
+    if not code.strip():
+        raise InputError(f"{path} is empty. Export the circuit again.")
     version = re.search(r"OPENQASM\s+(\d)", code)
     is_version_2 = version[1] == "2" if version else "qelib1.inc" in code
     try:

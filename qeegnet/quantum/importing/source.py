@@ -2,18 +2,15 @@
 
 import inspect
 import math
-import os
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import pennylane as qml
-import torch
 from torch import Tensor
 
-from qeegnet.errors import InputError, explain, listing
+from qeegnet.errors import InputError, listing
 from qeegnet.own_code import name_of, unwrapped
 from qeegnet.quantum.family import CircuitSettings
 
@@ -101,34 +98,15 @@ def flattened(nested: Any) -> list[Any]:
     return [leaf for item in nested for leaf in flattened(item)] if is_nested else [nested]
 
 
-def source_of(code: Any, settings: CircuitSettings, name: str = "", weight_shapes: Any = None) -> Source:
-    """From a PennyLane function, QNode or TorchLayer, a Qiskit circuit, an OpenQASM file, or what makes one."""
-    if isinstance(code, str | os.PathLike) or hasattr(code, "num_qubits"):
-        from qeegnet.quantum.importing.qiskit_circuits import qiskit_source
-
-        source = qiskit_source(code, settings.readout, name)
-    elif isinstance(code, qml.qnn.TorchLayer):
-        source = layer_source(code)
-        weights = [getattr(code, name).detach().cpu().flatten() for name in source.weight_shapes]
-        source = replace(source, start=torch.cat([torch.empty(0), *weights]), n_inputs=_attribute(code, "n_inputs"))
-    elif not callable(code):
-        raise InputError(f"{name or name_of(code)} is a {type(code).__name__}, and no circuit or torch module.")
-    elif not _required_arguments(code):
-        return source_of(_made_by(code), settings, name or name_of(code), weight_shapes)
-    else:
-        source = _function_source(code, settings, weight_shapes)
-    return replace(source, name=re.sub(r"\W", "_", name or source.name))
-
-
 def layer_source(layer: Any) -> Source:
     shapes = {name: tuple(getattr(layer, name).shape) for name in layer.qnode_weights}
     return _source(layer.qnode, partial(_by_keyword, layer.input_arg), shapes)
 
 
-def _function_source(code: Any, settings: CircuitSettings, weight_shapes: Any) -> Source:
-    required = _required_arguments(code)
-    given = weight_shapes if weight_shapes is not None else _attribute(code, "weight_shapes")
-    used = () if _attribute(code, "n_inputs") else ("n_qubits",)
+def function_source(code: Any, settings: CircuitSettings, weight_shapes: Any) -> Source:
+    required = required_arguments(code)
+    given = weight_shapes if weight_shapes is not None else attribute_of(code, "weight_shapes")
+    used = () if attribute_of(code, "n_inputs") else ("n_qubits",)
     call: Callable[..., Any] = _by_position
     if given is not None:
         shapes = {name: _shape(size) for name, size in given.items()}
@@ -147,12 +125,12 @@ def _function_source(code: Any, settings: CircuitSettings, weight_shapes: Any) -
     elif len(required) == 1 and "weights" not in inspect.signature(code).parameters:
         shapes = {}
     else:
-        shape = _attribute(code, "weight_shape")
+        shape = attribute_of(code, "weight_shape")
         shapes = {"weights": (settings.n_layers, settings.n_qubits) if shape is None else _shape(shape, scalar=False)}
         used = ("n_qubits", "n_layers") if shape is None else used  # type: ignore[assignment]
         if (input_name := _input_name(required)) != required[0]:
             shapes, call = {required[0]: shapes["weights"]}, partial(_by_keyword, input_name)
-    return replace(_source(code, call, shapes), n_inputs=_attribute(code, "n_inputs"), settings_used=used)
+    return replace(_source(code, call, shapes), n_inputs=attribute_of(code, "n_inputs"), settings_used=used)
 
 
 def _source(code: Any, call: Callable[..., Any], shapes: Shapes) -> Source:
@@ -183,7 +161,7 @@ def _input_name(arguments: list[str]) -> str:
     return next((name for name in _INPUT_NAMES if name in arguments), arguments[0])
 
 
-def _required_arguments(code: Any) -> list[str]:
+def required_arguments(code: Any) -> list[str]:
     parameters = list(inspect.signature(code).parameters.values())
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     # A default of None for the inputs or the weights stands for no value at all, as in older PennyLane tutorials.
@@ -196,7 +174,7 @@ def _required_arguments(code: Any) -> list[str]:
     return required if required or not any(p.kind is p.VAR_POSITIONAL for p in parameters) else ["x", "weights"]
 
 
-def _attribute(code: Any, name: str) -> Any:
+def attribute_of(code: Any, name: str) -> Any:
     """Of a partial, a layer or a QNode, or else of the function inside it."""
     while code is not None and getattr(code, name, None) is None:
         code = getattr(code, "func", None)
@@ -208,12 +186,3 @@ def _shape(size: Any, scalar: bool = True) -> tuple[int, ...]:
     if isinstance(size, Iterable):
         return tuple(map(int, size))
     return () if size == 1 and scalar else (int(size),)
-
-
-def _made_by(factory: Any) -> Any:
-    try:
-        with torch.random.fork_rng([]), qml.QueuingManager.stop_recording():
-            torch.default_generator.manual_seed(0)  # so that every process gets the same one
-            return factory()
-    except Exception as error:
-        raise InputError(f"{name_of(factory)} fails: {explain(error)}.") from error
