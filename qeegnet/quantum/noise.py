@@ -15,7 +15,7 @@ def noisy_probabilities(
     circuit: Circuit, inputs: Tensor, weights: Tensor, depolarising: float, damping: float
 ) -> Tensor:
     """(batch, 2^n), when each wire of each gate is depolarised and then damped."""
-    n, paulis = circuit.n_qubits, _PAULIS.to(inputs.device, inputs.dtype.to_complex())
+    n, paulis = circuit.n_qubits, _PAULIS.to(inputs.dtype.to_complex()).to(inputs.device)
     identity = paulis[0] @ paulis[0]
     errors = torch.cat([math.sqrt(1 - depolarising) * identity[None], math.sqrt(depolarising / 3) * paulis])
     decays = paulis.new_tensor([[[1, 0], [0, math.sqrt(1 - damping)]], [[0, math.sqrt(damping)], [0, 0]]])
@@ -65,7 +65,8 @@ def sampled(probabilities: Tensor, shots: int) -> Tensor:
         halves = exact.unflatten(1, (counts.shape[1], 2, -1)).sum(3)
         first = torch.binomial(counts, (halves[..., 0] / halves.sum(2)).nan_to_num())
         counts = torch.stack([first, counts - first], 2).flatten(1)
-    return (counts / shots).to(probabilities) + (probabilities - probabilities.detach())
+    frequencies = (counts / shots).to(probabilities.dtype)  # here, since MPS has no float64
+    return frequencies.to(probabilities.device) + (probabilities - probabilities.detach())
 
 
 def expectations(probabilities: Tensor, observed: tuple[tuple[int, ...], ...]) -> Tensor:

@@ -62,7 +62,7 @@ class AsWritten:
     def __call__(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
         if not len(rows):
             return rows.new_empty(0, self.n_outputs)
-        return self._run(rows, weights, settings).real.to(rows)
+        return self._run(rows, weights, settings).real.to(rows.dtype).to(rows.device)
 
     def _run(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
         training, effective = devices.is_training(rows, weights), self.effective(settings)
