@@ -45,3 +45,24 @@ def correlate(signal: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
             for k in range(len(taps)):
                 total += load_block(signal, t + k, column) * load(taps, k, column)
             store(out, t, column, total)
+
+
+# Both go a cache line of columns at a time. Rows of 1,024 values would otherwise evict each other's lines.
+
+
+@routine
+def add_to_lanes(rows: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
+    """table[places[j], i] += rows[i, j]"""
+    for start in range(0, len(places), 16):
+        for i in range(len(rows)):
+            for j in range(start, min(start + 16, len(places))):
+                table[np.uint64(places[np.uint64(j)]), np.uint64(i)] += rows[np.uint64(i), np.uint64(j)]
+
+
+@routine
+def from_lanes(table: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+    """rows[i, j] = table[places[j], i]"""
+    for start in range(0, len(places), 16):
+        for i in range(len(rows)):
+            for j in range(start, min(start + 16, len(places))):
+                rows[np.uint64(i), np.uint64(j)] = table[np.uint64(places[np.uint64(j)]), np.uint64(i)]

@@ -52,7 +52,7 @@ def settings(*words):
         "model.head.control=classical recipe.recombine=0.4 recipe.segments=3",
         "model.head.control=no_circuit model.head.projection=dense recipe.segments=101",
         "model.head.control=frozen model.head.projection=pool",
-        "model.head.encoding=zz model.head.readout=observable model.head.scale_inputs=true",
+        "model.head.encoding=zz model.head.readout=probabilities model.head.scale_inputs=true",
         "model=qeegnet_residual model.eegnet.n_filters=3 model.eegnet.kernel_length=17",
         "model.head.code=own.py:scaled",
         "model.head.code=own.py:summed",

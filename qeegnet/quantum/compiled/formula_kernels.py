@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qeegnet.kernels.jit import kernel, routine
-from qeegnet.kernels.matrices import scratch
-from qeegnet.kernels.simd import lanes, load, load_column, store, zero
+from qeegnet.kernels.matrices import add_to_lanes, from_lanes, scratch
+from qeegnet.kernels.simd import lanes, load, store, zero
 from qeegnet.quantum.formulas import OPERATIONS, Formulas
 
 Array = np.ndarray
@@ -79,7 +79,8 @@ def _value_and_slopes(operation: int, a: float, b: float) -> tuple[float, float,
 def evaluate(tables: Tables, tile: Array, weights: Array, values: Array) -> None:
     n_columns, first = tile.shape[1], len(values) - len(tables.steps)
     for place in range(n_columns):
-        store(values, place, 0, load_column(tile, 0, place))
+        store(values, place, 0, zero(values))
+    add_to_lanes(tile, np.arange(n_columns), values)
     for slot, weight in enumerate(weights):
         store(values, n_columns + slot, 0, zero(values) + weight)
     for slot, constant in enumerate(tables.constants):
@@ -137,9 +138,7 @@ def forward(tables: Tables, columns: Array, weights: Array, out: Array) -> None:
     for first in range(0, len(columns), lanes(columns)):
         tile = columns[first : first + lanes(columns)]
         evaluate(tables, tile, weights, values)
-        for i in range(len(tile)):
-            for o, place in enumerate(tables.outputs):
-                out[first + i, o] = values[place, i]
+        from_lanes(values, tables.outputs, out[first : first + len(tile)])
 
 
 @kernel
@@ -151,11 +150,9 @@ def backward(
     for first in range(0, len(columns), lanes(columns)):
         tile, grads = columns[first : first + lanes(columns)], _table(tables, columns, weights)
         evaluate(tables, tile, weights, values)
-        for o, place in enumerate(tables.outputs):
-            store(grads, place, 0, load(grads, place, 0) + load_column(incoming, first, o))
+        add_to_lanes(incoming[first : first + len(tile)], tables.outputs, grads)
         propagate(tables, len(tile), values, grads)
+        from_lanes(grads, np.arange(n_columns), d_columns[first : first + len(tile)])
         for i in range(len(tile)):
-            for place in range(n_columns):
-                d_columns[first + i, place] = grads[place, i]
             for slot in range(len(weights)):
                 d_weights[slot] += grads[n_columns + slot, i]

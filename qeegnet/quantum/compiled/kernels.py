@@ -8,7 +8,7 @@ A tile is one register's worth of samples.
 import numpy as np
 
 from qeegnet.kernels.jit import kernel, routine
-from qeegnet.kernels.matrices import multiply, scratch
+from qeegnet.kernels.matrices import add_to_lanes, from_lanes, multiply, scratch
 from qeegnet.kernels.simd import lanes, load, load_column, parity, store, zero
 from qeegnet.quantum.compiled.program import Program
 
@@ -29,7 +29,7 @@ def _scatter(state: Array, base: int, offsets: Array, block: Array) -> None:
 
 @routine
 def _evolve(program: Program, inputs: Array, cos: Array, sin: Array, state: Array, block: Array) -> None:
-    store(state, 0, 0, zero(state) + 1)
+    store(state, 0, 0, zero(state) + (0 if len(program.entries) else 1))
     for g, bit in enumerate(program.opening):
         c, s = load(cos, g, 0), load(sin, g, 0)
         for a in range(bit):
@@ -38,8 +38,7 @@ def _evolve(program: Program, inputs: Array, cos: Array, sin: Array, state: Arra
             store(state, a + bit, 0, s * amplitude)
     for a in range(1 << len(program.opening), len(state)):
         store(state, a, 0, zero(state))
-    for i, a in enumerate(program.entries):
-        store(state, a, 0, load_column(inputs, 0, i))
+    add_to_lanes(inputs, program.entries, state)
 
     for segment, inner in enumerate(program.inner):
         offsets, base = program.offsets[segment], 0
@@ -197,8 +196,7 @@ def backward(
         _unwind(program, cos, sin, state, adjoint, block, grads)
         for i, a in enumerate(program.entries):
             store(grads, i, 0, load(adjoint, a, 0))
+        from_lanes(grads, np.arange(n_inputs), d_inputs[first : first + width])
         for lane in range(len(tile)):
-            for i in range(n_inputs):
-                d_inputs[first + lane, i] = grads[i, lane]
             for i in range(len(weights)):
                 d_weights[first // width, i] += grads[n_inputs + i, lane]

@@ -31,40 +31,52 @@ def _moments(maps: Array, out: Array) -> None:
 
 
 @routine
-def _activate(maps: Array, affine: Array, mask: Array, pool: int, out: Array) -> None:
-    """Batch norm, ELU, pooling and dropout. The mask includes the pooling's 1 / pool."""
-    for m in range(0, maps.shape[1], lanes(maps)):
-        centre, scale, shift = load(affine, CENTRE, m), load(affine, SCALE, m), load(affine, SHIFT, m)
-        for i in range(len(mask)):
-            total = zero(maps)
-            for t in range(i * pool, (i + 1) * pool):
-                normed = (load(maps, t, m) - centre) * scale + shift
-                total += at_least(normed, 0) + expm1(at_least(at_most(normed, 0), -80))
-            store(out, i, m, total * load(mask, i, m))
+def _activate(maps: Array, affine: Array, mask: Array, pool: int, out: Array, slopes: Array) -> None:
+    """Batch norm, ELU, pooling and dropout. The mask includes the pooling's 1 / pool.
 
-
-@routine
-def _activate_backward(
-    maps: Array, affine: Array, mask: Array, pool: int, grad: Array, out: Array, sums: Array
-) -> None:
-    """`sums` gets the gradient at the batch norm's output, summed against 1 and against the centred maps.
-
-    `out` gets the maps' gradient, which is whole once those sums have set the offset and the slope.
+    `slopes` gets two rows for each of `out`: its derivatives in the batch norm's shift and in its scale.
     """
     for m in range(0, maps.shape[1], lanes(maps)):
         centre, scale, shift = load(affine, CENTRE, m), load(affine, SCALE, m), load(affine, SHIFT, m)
+        for i in range(len(mask)):
+            above, below, weighted = zero(maps), zero(maps), zero(maps)
+            for t in range(i * pool, (i + 1) * pool):
+                centred = load(maps, t, m) - centre
+                normed = centred * scale + shift
+                curved = expm1(at_least(at_most(normed, 0), -80))  # ELU's slope is one more than this
+                above += at_least(normed, 0)
+                below += curved
+                weighted += curved * centred + centred
+            kept = load(mask, i, m)
+            store(out, i, m, (above + below) * kept)
+            store(slopes, 2 * i, m, (below + pool) * kept)
+            store(slopes, 2 * i + 1, m, weighted * kept)
+
+
+@routine
+def _affine_sums(slopes: Array, grad: Array, sums: Array) -> None:
+    """The gradient at the batch norm's output, summed against 1 and against the centred maps."""
+    for m in range(0, grad.shape[1], lanes(grad)):
+        plain, weighted = zero(grad), zero(grad)
+        for i in range(len(grad)):
+            plain += load(grad, i, m) * load(slopes, 2 * i, m)
+            weighted += load(grad, i, m) * load(slopes, 2 * i + 1, m)
+        store(sums, 0, m, plain)
+        store(sums, 1, m, weighted)
+
+
+@routine
+def _activate_backward(maps: Array, affine: Array, mask: Array, pool: int, grad: Array, out: Array) -> None:
+    """The maps' gradient, once the batch's `_affine_sums` have set the offset and the slope."""
+    for m in range(0, maps.shape[1], lanes(maps)):
+        centre, scale, shift = load(affine, CENTRE, m), load(affine, SCALE, m), load(affine, SHIFT, m)
         offset, slope = load(affine, OFFSET, m), load(affine, SLOPE, m)
-        plain, weighted = zero(maps), zero(maps)
         for i in range(len(mask) + 1):  # the last round takes the pooling's remainder
-            incoming = load(grad, i, m) * load(mask, i, m) if i < len(mask) else zero(maps)
+            incoming = load(grad, i, m) * load(mask, i, m) * scale if i < len(mask) else zero(maps)
             for t in range(i * pool, min((i + 1) * pool, len(maps))):
                 centred = load(maps, t, m) - centre
                 value = incoming * expm1(at_least(at_most(centred * scale + shift, 0), -80)) + incoming
-                store(out, t, m, value * scale + (centred * slope + offset))
-                plain += value
-                weighted += value * centred
-        store(sums, 0, m, plain)
-        store(sums, 1, m, weighted)
+                store(out, t, m, value + (centred * slope + offset))
 
 
 @routine
@@ -87,58 +99,53 @@ def mix_and_filter(start: int, stop: int, x: Array, filters: Filters, filtered: 
 @kernel
 def separable(
     start: int, stop: int, filtered: Array, affine: Array, mask: Array, pool: int, filters: Filters,
-    pooled: Array, combined: Array, moments: Array,
+    pooled: Array, slopes: Array, combined: Array, moments: Array,
 ) -> None:  # fmt: skip
     taps = filters.depthwise
     smoothed, lead = scratch(taps, combined.shape[1], taps.shape[1]), len(taps) // 2
     for b in range(start, stop):
-        _activate(filtered[b], affine, mask[b], pool, pooled[b, lead:])
+        _activate(filtered[b], affine, mask[b], pool, pooled[b, lead:], slopes[b])
         correlate(pooled[b], taps, smoothed)
         multiply(smoothed, filters.pointwise, combined[b])
         _moments(combined[b], moments[b])
 
 
 @kernel
-def finish(combined: Array, affine: Array, mask: Array, pool: int, out: Array) -> None:
+def finish(combined: Array, affine: Array, mask: Array, pool: int, out: Array, slopes: Array) -> None:
     """`out` is (batch, maps, times), without the padding lanes."""
     maps = scratch(affine, mask.shape[1], mask.shape[2])
     for b in range(len(combined)):
-        _activate(combined[b], affine, mask[b], pool, maps)
+        _activate(combined[b], affine, mask[b], pool, maps, slopes[b])
         for m in range(out.shape[1]):
             for t in range(out.shape[2]):
                 out[b, m, t] = maps[t, m]
 
 
 @kernel
-def finish_backward(
-    combined: Array, affine: Array, mask: Array, pool: int, grad: Array, d_out: Array, sums: Array
-) -> None:
-    unused = scratch(affine, combined.shape[1], combined.shape[2])
-    for b in range(len(combined)):
+def finish_backward(slopes: Array, grad: Array, d_out: Array, sums: Array) -> None:
+    for b in range(len(grad)):
         for m in range(d_out.shape[2]):
             for t in range(d_out.shape[1]):
                 d_out[b, t, m] = grad[b, m, t] if m < grad.shape[1] else 0
-        _activate_backward(combined[b], affine, mask[b], pool, d_out[b], unused, sums[b])
+        _affine_sums(slopes[b], d_out[b], sums[b])
 
 
 @kernel
 def separable_backward(
-    start: int, stop: int, filtered: Array, affine: Array, mask: Array, pool: int,
-    combined: Array, last_affine: Array, last_mask: Array, last_pool: int, d_out: Array,
+    start: int, stop: int, slopes: Array, combined: Array, affine: Array, mask: Array, pool: int, d_out: Array,
     filters: Filters, pooled: Array, d_pooled: Array, d_depthwise: Array, d_pointwise: Array, sums: Array,
 ) -> None:  # fmt: skip
     taps, (_, length, width) = filters.depthwise, combined.shape
     padded, d_smoothed = _padded(taps, length, len(taps), (len(taps) - 1) // 2)
     smoothed, d_combined = scratch(taps, length, width), scratch(taps, length, width)
-    unused = scratch(taps, filtered.shape[1], width)
     for b in range(start, stop):
-        _activate_backward(combined[b], last_affine, last_mask[b], last_pool, d_out[b], d_combined, sums[b])
+        _activate_backward(combined[b], affine, mask[b], pool, d_out[b], d_combined)
         correlate(pooled[b], taps, smoothed)
         multiply(smoothed.T, d_combined, d_pointwise[b])
         multiply(d_combined, filters.pointwise_transposed, d_smoothed)
         correlate(pooled[b], d_smoothed, d_depthwise[b])
         correlate(padded, filters.depthwise_reversed, d_pooled[b])
-        _activate_backward(filtered[b], affine, mask[b], pool, d_pooled[b], unused, sums[b])
+        _affine_sums(slopes[b], d_pooled[b], sums[b])
 
 
 @kernel
@@ -149,10 +156,9 @@ def mix_and_filter_backward(
     taps = filters.temporal
     padded, mixed = _padded(taps, x.shape[2], len(taps), len(taps) // 2)
     d_padded, d_filtered = _padded(taps, filtered.shape[1], len(taps), (len(taps) - 1) // 2)
-    unused = scratch(taps, 2, taps.shape[1])
     for b in range(start, stop):
         multiply(x[b].T, filters.spatial, mixed)
-        _activate_backward(filtered[b], affine, mask[b], pool, d_pooled[b], d_filtered, unused)
+        _activate_backward(filtered[b], affine, mask[b], pool, d_pooled[b], d_filtered)
         correlate(padded, d_filtered, d_temporal[b])
         correlate(d_padded, filters.temporal_reversed, mixed)  # now its gradient
         multiply(x[b], mixed, d_spatial[b])

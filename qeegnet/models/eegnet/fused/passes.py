@@ -67,6 +67,7 @@ class Pass:
         filtered, combined, moments = self._maps(n_filtered), self._maps(n_pooled + 1), self._maps(2)
         self.pooled = self._maps(n_pooled + len(filters.depthwise) + BLOCK)
         self.pooled.fill(0)
+        self.slopes, self.last_slopes = self._maps(2 * n_pooled), self._maps(2 * n_out)
         n_values = n_trials * self.training  # no count, no batch statistics
 
         self.first, identity = np.zeros((2, 3, self.width))
@@ -80,13 +81,14 @@ class Pass:
         affine = parameters.fit_affine(self.norms[1], self.first, moments, n_values * n_filtered)
         self.second = filtered, affine, self._mask(n_pooled, POOLS[0]), POOLS[0]
 
-        in_parallel(kernels.separable, n_trials, self.cost / 3, *self.second, filters, self.pooled, combined, moments)
+        results = self.pooled, self.slopes, combined, moments
+        in_parallel(kernels.separable, n_trials, self.cost / 3, *self.second, filters, *results)
         identity[0] = 1
         affine = parameters.fit_affine(self.norms[2], identity, moments, n_values * (n_pooled + 1))
         self.third = combined, affine, self._mask(n_out, POOLS[1]), POOLS[1]
 
         out = np.empty((n_trials, self.n_maps, n_out), x.dtype)
-        kernels.finish(*self.third, out)
+        kernels.finish(*self.third, out, self.last_slopes)
         return out
 
     def backward(self, grad: Array) -> list[Array]:
@@ -99,10 +101,10 @@ class Pass:
         ]
         first, second, third = (np.zeros((3, len(norm.weight)), x.dtype) for norm in self.norms)
 
-        kernels.finish_backward(*self.third, grad, d_out, sums)
+        kernels.finish_backward(self.last_slopes, grad, d_out, sums)
         parameters.affine_backward(self.norms[2], self.third[1], sums, n_trials * self.third[0].shape[1], third)
         in_parallel(
-            kernels.separable_backward, n_trials, self.cost * 0.7, *self.second, *self.third, d_out,
+            kernels.separable_backward, n_trials, self.cost * 0.5, self.slopes, *self.third, d_out,
             filters, self.pooled, d_pooled, depthwise, pointwise, sums,
         )  # fmt: skip
         parameters.affine_backward(self.norms[1], self.second[1], sums, n_trials * self.second[0].shape[1], second)
