@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from qeegnet.errors import InputError, RunError, first_line
 from qeegnet.runs.placement import Worker
-from qeegnet.runs.processes import Fork, NewProcess, can_fork
+from qeegnet.runs.processes import DIED_WHILE_IDLE, Fork, NewProcess, can_fork
 from qeegnet.runs.settings import RunSettings
 
 Work = Callable[[], Any]
@@ -38,7 +38,19 @@ class LocalExecutor:
         self.busy: dict[int, int] = {}  # each worker's work, by their numbers
         self.processes: dict[int, Fork | NewProcess] = {}
         if may_fork and can_fork() and not any(worker.gpu for worker in workers):
-            self.processes = dict(enumerate(map(Fork, workers)))  # now, before any thread starts
+            self._fork_all()  # now, before any thread starts
+
+    def _fork_all(self) -> None:
+        try:
+            for number, worker in enumerate(self.workers):
+                self.processes[number] = Fork(worker)
+        except OSError as error:
+            self.close()
+            started = f"{len(self.processes)} of {len(self.workers)}"
+            raise RunError(f"Only {started} workers could start ({error.strerror}). Lower `jobs`.") from error
+        except KeyboardInterrupt:
+            self.close()
+            raise
 
     def add(self, works: Sequence[Work], devices: Sequence[str]) -> None:
         self.waiting += zip(range(self.n_works, self.n_works + len(works)), works, devices, strict=True)
@@ -63,7 +75,12 @@ class LocalExecutor:
             if number not in self.processes:
                 self.processes[number] = NewProcess(worker)
             self.busy[number], work, _ = fitting[0]
-            self.processes[number].submit(work)
+            try:
+                self.processes[number].submit(work)
+            except DIED_WHILE_IDLE:
+                self.processes.pop(number).close()
+                self.processes[number] = NewProcess(worker)
+                self.processes[number].submit(work)
 
     def running(self) -> list[int]:
         return list(self.busy.values())

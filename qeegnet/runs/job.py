@@ -98,7 +98,7 @@ def _fit_and_score(fitter: FoldFitter, folder: Path, donor: Path | None) -> Fold
             "test": {},
             "majority": {},
             "seconds": 0.0,
-            "device": device,
+            "device": fitter.device.type,  # with no number, since a worker knows any card as cuda:0
             "versions": versions(),
         }
         if len(fold.test):

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import multiprocessing
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -64,12 +65,14 @@ def choose_workers(settings: RunSettings, devices: Sequence[str], seconds: float
     """For works on these devices, one each, that are guessed to take so many `seconds` in all."""
     on_gpus = [device for device in devices if device != "cpu"]
     places = gpu_places(on_gpus[0]) if on_gpus and settings.executor == "local" else []
-    if settings.jobs:
+    if settings.jobs and not (places and settings.device == "auto"):  # only a GPU that the user named may be crowded
         n_workers = n_with_gpu = min(settings.jobs, len(devices))
     else:
         n_with_gpu = min(len(places), len(on_gpus))
-        n_workers = min(count_cores(), n_with_gpu + len(devices) - len(on_gpus), int(seconds / _WORKER_SECONDS))
-    n_workers = max(1, n_workers)
+        most = settings.jobs or min(count_cores(), int(seconds / _WORKER_SECONDS))
+        n_workers = min(most, n_with_gpu + len(devices) - len(on_gpus))
+    if n_workers < 1 or multiprocessing.current_process().daemon:  # as in a Pool, where it may start no process
+        n_workers = 1
     gpus = [places[i % len(places)] if places and i < n_with_gpu else None for i in range(n_workers)]
     return [Worker(max(1, cpu_count() // n_workers), gpu) for gpu in gpus]
 
@@ -81,8 +84,13 @@ def with_devices(plans: Sequence[Plan], earlier: Sequence[str | None], repeats: 
     device = settings.device
     if device == "auto" and settings.executor == "local" and networks:
         kept = [name for plan, name in zip(plans, earlier, strict=True) if name and plan.model.uses("recipe")]
-        device = kept[0] if kept and (kept[0] == "cpu" or usable_gpus(kept[0])) else _faster(networks, repeats)
+        device = kept[0] if kept and _can_be_kept(kept[0]) else _faster(networks, repeats)
     return [replace(plan, device=device if plan.model.uses("recipe") else "cpu") for plan in plans]
+
+
+def _can_be_kept(device: str) -> bool:
+    """A run that began on SLURM has recorded `auto`, which is no choice yet."""
+    return device == "cpu" or (device != "auto" and bool(usable_gpus(device)))
 
 
 def _faster(plans: Sequence[Plan], repeats: int) -> str:
@@ -104,10 +112,10 @@ def _faster(plans: Sequence[Plan], repeats: int) -> str:
     if (layer := quantum_layer_of(network)) and layer.effective_settings.backend not in OWN_ENGINES:
         return "cpu"  # where PennyLane runs, and no timing calls a device
 
-    size, n_places = plan.workload().batch_size, min(settings.jobs or len(gpu_places(kind)), n_cores)
+    size, n_places = plan.workload().batch_size, min(len(gpu_places(kind)), n_cores)
     try:
         alone, fourfold = (step_seconds(network, plan.shape, n, gpus[0]) for n in (size, 4 * size))
-    except RuntimeError as error:
+    except (RuntimeError, TypeError) as error:  # MPS refuses float64 with a TypeError
         log.warning("%s cannot train this network (%s), so the CPU does.", gpus[0], first_line(error))
         return "cpu"
     # A step waits for its launches or, once workers have filled the GPU, for their arithmetic.

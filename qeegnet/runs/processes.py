@@ -23,14 +23,21 @@ from qeegnet.runs.placement import Worker
 # These keep pools of threads that a fork would wait for in vain.
 _UNSAFE_TO_FORK = ("jax", "qiskit", "onnxruntime", "tensorflow")
 
+# What `submit` raises if the process has died since its last work.
+DIED_WHILE_IDLE = (ConnectionError, BrokenProcessPool)
+
 
 def _death() -> RunError:
     return RunError("its process died, perhaps for lack of memory. Lower `jobs`.")
 
 
 def can_fork() -> bool:
-    """A fork has everything imported and compiled already. It lacks all other threads, and cannot use CUDA."""
-    if sys.platform != "linux" or threading.active_count() > 1 or torch.cuda.is_initialized():
+    """A fork has everything imported and compiled already. It lacks all other threads, and cannot use a GPU.
+
+    Where there is one, even training on the CPU would fail: Lightning reads the GPU's random state, and autograd
+    starts threads for it.
+    """
+    if sys.platform != "linux" or threading.active_count() > 1 or torch.accelerator.is_available():
         return False
     return not any(name in sys.modules for name in _UNSAFE_TO_FORK)
 
@@ -73,23 +80,21 @@ class Fork:
     def __init__(self, worker: Worker) -> None:
         context = multiprocessing.get_context("fork")
         self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_live_as_fork, args=(theirs, worker, os.getpid()))
+        # At its exit Python ends a daemon that was left open. For any other it would wait forever.
+        self.process = context.Process(target=_live_as_fork, args=(theirs, worker, os.getpid()), daemon=True)
         self.process.start()
         theirs.close()
         self.is_alive = True
 
     def submit(self, work: Any) -> None:
-        try:
-            self.pipe.send_bytes(cloudpickle.dumps(work))
-        except ConnectionError:  # it died while it was idle, which `outcome` reports
-            self.is_alive = False
+        self.pipe.send_bytes(cloudpickle.dumps(work))
 
     def is_done(self) -> bool:
         return self.pipe.poll()
 
     def outcome(self) -> Any:
         try:
-            return self.pipe.recv()
+            return cloudpickle.loads(self.pipe.recv_bytes())
         except (EOFError, ConnectionError):
             self.is_alive = False
             return _death()
@@ -103,8 +108,12 @@ class Fork:
 def _live_as_fork(pipe: Connection, worker: Worker, parent: int) -> None:
     _serve(parent)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    os.environ.update(worker.environment())
-    logging.getLogger("qeegnet").setLevel(logging.WARNING)
+    multiprocessing.current_process().daemon = False  # so that its work may start processes
+    environment = worker.environment()
+    del environment["NUMBA_NUM_THREADS"]  # once the parent has used numba's threads, a change fails every compilation
+    os.environ.update(environment)
+    log = logging.getLogger("qeegnet")
+    log.setLevel(max(log.getEffectiveLevel(), logging.WARNING))
     # OpenMP remembers the parent's pool for the thread that forked. Another thread gets a new one.
     thread = threading.Thread(target=_work, args=(pipe, worker.n_threads))
     thread.start()
@@ -124,7 +133,7 @@ def _work(pipe: Connection, n_threads: int) -> None:
             outcome = cloudpickle.loads(work)()
         except Exception as error:
             outcome = _sendable(error)
-        pipe.send(outcome)
+        pipe.send_bytes(cloudpickle.dumps(outcome))
 
 
 def _sendable(error: Exception) -> Exception:

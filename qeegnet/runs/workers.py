@@ -57,7 +57,12 @@ def prepare_for_workers(plans: Sequence[Plan]) -> bool:
     networks = [plan for plan in plans if plan.model.uses("recipe") and plan.device == "cpu"]
     for plan in networks:
         if not plan.model.needs_threads:  # it runs on our kernels, which this compiles or loads
-            with torch.random.fork_rng([]), kernels_alone_use_threads():
+            with (
+                torch.random.fork_rng([]),
+                torch.inference_mode(False),
+                torch.enable_grad(),
+                kernels_alone_use_threads(),
+            ):
                 plan.model.build_network(plan.shape)(torch.ones(2, *plan.shape[:2])).sum().backward()
     if can_fork():
         import_module("qeegnet.training.fit" if networks else "qeegnet.training.metrics")

@@ -16,7 +16,8 @@ _LONGEST_SECONDS = 1.0
 def step_seconds(network: nn.Module, shape: Shape, batch_size: int, device: str, n_steps: int = 10) -> float:
     """The median of forward and backward, on a copy. It moves none of the caller's random numbers."""
     target = torch.device(device)
-    with torch.random.fork_rng([target] if target.type == "cuda" else []):
+    gpus = [target] if target.type == "cuda" else []
+    with torch.random.fork_rng(gpus), torch.inference_mode(False), torch.enable_grad():
         network = copy.deepcopy(network).to(target).train()
         trials = torch.randn(batch_size, shape.n_chans, shape.n_times).to(target)
         times: list[float] = []

@@ -4,9 +4,11 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from qeegnet import train
 from qeegnet.cli import main
@@ -45,7 +47,7 @@ def test_a_worker_that_dies_costs_only_its_own_work():
 
 
 FORKING = """
-import os, sys, time, torch
+import multiprocessing, os, sys, time, numba, torch
 from functools import partial
 from qeegnet.runs.executors import LocalExecutor
 from qeegnet.runs.placement import Worker
@@ -53,22 +55,56 @@ from qeegnet.runs.placement import Worker
 def in_threads():
     return float(torch.ones(2000, 2000).sin().sum()), torch.get_num_threads(), hasattr(sys, "inherited")
 
+def fail():
+    class Local(Exception): ...
+    raise Local
+
+def compile_and_start_a_process():
+    numba.core.config.reload_config()  # as each compilation does
+    child = multiprocessing.get_context("fork").Process()
+    child.start()
+    child.join()
+
+os.environ["NUMBA_NUM_THREADS"] = "1"
+numba.core.config.reload_config()
+numba.get_num_threads()
+torch.accelerator.is_available = lambda: False  # so that a machine with a GPU forks too
 torch.set_num_threads(2)
 sys.inherited = in_threads()
+left_open = LocalExecutor([Worker(1)], may_fork=True)  # which must not hold up the exit
 executor, outcomes = LocalExecutor([Worker(2)], may_fork=True), {}
-executor.add([in_threads, partial(int, "x"), partial(os._exit, 9)], ["cpu"] * 3)
-while len(outcomes) < 3:
+executor.add([in_threads, fail, compile_and_start_a_process, partial(os._exit, 9)], ["cpu"] * 4)
+while len(outcomes) < 4:
     outcomes.update(executor.poll())
     time.sleep(0.01)
 executor.close()
-print(outcomes[0] == (sys.inherited[0], 2, True), *(type(outcomes[number]).__name__ for number in (1, 2)))
+print(outcomes[0] == (sys.inherited[0], 2, True), *(type(outcomes[number]).__name__ for number in (1, 2, 3)))
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 def test_a_forked_worker_has_its_parents_imports_and_threads_of_its_own():
     printed = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=120).stdout
-    assert printed.split() == ["True", "ValueError", "RunError"]
+    assert printed.split() == ["True", "Local", "NoneType", "RunError"]
+
+
+def test_forks_are_ended_if_a_later_one_cannot_start(monkeypatch):
+    first = Mock()
+    monkeypatch.setattr(executors, "can_fork", lambda: True)
+    monkeypatch.setattr(executors, "Fork", Mock(side_effect=[first, OSError(24, "Too many open files")]))
+    with pytest.raises(RunError, match=r"Only 1 of 2 workers could start \(Too many open files\)"):
+        executors.LocalExecutor([Worker(1)] * 2, may_fork=True)
+    first.close.assert_called_once()
+
+
+@pytest.mark.parametrize("error", [BrokenPipeError(), TerminatedWorkerError()])
+def test_a_worker_that_died_while_idle_costs_no_work(monkeypatch, error):
+    dead, new = Mock(submit=Mock(side_effect=error)), Mock()
+    monkeypatch.setattr(executors, "NewProcess", Mock(side_effect=[dead, new]))
+    executor = executors.LocalExecutor([Worker(1)], may_fork=False)
+    executor.add(["work"], ["cpu"])
+    assert not list(executor.poll())
+    new.submit.assert_called_once_with("work")
 
 
 def test_slurm_work_runs_through_submitits_local_executor(small_run, monkeypatch):

@@ -1,6 +1,7 @@
 """Devices and workers, with fake GPUs."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -13,10 +14,12 @@ from qeegnet import InputError, atomic, train
 from qeegnet.inference import device
 from qeegnet.kernels import compiling
 from qeegnet.models.heads import Pool
-from qeegnet.runs import executors, fitting, placement
+from qeegnet.runs import executors, fitting, placement, processes
 from qeegnet.runs.compose import compose
 from qeegnet.runs.placement import Worker, choose_workers, with_devices
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.workers import prepare_for_workers
+from qeegnet.training.timing import step_seconds
 from qeegnet.workflows import doctor
 from tests.recordings import TINY
 
@@ -60,7 +63,8 @@ def test_workers_fill_the_gpus_and_leave_the_other_cores_to_pipelines(gpus, monk
     assert chosen(["cuda"] * 99) == cards and chosen(["cuda:1"] * 99) == ["cuda:1"] * 2
     assert chosen(["cuda"] * 99 + ["cpu"] * 99) == cards + [None] * 58
     assert (len(chosen(["cpu"] * 99)), chosen(["cpu"] * 3), chosen(["cpu"] * 99, seconds=5)) == (64, [None] * 3, [None])
-    assert chosen(["cuda:1"] * 9, "jobs=3") == ["cuda:1"] * 3
+    assert chosen(["cuda:1"] * 9, "jobs=3", "device=cuda:1") == ["cuda:1"] * 3
+    assert chosen(["cuda"] * 99, "jobs=64") == cards and chosen(["cuda"] * 99, "jobs=2", seconds=1) == cards[:2]
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     assert Worker(2, "cuda:1").environment()["CUDA_VISIBLE_DEVICES"] == "5"
     gpus.clear()
@@ -87,6 +91,8 @@ def test_work_for_a_gpu_goes_only_to_a_worker_that_has_one(monkeypatch):
         (["recipe.epochs=100000", f"seeds={list(range(64))}"], 0.002, None, "cpu"),  # the cores are many
         (["recipe.epochs=100000"], 0.002, "cpu", "cpu"),
         ([], 0.02, "cuda", "cuda"),
+        ([], 0.02, "auto", "cpu"),  # it began on SLURM
+        (["recipe.epochs=100000", f"seeds={list(range(64))}", "jobs=64"], 0.0005, None, "cpu"),  # 64 fit on no card
         (["recipe.precision=16-mixed"], 0.02, None, "cuda"),
         (["model=tangent_lr", "device=cuda"], 1e-9, None, "cpu"),
     ],
@@ -96,6 +102,35 @@ def test_auto_takes_what_finishes_sooner(gpus, monkeypatch, settings, gpu_second
     monkeypatch.setattr(placement, "step_seconds", lambda *given: 0.01 if given[3] == "cpu" else gpu_seconds)
     (plan,) = with_devices([make_plan(compose([*TINY, *settings]))], [earlier])
     assert plan.device == expected
+
+
+def test_auto_leaves_a_gpu_that_lacks_the_networks_float64(gpus, monkeypatch):
+    def refuse(*given):
+        raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+
+    gpus["mps"] = None
+    monkeypatch.setattr(placement, "step_seconds", refuse)
+    assert with_devices([make_plan(compose([*TINY, "recipe.epochs=100000"]))], [None])[0].device == "cpu"
+
+
+def test_a_machine_with_a_gpu_forks_no_workers(monkeypatch):
+    monkeypatch.setattr(processes, "_UNSAFE_TO_FORK", ())
+    monkeypatch.setattr(processes.threading, "active_count", lambda: 1)
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
+    assert not processes.can_fork()
+
+
+def test_a_worker_of_a_pool_runs_its_folds_itself(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert len(choose_workers(compose(["jobs=2"]), ["cpu"] * 9, 1e5)) == 1
+
+
+@pytest.mark.parametrize("without_gradients", [torch.no_grad, torch.inference_mode])
+def test_steps_ahead_of_a_run_work_where_the_caller_has_turned_gradients_off(without_gradients):
+    plan = make_plan(compose(TINY))
+    with without_gradients():
+        assert prepare_for_workers([plan])
+        assert step_seconds(plan.model.build_network(plan.shape), plan.shape, 2, "cpu", n_steps=1) > 0
 
 
 def test_a_run_says_and_records_its_device_and_keeps_it(cli, gpus, monkeypatch):
