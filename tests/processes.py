@@ -32,4 +32,5 @@ def wait_for(condition, process=None, seconds=240):
 
 
 def workers(process):
-    return [child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())]
+    children = psutil.Process(process.pid).children()
+    return [child for child in children if "resource_tracker" not in " ".join(child.cmdline())]
