@@ -106,6 +106,7 @@ class DataSettings(Settings):
         None, description="pass band in Hz, such as `[4, 38]`; either edge may be `none`"
     )
     resample: Rate | None = Field(None, description="new rate in Hz")
+    causal: bool = Field(False, description="filter, resample and align from the past only, as live decoding needs")
     reject: PositiveFloat | None = Field(None, description="drop trials above this many microvolts, peak to peak")
     bad_markers: Names | None = Field(None, description="drop trials that overlap these markers, such as `[1023]`")
     align: Literal["none", "euclidean"] = Field("none", description="`euclidean` whitens each session of each subject")

@@ -13,11 +13,11 @@ from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.cases import Cases, cases_of, stretches
 from qeegnet.data.trials import Table, Trials
 from qeegnet.errors import InputError
+from qeegnet.inference.blocks import calibration_reference, trials_in_blocks
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.export import export
 from qeegnet.inference.probe import probe
-from qeegnet.inference.stream import calibration_reference, stream_trials
 from qeegnet.models.contract import Describer
 from qeegnet.models.network import AnyCircuit, Network
 from qeegnet.models.settings import model_for
@@ -95,12 +95,12 @@ class Decoder:
 
     def predict_rows(self, data: Any, **settings: Any) -> Iterator[dict[str, Any]]:
         """The rows that `qeegnet predict` writes: where each trial lies, its label if known, and the prediction."""
-        for table, probabilities in self._stream(data, settings, False):
+        for table, probabilities in self._in_blocks(data, settings, False):
             yield from prediction_rows(table, probabilities, self.classes)
 
     def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
         """The trials as `network` takes them: filtered, cut and scaled; float32 of shape (trials, chans, times)."""
-        parts = stream_trials(self._preprocessing, data, settings)
+        parts = trials_in_blocks(self._preprocessing, data, settings)
         return np.concatenate([self._preprocessing.scaler(part.X[np.arange(len(part))]) for part in parts])
 
     def classify(self, X: np.ndarray) -> np.ndarray:
@@ -146,15 +146,15 @@ class Decoder:
         return replace(checkpoint, weights=weights, probe=checkpoint.probe and probe(network, checkpoint.shape))
 
     def _gather(self, data: Any, changes: dict[str, Any], embedding: bool) -> np.ndarray:
-        return np.concatenate([values for _, values in self._stream(data, changes, embedding)])
+        return np.concatenate([values for _, values in self._in_blocks(data, changes, embedding)])
 
-    def _stream(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
+    def _in_blocks(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
         for trials, cases in self._cases(data, changes):
             yield cases.table, self._evaluate(trials, cases, np.arange(len(cases)), embedding)
 
     def _cases(self, data: Any, changes: dict[str, Any]) -> Iterator[tuple[Trials, Cases]]:
         """Block by block. A cohort's subject needs all its windows, and a remote device one count of all circuits."""
-        parts: Iterable[Trials] = stream_trials(self._preprocessing, data, changes)
+        parts: Iterable[Trials] = trials_in_blocks(self._preprocessing, data, changes)
         unit = self._preprocessing.data.unit
         if unit == "subject" or is_remote(self.model.head.backend):
             parts = [Trials.join(list(parts))]

@@ -45,7 +45,7 @@ class Ensemble(Decoder):
     def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
         raise InputError("Each of an ensemble's `members` scales trials in its own way. Ask one of those.")
 
-    def _stream(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
+    def _in_blocks(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
         """Members that preprocess as the first does share its trials. The others read the data themselves."""
         others = {
             id(m): m._gather(data, changes, embedding)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from qeegnet.data.preprocessing.alignment import RunningReference
 from qeegnet.data.preprocessing.normalise import ChannelScaler, to_unit_range
 from qeegnet.data.preprocessing.preprocessor import STEPS, kept_rows
 from qeegnet.data.settings import DataSettings
@@ -18,7 +19,7 @@ from qeegnet.models.shape import Shape
 # The settings that prediction repeats. Those that only say where the training data lay are not stored.
 _READING = {"source", "pattern", "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride", "unit"}
 _READING |= {"numpy", "rename", "stream", "id_columns", "event_unit", "bad_markers"}
-REPLAYED = _READING | set(STEPS) - {"channels", "units"}
+REPLAYED = _READING | {"causal"} | set(STEPS) - {"channels", "units"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,16 @@ class Preprocessing:
         if self.data.keep and has_all_channels:
             X = X[:, kept_rows(self.data, self.layout)]
         return self.scaler(X)
+
+    def new_reference(self) -> RunningReference:
+        """What aligns a new session: the calibration if there is one, and else that session's trials so far."""
+        return RunningReference(self.reference if self.calibrated else None)
+
+    def require_alignment(self) -> None:
+        if self.data.align != "euclidean":
+            raise InputError(
+                "This model was trained with no alignment, so it has no reference. To adapt it, use init_from."
+            )
 
     def prepares_like(self, other: "Preprocessing") -> bool:
         """Whether the two make the same trials of any recording, up to their fitted scaling."""

@@ -31,6 +31,7 @@ _INHERITED = (
     "reference",
     "notch",
     "band",
+    "causal",
     "align",
     "scale",
     "keep",

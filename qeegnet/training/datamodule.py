@@ -26,7 +26,8 @@ from qeegnet.training.datasets import DatasetSettings, load_dataset, warn_of_los
 log = logging.getLogger("qeegnet")
 
 _BATCH_SIZE = 32
-_SHAPING = ("tmin", "tmax", "window", "reference", "notch", "band", "align", "scale")  # they change a trial's samples
+# These change a trial's samples.
+_SHAPING = ("tmin", "tmax", "window", "reference", "notch", "band", "causal", "align", "scale")
 
 
 @dataclass

@@ -22,7 +22,9 @@ from qeegnet.settings.yaml_files import read_yaml
 log = logging.getLogger("qeegnet")
 
 # One checkpoint replays one preprocessing, so the run's own `data` decides these for every dataset.
-SHARED = ("tmin", "tmax", "window", "stride", "reference", "notch", "band", "reject", "align", "scale", "keep")
+SHARED = (
+    "tmin", "tmax", "window", "stride", "reference", "notch", "band", "causal", "reject", "align", "scale", "keep",
+)  # fmt: skip
 
 
 class DatasetSettings(Settings):

@@ -1,5 +1,6 @@
 """The account of one recording: which trials are faulty, which markers go unused, and where its facts came from."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from qeegnet.data.events import events_named
 from qeegnet.data.preprocessing.cutting import Cuts
+from qeegnet.data.preprocessing.filters import rate_ratio
 from qeegnet.data.recording import Marker, Recording, is_bad
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import counted
@@ -19,16 +21,23 @@ def faulty_trials(
 ) -> dict[str, np.ndarray]:
     """For each fault, whether each of these trials has it."""
     names = {marker.name for marker in recording.markers}
-    bad = {name for name in names if is_bad(name) or events_named(name, settings.bad_markers or [])}
+    bad = {name for name in names if marks_as_bad(name, settings)}
     marks = [marker for marker in recording.markers if marker.name in bad]
     # A gap between a trial and its marker spoils the trial too, as it would start at the wrong time.
     starts, anchors = cuts.starts[rows], cuts.anchors[rows]
     first, end = np.minimum(starts, anchors), np.maximum(starts + cuts.n_times, anchors + 1)
     seams = np.round(np.array([gap.sample for gap in recording.gaps]) * rates[1] / rates[0])
+    if settings.causal:  # a resampled sample belongs to the side of the stored one before it
+        ratio = rate_ratio(*rates)
+        seams = np.array([math.ceil(gap.sample * ratio) for gap in recording.gaps])
     return {
         "marked as bad": _overlapping(marks, starts, cuts.n_times, rates),
         "across a gap": np.searchsorted(seams, first, "right") < np.searchsorted(seams, end),
     }
+
+
+def marks_as_bad(name: str, settings: DataSettings) -> bool:
+    return is_bad(name) or bool(events_named(name, settings.bad_markers or []))
 
 
 def _overlapping(marks: Sequence[Marker], starts: np.ndarray, n_times: int, rates: tuple[float, float]) -> np.ndarray:

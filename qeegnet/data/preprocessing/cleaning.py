@@ -6,7 +6,7 @@ import numpy as np
 
 from qeegnet.data.preprocessing import conform
 from qeegnet.data.preprocessing.digests import trace_of
-from qeegnet.data.preprocessing.filters import filter_signal, rate_ratio, settling_samples
+from qeegnet.data.preprocessing.filters import filter_signal, rate_ratio, referenced, settling_samples
 from qeegnet.data.recording import Lazy, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
@@ -73,11 +73,12 @@ class Cleaner:
         if self.scales is None:
             self.scales = conform.microvolt_scales(signal, recording, self.rows, settings, self.layout)
             self.amplitude = 0.0 if self.layout else typical(amplitudes(signal) * self.scales)
+        if settings.causal:  # a stream's precision, whatever the file's
+            signal = signal.astype(np.float64, copy=False)
         if (self.scales != 1).any():
             signal = signal * self.scales[:, None]
         if settings.reference:
-            reference = signal[..., n_chans:, :] if len(self.rows) > n_chans else signal
-            signal = signal[..., :n_chans, :] - reference.mean(-2, keepdims=True)
+            signal = referenced(signal, n_chans)
         seams = {gap.sample - start for gap in recording.gaps if gap.is_pause}
         pauses = sorted(seam for seam in seams if 0 < seam < signal.shape[-1])
         return filter_signal(signal, *self.rates, settings, recording.name, pauses).astype(np.float32, copy=False)

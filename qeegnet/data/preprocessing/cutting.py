@@ -47,13 +47,13 @@ def plan_cuts(
     if recording.epoched:
         dropped["with a label that is not in data.events"] = recording.length - len(spans)
     if window is None:
-        n_times = spans[0].stop - spans[0].start if spans else _samples(settings, sfreq, length)
+        n_times = spans[0].stop - spans[0].start if spans else trial_samples(settings, sfreq, length)
         counts, step = np.ones(len(spans), int), 0.0
     else:
         n_times = round(window * sfreq)
-        step = max(settings.stride * sfreq, 1) if settings.stride else n_times
-        sizes = np.array([span.stop - span.start for span in spans])
-        counts = np.maximum((sizes - n_times) // max(step, 1) + 1, 0).astype(int)
+        step = window_step(settings, sfreq, n_times)
+        room = np.array([span.stop - span.start for span in spans]) - n_times
+        counts = count_windows(room, step, settings.causal)
         dropped["shorter than data.window"] = int((counts == 0).sum())
     if counts.sum() > MOST_TRIALS:
         raise InputError(
@@ -75,7 +75,20 @@ def plan_cuts(
     return Cuts(cues.astype(int), starts, labels.astype(str), anchors, n_times, +dropped)
 
 
-def _samples(settings: DataSettings, sfreq: float, otherwise: int) -> int:
+def window_step(settings: DataSettings, sfreq: float, n_times: int) -> float:
+    """Samples from one window to the next. Each window's start is rounded."""
+    return max(settings.stride * sfreq if settings.stride else n_times, 1)
+
+
+def count_windows(room: np.ndarray, step: float, causal: bool) -> np.ndarray:
+    """How many windows fit where there is `room` for the first to move by so many samples."""
+    counts = room // step + 1
+    if causal:  # a stream also gives the window that fits only once its start is rounded
+        counts = counts + (np.round(counts * step) <= room)
+    return np.maximum(counts, 0).astype(int)
+
+
+def trial_samples(settings: DataSettings, sfreq: float, otherwise: int) -> int:
     return otherwise if settings.tmax is None else round((settings.tmax - (settings.tmin or 0)) * sfreq)
 
 
@@ -92,7 +105,7 @@ def _marked_spans(
     if classes:
         if settings.tmax is None and not (settings.window or trained):
             raise InputError("Say where a trial ends, in seconds after its marker, such as data.tmax=4.")
-        fixed = _samples(settings, sfreq, trained.n_times if trained and not settings.window else 0)
+        fixed = trial_samples(settings, sfreq, trained.n_times if trained and not settings.window else 0)
         markers = sorted(recording.markers)
         onsets = np.array([round(marker.sample * ratio) for marker in markers])
         pauses = [round(gap.sample * ratio) for gap in recording.gaps if gap.is_pause]
@@ -133,7 +146,7 @@ def _marked_spans(
         )
     if not (settings.window or settings.tmax):
         raise InputError(f"{recording.name} is continuous. Give the length of its windows, such as data.window=2.")
-    stop = shift + _samples(settings, sfreq, length - shift)
+    stop = shift + trial_samples(settings, sfreq, length - shift)
     return [Span(0, shift, min(stop, length) if settings.window else stop, label)], settings.window
 
 

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from qeegnet.data.preprocessing.causal import RESAMPLER_SPAN, CausalFilter
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError
 
@@ -14,14 +15,30 @@ from qeegnet.errors import InputError
 def filter_signal(
     signal: np.ndarray, sfreq: float, new_sfreq: float, settings: DataSettings, where: str, pauses: Sequence[int] = ()
 ) -> np.ndarray:
-    """Notch, band-pass and resample. Filters run forwards and backwards, so they shift nothing.
+    """Notch, band-pass and resample. Unless they are causal, filters run forwards and backwards, and shift nothing.
 
     They start afresh at each of `pauses`, where a jump in the offset would ring for seconds.
     """
+    if settings.causal:
+        forwards, parts = causal_filter(sfreq, new_sfreq, settings, where), []
+        for part in np.split(signal, pauses, -1):
+            forwards.restart()
+            parts.append(forwards(part))
+        return np.concatenate(parts, -1) if pauses else parts[0]
     for sections in _filters(sfreq, new_sfreq, settings, where):
         parts = [_both_ways(sections, part) for part in np.split(signal, pauses, -1)]
         signal = np.concatenate(parts, -1) if pauses else parts[0]
     return resample(signal, sfreq, new_sfreq)
+
+
+def causal_filter(sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> CausalFilter:
+    return CausalFilter(_filters(sfreq, new_sfreq, settings, where), rate_ratio(sfreq, new_sfreq))
+
+
+def referenced(signal: np.ndarray, n_chans: int) -> np.ndarray:
+    """The first `n_chans` rows, less the mean of the others or, if there are no others, their own mean."""
+    reference = signal[..., n_chans:, :] if signal.shape[-2] > n_chans else signal
+    return signal[..., :n_chans, :] - reference.mean(-2, keepdims=True)
 
 
 def settling_samples(sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> int:
@@ -31,7 +48,8 @@ def settling_samples(sfreq: float, new_sfreq: float, settings: DataSettings, whe
         for sections in _filters(sfreq, new_sfreq, settings, where)
         for section in sections
     ]
-    return int(np.log(1e-8) / np.log(max(poles, default=1e-9)) + 11 * max(1, sfreq / new_sfreq))
+    resampler = 1 + (RESAMPLER_SPAN if settings.causal else RESAMPLER_SPAN // 2)
+    return int(np.log(1e-8) / np.log(max(poles, default=1e-9)) + resampler * max(1, sfreq / new_sfreq))
 
 
 def _filters(sfreq: float, new_sfreq: float, settings: DataSettings, where: str) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """The one path from recordings to trials, which training and prediction both take."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from qeegnet.data.events import require_events
 from qeegnet.data.ids import among, require_ids
 from qeegnet.data.preprocessing import conform
 from qeegnet.data.preprocessing.accounting import faulty_trials, note_faults, origins_of, unused_markers
-from qeegnet.data.preprocessing.alignment import mean_covariances, whiten, whitener
+from qeegnet.data.preprocessing.alignment import RunningReference, mean_covariances, whiten, whitener
 from qeegnet.data.preprocessing.cleaning import Cleaner
 from qeegnet.data.preprocessing.cutting import Cuts, plan_cuts
 from qeegnet.data.preprocessing.digests import digest_columns
@@ -50,9 +50,11 @@ class Preprocessor:
             return None
         if self.settings.align == "euclidean":
             whiteners = {key: whitener(covariance) for key, (covariance, _) in mean_covariances(parts).items()}
-        return replace(
-            Trials.join([self.finish(part, whiteners) for part in parts]), seen=self.seen, whiteners=whiteners
-        )
+        references: dict[str, RunningReference] = defaultdict(RunningReference)
+        if not self.settings.causal:
+            references.update({key: RunningReference(matrix) for key, matrix in whiteners.items()})
+        finished = [self.finish(part, references) for part in parts]
+        return replace(Trials.join(finished), seen=self.seen, whiteners=whiteners)
 
     def cut(self, entries: Iterable[Entry]) -> Iterator[Trials]:
         """The steps up to rejection, a recording at a time. In prediction, a long one comes in blocks."""
@@ -72,10 +74,10 @@ class Preprocessor:
     def read(self, entry: Entry) -> Iterable[Recording]:
         return entry.recordings(conform.wanted_channels(self.settings, self.layout))
 
-    def finish(self, part: Trials, whiteners: Mapping[str, np.ndarray]) -> Trials:
+    def finish(self, part: Trials, references: Mapping[str, RunningReference]) -> Trials:
         """The steps from alignment on, in place."""
         if self.settings.align == "euclidean":
-            whiten(part, whiteners)
+            whiten(part, references)
         (X,) = part.X.parts
         if self.settings.scale == "trial" and len(X):
             to_unit_range(X)
@@ -128,6 +130,8 @@ class Preprocessor:
         if settings.window and cleaner.n_samples < cuts.n_times:
             recording.notes.append(f"{recording.name} is shorter than data.window, and gives no trial.")
         chosen = np.flatnonzero(kept & inside)
+        if settings.causal and not recording.epoched:  # the windows of two markers may interleave
+            chosen = chosen[np.argsort(cuts.starts[chosen], kind="stable")]
         note_faults(recording, cuts, chosen, rates, settings)
         unused = unused_markers(recording, settings)
         for block in _blocks(cuts, chosen, len(rows) * max(1, rates[0] / rates[1])) if in_blocks else [chosen]:

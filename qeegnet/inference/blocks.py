@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qeegnet.data.preprocessing.alignment import ENOUGH_TRIALS, mean_covariances, whitener
+from qeegnet.data.preprocessing.alignment import ENOUGH_TRIALS, RunningReference, mean_covariances, whitener
 from qeegnet.data.preprocessing.preprocessor import Preprocessor, require_selections
 from qeegnet.data.recording import Entry
 from qeegnet.data.trials import Trials
@@ -17,25 +17,26 @@ from qeegnet.inference.preprocessing import Preprocessing
 
 log = logging.getLogger("qeegnet")
 
+_ALIGNMENT_FIX = "Give a whole session, or keep a reference with `qeegnet calibrate`."
 
-def stream_trials(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> Iterator[Trials]:
-    """An aligned model with no calibration reads the data twice: first for each session's covariance."""
+
+def trials_in_blocks(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> Iterator[Trials]:
+    """An aligned model that is neither calibrated nor causal reads the data twice: first for their covariance."""
     preprocessor, entries = _prepare(trained, data, changes)
-    whiteners: Mapping[str, Any] = {}
-    if trained.calibrated:
-        whiteners = defaultdict(lambda: trained.reference)
-    elif preprocessor.settings.align == "euclidean":
-        whiteners = _own_whiteners(trained, preprocessor, entries)
+    references: dict[str, RunningReference] = defaultdict(trained.new_reference)
+    if trained.data.align == "euclidean" and not (trained.calibrated or trained.data.causal):
+        for key, matrix in _own_whiteners(trained, preprocessor, entries).items():
+            references[key] = RunningReference(matrix)
     for part in _checked(preprocessor, entries, "events" in changes):
-        yield preprocessor.finish(part, whiteners)
+        yield preprocessor.finish(part, references)
+    for reference in references.values():
+        if reference.fixed is None and reference.count < ENOUGH_TRIALS:
+            log.warning("Alignment rests on only %s. %s", counted(reference.count, "trial"), _ALIGNMENT_FIX)
 
 
 def calibration_reference(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
     """The whitener of all these trials together."""
-    if trained.data.align != "euclidean":
-        raise InputError(
-            "This model was trained with no alignment, so it has no reference. To adapt it, use init_from."
-        )
+    trained.require_alignment()
     sessions = mean_covariances(_checked(*_prepare(trained, data, changes), "events" in changes)).values()
     if (n_trials := sum(count for _, count in sessions)) < ENOUGH_TRIALS:
         raise InputError(
@@ -82,14 +83,14 @@ def _own_whiteners(
             "one by one or give data.pattern.",
             n_untagged,
         )
-    whiteners, fix = {}, "Give a whole session, or keep a reference with `qeegnet calibrate`."
+    whiteners = {}
     for key, (covariance, count) in sessions.items():
         whiteners[key] = whitener(covariance)
         if count < ENOUGH_TRIALS and trained.reference is not None:
             whiteners[key] = trained.reference
             log.warning("Too few trials to align themselves: the reference of the last training session is used.")
         elif count == 1:
-            raise InputError(f"This model aligns its input, and one trial cannot align itself. {fix}")
+            raise InputError(f"This model aligns its input, and one trial cannot align itself. {_ALIGNMENT_FIX}")
         elif count < ENOUGH_TRIALS:
-            log.warning("Alignment rests on only %d trials. %s", count, fix)
+            log.warning("Alignment rests on only %d trials. %s", count, _ALIGNMENT_FIX)
     return whiteners
