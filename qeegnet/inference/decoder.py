@@ -18,6 +18,7 @@ from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.export import export
 from qeegnet.inference.probe import probe
+from qeegnet.inference.stream import Member, Stream
 from qeegnet.models.contract import Describer
 from qeegnet.models.network import AnyCircuit, Network
 from qeegnet.models.settings import model_for
@@ -119,6 +120,35 @@ class Decoder:
         preprocessing = replace(self._preprocessing, reference=reference, calibrated=True)
         return Decoder(replace(self._as_it_is(), preprocessing=preprocessing), self._device)
 
+    def stream(self, stride: float | None = None, *, calibrate: float | None = None, **settings: Any) -> Stream:
+        """Decode a signal that arrives in chunks, with the numbers that `predict_proba` gives for the whole of it.
+
+        The model must have been trained with `data.causal=true`.
+
+        Parameters
+        ----------
+        stride : float, optional
+            Seconds from one sliding window to the next. Without it, windows are cut as in training: round the markers
+            that you push, or one after the other.
+        calibrate : float, optional
+            For an aligned model: seconds at the start that give no predictions, and whose reference is then kept.
+        **settings
+            Settings under `data` that describe the signal, such as `sfreq`, `units`, `ch_names` or `events`.
+
+        Returns
+        -------
+        Stream
+            Its `push(samples, markers=())` returns the predictions, each with `onset` and `probabilities`.
+
+        Examples
+        --------
+        >>> stream = decoder.stream(stride=0.25)  # doctest: +SKIP
+        >>> for prediction in stream.push(samples):  # doctest: +SKIP
+        ...     print(prediction.onset, prediction.probabilities)
+        """
+        changes = settings if stride is None else settings | {"stride": stride}
+        return Stream(self._stream_members(self.classes), self.classes, changes, calibrate)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as a checkpoint, for `qeegnet.load`."""
         self._as_it_is().save(Path(path).expanduser())
@@ -134,6 +164,13 @@ class Decoder:
             By default, the ending of `path`.
         """
         export(self._as_it_is(), Path(path).expanduser(), format)
+
+    def _stream_members(self, classes: Sequence[str]) -> list[Member]:
+        """Its models, with their probabilities in the order of `classes`."""
+        if is_remote(backend := self.model.head.backend):
+            raise InputError(f'A stream cannot wait in the queue of {backend}. Load the model with backend="auto".')
+        columns = list(map(self.classes.index, classes))
+        return [Member(self._preprocessing, lambda X: self.classify(X)[:, columns])]
 
     def _as_it_is(self) -> Checkpoint:
         """With the weights that `network` has now, which the user may have changed."""

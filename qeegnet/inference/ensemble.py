@@ -8,6 +8,7 @@ import numpy as np
 from qeegnet.data.trials import Table
 from qeegnet.errors import InputError, listing
 from qeegnet.inference.decoder import Decoder
+from qeegnet.inference.stream import Member
 
 
 class Ensemble(Decoder):
@@ -44,6 +45,9 @@ class Ensemble(Decoder):
 
     def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
         raise InputError("Each of an ensemble's `members` scales trials in its own way. Ask one of those.")
+
+    def _stream_members(self, classes: Sequence[str]) -> list[Member]:
+        return [model for member in self.members for model in member._stream_members(classes)]
 
     def _in_blocks(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
         """Members that preprocess as the first does share its trials. The others read the data themselves."""

@@ -107,7 +107,9 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
         "preprocessing": {
             "order": list(STEPS),
             "channels": trained.layout.ch_names,
-            **trained.data.model_dump(mode="json", include={"events", "tmin", "tmax", "window", "causal", *STEPS} - names),
+            **trained.data.model_dump(
+                mode="json", include={"events", "tmin", "tmax", "window", "causal", *STEPS} - names
+            ),
             "alignment_reference": None if trained.reference is None else trained.reference.tolist(),
             "inside_the_graph": ["scale"] if trained.data.scale == "channel" or _scales_each_trial(trained) else [],
         },

@@ -83,4 +83,4 @@ def whiten(part: Trials, references: Mapping[str, RunningReference]) -> None:
     (X,) = part.X.parts
     for key, rows in _sessions(part.table):
         for row in rows:
-            X[row] = references[key].whiten(X[row], part.table["rejected"][row])
+            X[row] = references[key].whiten(X[row], bool(part.table["rejected"][row]))

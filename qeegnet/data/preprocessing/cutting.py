@@ -75,6 +75,11 @@ def plan_cuts(
     return Cuts(cues.astype(int), starts, labels.astype(str), anchors, n_times, +dropped)
 
 
+def resampled_onset(sample: float, ratio: float, causal: bool) -> int:
+    """A marker's sample at the final rate. A stream knows only its nearest stored one, so a causal cut takes that."""
+    return round((round(round(sample, 6)) if causal else sample) * ratio)
+
+
 def window_step(settings: DataSettings, sfreq: float, n_times: int) -> float:
     """Samples from one window to the next. Each window's start is rounded."""
     return max(settings.stride * sfreq if settings.stride else n_times, 1)
@@ -107,7 +112,7 @@ def _marked_spans(
             raise InputError("Say where a trial ends, in seconds after its marker, such as data.tmax=4.")
         fixed = trial_samples(settings, sfreq, trained.n_times if trained and not settings.window else 0)
         markers = sorted(recording.markers)
-        onsets = np.array([round(marker.sample * ratio) for marker in markers])
+        onsets = np.array([resampled_onset(marker.sample, ratio, settings.causal) for marker in markers])
         pauses = [round(gap.sample * ratio) for gap in recording.gaps if gap.is_pause]
         ends = np.sort([*onsets, *pauses])
         following = np.append(ends, length)[np.searchsorted(ends, onsets, "right")]

@@ -9,7 +9,7 @@ from qeegnet.data.recording import Gap
 COMMON_RATES = np.array(
     [50, 64, 100, 120, 125, 128, 160, 200, 220, 240, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 2000, 2048]
 )
-_LONG = 100  # steps. A jump of more is a gap however unsteady the clock is
+LONG_JUMP = 100  # steps. A jump of more is a gap however unsteady the clock is
 _NEARBY = 64  # samples, within which a clock that was only late has caught up
 
 
@@ -30,7 +30,7 @@ def timing_of(times: np.ndarray) -> Timing | None:
     if step <= 0:
         return None
     jumps = np.diff(times) / step - 1
-    seams = np.abs(jumps) > _LONG
+    seams = np.abs(jumps) > LONG_JUMP
     if steady:
         seams |= _lasting_jumps(times / step - np.arange(len(times)), jumps)
     starts = np.flatnonzero(seams) + 1
