@@ -88,6 +88,18 @@ def calibrate_command(options: Namespace, words: list[str]) -> None:
     print(f"Wrote {options.output}, which keeps these trials' reference.")
 
 
+def live_command(options: Namespace, words: list[str]) -> None:
+    from qeegnet.cli.live_view import live_view, summary
+    from qeegnet.workflows.live.session import LiveOptions, live
+
+    paths, pairs = _paths_and_settings(words)
+    output = Path(options.output).expanduser() if options.output else None
+    chosen = LiveOptions(options.stream, options.markers, output, options.calibrate, options.replay, options.allow_code)
+    with live_view() as show_status:
+        status = live(paths, chosen, pairs, show_status)
+    summary(status, output)
+
+
 def _paths_and_settings(words: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
     from qeegnet.settings.words import split_words
 

@@ -46,7 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
             subparser.add_argument("--print-config", action="store_true", help="print the settings and stop")
         if name in ("train", "predict", "compare", "sweep", "reproduce"):
             subparser.add_argument("--yes", action="store_true", help="agree to the use of a remote quantum device")
-        if name in ("predict", "calibrate", "export", "report"):
+        if name in ("predict", "calibrate", "live", "export", "report"):
             subparser.add_argument("--allow-code", action="store_true", help="import the code of your own parts")
         return subparser
 
@@ -68,6 +68,16 @@ def build_parser() -> argparse.ArgumentParser:
         "calibrate", "CHECKPOINT FILE... --output CHECKPOINT", "give an aligned model a user's reference"
     )
     calibrate.add_argument("--output", "-o", required=True, metavar="CHECKPOINT", help="the checkpoint to write")
+    live = command(
+        "live",
+        "CHECKPOINT [--stream NAME] [--markers NAME] [--output CSV] [data.SETTING ...]",
+        "decode a headset's LSL stream as it arrives",
+    )
+    live.add_argument("--stream", metavar="NAME", help="the EEG stream; default: the only one")
+    live.add_argument("--markers", metavar="NAME", help="a stream of markers to cut round; default: sliding windows")
+    live.add_argument("--output", "-o", metavar="CSV", help="a table to append the predictions to")
+    live.add_argument("--calibrate", type=float, metavar="SECONDS", help="take an aligned model's reference first")
+    live.add_argument("--replay", metavar="FILE", help="play this recording in place of a headset")
     compare = command(
         "compare",
         "--models A,B,... [--controls] [SETTING ...]",

@@ -24,6 +24,7 @@ EXTRAS = {
     "braindecode": ["braindecode"],
     "gpu": ["pennylane-lightning-gpu"],
     "ibm": ["pennylane-qiskit", "qiskit-aer", "qiskit-ibm-runtime"],
+    "live": ["mne-lsl"],
     "onnx": ["onnxscript", "onnxruntime"],
     "qiskit": ["qiskit", "qiskit-qasm3-import"],
     "slurm": ["submitit"],

@@ -1,0 +1,1 @@
+"""`qeegnet live`: from Lab Streaming Layer (LSL) to predictions."""
