@@ -1,6 +1,6 @@
 """Plays a recording as LSL streams, with mne-lsl's player, in place of a headset."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 from uuid import uuid4
@@ -25,6 +25,7 @@ class Replay(NamedTuple):
     stream: str
     markers: str | None
     sfreq: float
+    is_playing: Callable[[], bool]
 
 
 @contextmanager
@@ -35,9 +36,13 @@ def replaying(path: str, trained: Preprocessing, settings: DataSettings) -> Iter
 
     raw, name = _as_raw(path, trained, settings), f"replay-{uuid4().hex[:6]}"
     chunk_size = max(2, round(raw.info["sfreq"] / 50))
+    if raw.n_times % chunk_size == 0:  # the player would warn of an empty last chunk
+        raw.crop(tmax=raw.times[-2])
     player = PlayerLSL(raw, chunk_size, 1, name=name, source_id=name, annotations_encoding="string").start()
     try:
-        yield Replay(name, f"{name}-annotations" if len(raw.annotations) else None, raw.info["sfreq"])
+        yield Replay(
+            name, f"{name}-annotations" if len(raw.annotations) else None, raw.info["sfreq"], lambda: player.running
+        )
     finally:
         if player.running:
             player.stop()

@@ -21,6 +21,7 @@ from qeegnet.settings.values import nest
 from qeegnet.workflows.live.listener import Listener
 from qeegnet.workflows.live.lsl import find_streams, library
 from qeegnet.workflows.live.outputs import PUBLISHED_NAME, PredictionLog, Publisher
+from qeegnet.workflows.live.replay import replaying
 from qeegnet.workflows.predict import Pairs, require_new
 
 log = logging.getLogger("qeegnet")
@@ -75,10 +76,8 @@ def live(checkpoints: Sequence[str], options: LiveOptions, pairs: Pairs, show: C
     _warm_up(decoder)
 
     with ExitStack() as stack:
-        trained = decoder._preprocessing
+        trained, replay = decoder._preprocessing, None
         if options.replay:
-            from qeegnet.workflows.live.replay import replaying
-
             replay = stack.enter_context(replaying(options.replay, trained, adjusted(trained, changes)))
             eeg_name, marker_name = replay.stream, replay.markers if stream._takes_markers else None
             changes = changes | _SPENT_ON_THE_FILE | {"sfreq": replay.sfreq}
@@ -96,7 +95,7 @@ def live(checkpoints: Sequence[str], options: LiveOptions, pairs: Pairs, show: C
 
         status = Status(decoder.classes, quality=lambda: stream.quality)
         with suppress(KeyboardInterrupt):
-            while eeg.is_connected or not options.replay:
+            while replay is None or replay.is_playing():
                 _take_turn(listener, status, publisher, table)
                 show(status)
     return status
@@ -132,8 +131,8 @@ def _take_turn(listener: Listener, status: Status, publisher: Publisher, table: 
     for prediction, stamp in listener.turn():
         publisher.send(prediction, stamp)
         status.latest, status.delay = prediction, library().local_clock() - stamp
+        status.predicted[prediction.prediction] += 1
         if table:
             table.add(prediction, stamp, status.delay)
-        status.predicted[prediction.prediction] += 1
     status.state, status.dropped = listener.state, listener.stream.dropped
     status.seconds_lost, status.seconds_skipped = listener.n_lost / listener.sfreq, listener.n_skipped / listener.sfreq
