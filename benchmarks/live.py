@@ -1,6 +1,7 @@
 """How soon a stream predicts a window, and whether its memory grows: 64 channels at 500 Hz, a stride of 0.1 s.
 
-The time is that of the `push` which brings a window's last sample. No LSL is involved.
+The time is that of the `push` which brings a window's last sample. No LSL is involved. On a busy machine, the
+processor time tells the work from the waiting.
 """
 
 import argparse
@@ -44,22 +45,22 @@ def measure(name: str, decoder: Any, minutes: int) -> None:
 
     stream, minute = decoder.stream(STRIDE), np.random.default_rng(1).normal(0, 10, (N_CHANS, 60 * RATE))
     chunks = [chunk.copy() for chunk in np.split(minute, minute.shape[1] // CHUNK, 1)]
-    delays, n_windows, megabytes = np.full(round(minutes * 60 / STRIDE), np.nan), 0, []
+    delays, n_windows, megabytes = np.full((round(minutes * 60 / STRIDE), 2), np.nan), 0, []
     began = time.perf_counter()
     for _ in range(minutes):
         for chunk in chunks:
-            pushed = time.perf_counter()
+            pushed, worked = time.perf_counter(), time.thread_time()
             if stream.push(chunk):
-                delays[n_windows] = time.perf_counter() - pushed
+                delays[n_windows] = time.perf_counter() - pushed, time.thread_time() - worked
                 n_windows += 1
         megabytes.append(psutil.Process().memory_info().rss / 1e6)
     speed = 60 * minutes / (time.perf_counter() - began)
-    median, high = 1e3 * np.nanpercentile(delays, [50, 99])
+    (median, _), (high, high_work) = 1e3 * np.nanpercentile(delays, [50, 99], axis=0)
     verdict = "" if high < 1e3 * STRIDE / 20 else ", MISSED"
     print(
         f"{name:32} {n_windows:,} windows: median {median:.2f} ms, 99th percentile {high:.2f} ms (target "
-        f"{1e3 * STRIDE / 20:g} ms{verdict}), {speed:.0f}x real time; memory {megabytes[0]:.1f} MB after a minute, "
-        f"{megabytes[-1]:.1f} MB after {minutes}",
+        f"{1e3 * STRIDE / 20:g} ms{verdict}; processor time {high_work:.2f} ms), {speed:.0f}x real time; "
+        f"memory {megabytes[0]:.1f} MB after a minute, {megabytes[-1]:.1f} MB after {minutes}",
         flush=True,
     )
 
