@@ -13,11 +13,12 @@ from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.cases import Cases, cases_of, stretches
 from qeegnet.data.trials import Table, Trials
 from qeegnet.errors import InputError
+from qeegnet.inference.blocks import calibration_reference, trials_in_blocks
 from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.export import export
 from qeegnet.inference.probe import probe
-from qeegnet.inference.stream import calibration_reference, stream_trials
+from qeegnet.inference.stream import Member, Stream
 from qeegnet.models.contract import Describer
 from qeegnet.models.network import AnyCircuit, Network
 from qeegnet.models.settings import model_for
@@ -95,12 +96,12 @@ class Decoder:
 
     def predict_rows(self, data: Any, **settings: Any) -> Iterator[dict[str, Any]]:
         """The rows that `qeegnet predict` writes: where each trial lies, its label if known, and the prediction."""
-        for table, probabilities in self._stream(data, settings, False):
+        for table, probabilities in self._in_blocks(data, settings, False):
             yield from prediction_rows(table, probabilities, self.classes)
 
     def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
         """The trials as `network` takes them: filtered, cut and scaled; float32 of shape (trials, chans, times)."""
-        parts = stream_trials(self._preprocessing, data, settings)
+        parts = trials_in_blocks(self._preprocessing, data, settings)
         return np.concatenate([self._preprocessing.scaler(part.X[np.arange(len(part))]) for part in parts])
 
     def classify(self, X: np.ndarray) -> np.ndarray:
@@ -119,6 +120,35 @@ class Decoder:
         preprocessing = replace(self._preprocessing, reference=reference, calibrated=True)
         return Decoder(replace(self._as_it_is(), preprocessing=preprocessing), self._device)
 
+    def stream(self, stride: float | None = None, *, calibrate: float | None = None, **settings: Any) -> Stream:
+        """Decode a signal that arrives in chunks, with the numbers that `predict_proba` gives for the whole of it.
+
+        The model must have been trained with `data.causal=true`.
+
+        Parameters
+        ----------
+        stride : float, optional
+            Seconds from one sliding window to the next. Without it, windows are cut as in training: round the markers
+            that you push, or one after the other.
+        calibrate : float, optional
+            For an aligned model: seconds at the start that give no predictions, and whose reference is then kept.
+        **settings
+            Settings under `data` that describe the signal, such as `sfreq`, `units`, `ch_names` or `events`.
+
+        Returns
+        -------
+        Stream
+            Its `push(samples, markers=())` returns the predictions, each with `onset` and `probabilities`.
+
+        Examples
+        --------
+        >>> stream = decoder.stream(stride=0.25)  # doctest: +SKIP
+        >>> for prediction in stream.push(samples):  # doctest: +SKIP
+        ...     print(prediction.onset, prediction.probabilities)
+        """
+        changes = settings if stride is None else settings | {"stride": stride}
+        return Stream(self._stream_members(self.classes), self.classes, changes, calibrate)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as a checkpoint, for `qeegnet.load`."""
         self._as_it_is().save(Path(path).expanduser())
@@ -135,6 +165,13 @@ class Decoder:
         """
         export(self._as_it_is(), Path(path).expanduser(), format)
 
+    def _stream_members(self, classes: Sequence[str]) -> list[Member]:
+        """Its models, with their probabilities in the order of `classes`."""
+        if is_remote(backend := self.model.head.backend):
+            raise InputError(f'A stream cannot wait in the queue of {backend}. Load the model with backend="auto".')
+        columns = list(map(self.classes.index, classes))
+        return [Member(self._preprocessing, lambda X: self.classify(X)[:, columns])]
+
     def _as_it_is(self) -> Checkpoint:
         """With the weights that `network` has now, which the user may have changed."""
         checkpoint, network = replace(self._checkpoint, training=None), self._predictor.network
@@ -146,15 +183,15 @@ class Decoder:
         return replace(checkpoint, weights=weights, probe=checkpoint.probe and probe(network, checkpoint.shape))
 
     def _gather(self, data: Any, changes: dict[str, Any], embedding: bool) -> np.ndarray:
-        return np.concatenate([values for _, values in self._stream(data, changes, embedding)])
+        return np.concatenate([values for _, values in self._in_blocks(data, changes, embedding)])
 
-    def _stream(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
+    def _in_blocks(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
         for trials, cases in self._cases(data, changes):
             yield cases.table, self._evaluate(trials, cases, np.arange(len(cases)), embedding)
 
     def _cases(self, data: Any, changes: dict[str, Any]) -> Iterator[tuple[Trials, Cases]]:
         """Block by block. A cohort's subject needs all its windows, and a remote device one count of all circuits."""
-        parts: Iterable[Trials] = stream_trials(self._preprocessing, data, changes)
+        parts: Iterable[Trials] = trials_in_blocks(self._preprocessing, data, changes)
         unit = self._preprocessing.data.unit
         if unit == "subject" or is_remote(self.model.head.backend):
             parts = [Trials.join(list(parts))]
