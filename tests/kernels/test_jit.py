@@ -40,6 +40,7 @@ def test_two_processes_compile_at_once_and_both_results_are_cached():
     assert check("float32", NUMBA_CACHE_DIR=cache) == ["True 0"]
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_write_works():
     """Files stand where the cache folders would go, which stops root too."""
     shutil.copytree(Path(qeegnet.__file__).parent, "qeegnet", ignore=shutil.ignore_patterns("__pycache__"))

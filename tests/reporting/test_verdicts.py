@@ -85,7 +85,8 @@ def test_a_planted_circuit_is_said_to_have_helped():
     settings = files("trials.npz", "split=cross_session", "data.scale=none", "recipe=paper", "jobs=1")
     found = compare({"q": {"model": model}}, *settings, recipe={"epochs": 8, "lr": 0.5}, controls=True)
     assert found["verdicts"][0].startswith("The circuit of q helped: it beats its classical controls")
-    assert found["verdicts"][1].startswith("Training the angles made no clear difference")
+    assert found["verdicts"][1].startswith("Entanglement helped q")
+    assert found["verdicts"][2].startswith("Training the angles made no clear difference")
 
 
 def test_one_person_gets_a_test_over_their_trials_and_a_claim_about_them_alone():

@@ -107,6 +107,7 @@ def test_a_worker_that_died_while_idle_costs_no_work(monkeypatch, error):
     new.submit.assert_called_once_with("work")
 
 
+@pytest.mark.slow
 def test_slurm_work_runs_through_submitits_local_executor(small_run, monkeypatch):
     monkeypatch.setattr(executors.SlurmExecutor, "cluster", "local")
     assert train(*SETTINGS, "executor=slurm", "out=run")["complete"] and predictions("run") == predictions(small_run)

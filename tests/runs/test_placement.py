@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import pytest
 import torch
 
 from qeegnet import InputError, atomic, train
+from qeegnet.cli import main
 from qeegnet.inference import device
 from qeegnet.kernels import compiling
 from qeegnet.models.heads import Pool
@@ -194,7 +194,9 @@ def test_a_file_that_another_process_reads_is_replaced_once_it_is_free(monkeypat
     assert Path("metrics.csv").read_text() == "new"
 
 
-def test_a_drawing_stays_aligned_where_the_output_has_no_lines():
-    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
-    drawn = subprocess.check_output([sys.executable, "-m", "qeegnet", "circuit"], env=environment).decode("ascii")
+def test_a_drawing_stays_aligned_where_the_output_has_no_lines(monkeypatch):
+    with open("redirected.txt", "w", encoding="cp1252") as file:
+        monkeypatch.setattr(sys, "stdout", file)
+        assert main(["circuit"]) == 0
+    drawn = Path("redirected.txt").read_text("ascii")
     assert "RY(x0)" in drawn and "\\u" not in drawn and len(set(map(len, drawn.splitlines()[:4]))) == 1

@@ -15,6 +15,8 @@ import yaml
 
 from qeegnet import load, train
 from qeegnet.runs import fitting
+from qeegnet.training.direct.epochs import Epochs
+from qeegnet.training.fit import StagedFit
 from qeegnet.training.module import EEGModule
 from tests.processes import started, wait_for, workers
 from tests.recordings import TINY
@@ -59,10 +61,12 @@ def assert_every_file_opens(folder):
         ],
     ],
 )
-def test_a_fit_that_is_stopped_after_every_epoch_equals_an_unbroken_one(monkeypatch, settings):
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_fit_that_is_stopped_after_every_epoch_equals_an_unbroken_one(monkeypatch, settings, direct):
     settings = [*TINY, "recipe.epochs=8", "data.simulation.n_trials=40", *settings]
+    monkeypatch.setattr(StagedFit, "_is_direct", lambda self: direct)
     train(*settings, "out=whole")
-    n_stops, step, fresh = 0, EEGModule.training_step, []
+    n_stops, step, epoch, fresh = 0, EEGModule.training_step, Epochs.run, []
 
     def stop_in_second_epoch(self, batch, index):
         fresh.extend([index] * (index == 0))
@@ -70,6 +74,13 @@ def test_a_fit_that_is_stopped_after_every_epoch_equals_an_unbroken_one(monkeypa
             raise KeyboardInterrupt
         return step(self, batch, index)
 
+    def stop_after_second_epochs_steps(self):
+        fresh.append(scores := epoch(self))
+        if len(fresh) > 1:
+            raise KeyboardInterrupt
+        return scores
+
+    monkeypatch.setattr(Epochs, "run", stop_after_second_epochs_steps)
     monkeypatch.setattr(fitting, "_SECONDS_BETWEEN_SAVES", -1e9)
     monkeypatch.setattr(fitting, "_SHARE_FOR_SAVING", 1e9)
     monkeypatch.setattr(EEGModule, "training_step", stop_in_second_epoch)
