@@ -22,6 +22,12 @@ from tests.processes import started, wait_for, workers
 from tests.recordings import TINY
 
 LONG = [*TINY, "split=loso", "recipe.epochs=250"]
+# So that a fold lasts long enough to be caught in the middle, on any machine.
+SLOWED = """
+import time
+from qeegnet.training.direct.epochs import Epochs
+Epochs.run = lambda self, run=Epochs.run: time.sleep(0.015) or run(self)
+"""
 
 
 def latest(pattern):
@@ -97,7 +103,7 @@ def test_a_fit_that_is_stopped_after_every_epoch_equals_an_unbroken_one(monkeypa
 
 @pytest.mark.parametrize(("number", "jobs"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_a_signal_stops_cleanly_and_the_printed_command_goes_on(cli, refused, number, jobs):
-    with started("train", *LONG, f"jobs={jobs}") as process:
+    with started("train", *LONG, f"jobs={jobs}", prelude=SLOWED) as process:
         last = wait_for(lambda: next(Path().glob("checkpoints/*/folds/*/last.ckpt"), None), process)
         assert "another command is writing" in refused("train", *LONG, f"out={last.parents[2]}")
         children = workers(process)
@@ -118,7 +124,7 @@ def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(n_kills):
     rng, settings = random.Random(0), [*LONG, f"seeds={list(range(n_kills // 3 + 1))}", "report=true"]
     for kill in range(n_kills):
         before = latest("*.*")
-        with started("train", *settings, "out=run", f"jobs={2 if kill % 4 == 0 else 1}") as process:
+        with started("train", *settings, "out=run", f"jobs={2 if kill % 4 == 0 else 1}", prelude=SLOWED) as process:
             mark = "*.ckpt" if kill % 5 < 4 else "*.*"  # now and then before any training
             wait_for(lambda mark=mark, before=before: latest(mark) > before, process)
             time.sleep(rng.uniform(0, 1.2))
