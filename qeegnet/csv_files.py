@@ -21,8 +21,8 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
         for row in rows:
             if not header:
                 header = list(row)
-                writer.writerow(map(_escape_formula, header))
-            writer.writerow(_escape_formula(row.get(name)) for name in header)
+                writer.writerow(map(escape_formula, header))
+            writer.writerow(escape_formula(row.get(name)) for name in header)
 
 
 def read_csv(path: Path) -> list[dict[str, str]]:
@@ -31,7 +31,8 @@ def read_csv(path: Path) -> list[dict[str, str]]:
     return [{_unescape_formula(name): _unescape_formula(cell) for name, cell in row.items()} for row in rows]
 
 
-def _escape_formula(value: Any) -> Any:
+def escape_formula(value: Any) -> Any:
+    """A cell's value, with an apostrophe before text that a spreadsheet would run."""
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
         return "'" + value
     return None if value != value else value  # NaN is an empty cell

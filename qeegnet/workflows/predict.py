@@ -53,10 +53,9 @@ def split_inputs(paths: Sequence[str]) -> tuple[list[str], list[str]]:
     return list(paths[:n_models]), list(paths[n_models:])
 
 
-def _open(
-    paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool
-) -> tuple[Decoder, list[str], dict[str, Any]]:
-    (models, files), changes = split_inputs(paths), nest(pairs, RunSettings)
+def open_decoder(checkpoints: Sequence[str], pairs: Pairs, allow_code: bool) -> tuple[Decoder, dict[str, Any]]:
+    """The decoder that a command's settings ask for, and those under `data`, which describe the signal."""
+    changes = nest(pairs, RunSettings)
     model = changes.get("model", {})
     parts = {name: model[name] for name in ("backbone", "network") if name in model}
     others = set(changes) - {"data", "device", "model"} | {f"model.{name}" for name in model.keys() - {"head", *parts}}
@@ -64,9 +63,17 @@ def _open(
         raise InputError(
             f"{min(others)} is no setting of prediction, which takes `device` and some under `data` and `model.head`."
         )
+    decoder = load(checkpoints, changes.get("device", "cpu"), allow_code, **parts, **model.get("head", {}))
+    return decoder, changes.get("data", {})
+
+
+def _open(
+    paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool
+) -> tuple[Decoder, list[str], dict[str, Any]]:
+    models, files = split_inputs(paths)
     require_new(output, paths)
-    decoder = load(models, changes.get("device", "cpu"), allow_code, **parts, **model.get("head", {}))
-    return decoder, files, changes.get("data", {})
+    decoder, settings = open_decoder(models, pairs, allow_code)
+    return decoder, files, settings
 
 
 def predict(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) -> Tally:

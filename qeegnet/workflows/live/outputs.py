@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from qeegnet.csv_files import _escape_formula
+from qeegnet.csv_files import escape_formula
 from qeegnet.errors import InputError
 from qeegnet.inference.stream import Prediction
 from qeegnet.workflows.live.lsl import library
@@ -70,5 +70,5 @@ class PredictionLog:
 
 def _line(cells: Iterable[Any]) -> bytes:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(map(_escape_formula, cells))
+    csv.writer(text, lineterminator="\n").writerow(map(escape_formula, cells))
     return text.getvalue().encode()

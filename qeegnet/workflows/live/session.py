@@ -14,15 +14,12 @@ from qeegnet.data.preprocessing.intake import Quality
 from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.inputs import adjusted
-from qeegnet.inference.loading import load
 from qeegnet.inference.stream import Prediction, Stream
-from qeegnet.runs.settings import RunSettings
-from qeegnet.settings.values import nest
 from qeegnet.workflows.live.listener import Listener
 from qeegnet.workflows.live.lsl import find_streams, library
 from qeegnet.workflows.live.outputs import PUBLISHED_NAME, PredictionLog, Publisher
 from qeegnet.workflows.live.replay import replaying
-from qeegnet.workflows.predict import Pairs, require_new
+from qeegnet.workflows.predict import Pairs, open_decoder, require_new
 
 log = logging.getLogger("qeegnet")
 
@@ -63,7 +60,7 @@ def live(checkpoints: Sequence[str], options: LiveOptions, pairs: Pairs, show: C
         raise InputError("--replay brings its own streams. Leave out --stream and --markers.")
     if options.output:
         require_new(options.output, [*checkpoints, *filter(None, [options.replay])])
-    decoder, changes = _open(checkpoints, pairs, options.allow_code)
+    decoder, changes = open_decoder(checkpoints, pairs, options.allow_code)
     eeg_name, marker_name = options.stream or changes.get("stream"), options.markers or changes.get("marker")
     stream = _stream_for(decoder, changes, options.calibrate, bool(marker_name or options.replay))
     if marker_name and not (options.replay or stream._takes_markers):
@@ -99,16 +96,6 @@ def live(checkpoints: Sequence[str], options: LiveOptions, pairs: Pairs, show: C
                 _take_turn(listener, status, publisher, table)
                 show(status)
     return status
-
-
-def _open(checkpoints: Sequence[str], pairs: Pairs, allow_code: bool) -> tuple[Decoder, dict[str, Any]]:
-    """The decoder, and the settings that describe the signal."""
-    given = nest(pairs, RunSettings)
-    data, device, model = given.pop("data", {}), given.pop("device", "cpu"), given.pop("model", {})
-    parts = model.pop("head", {}) | {name: model.pop(name) for name in ("backbone", "network") if name in model}
-    if unknown := [*given, *(f"model.{name}" for name in model)]:
-        raise InputError(f"{unknown[0]} is no setting of live, which takes `device` and some under `data`.")
-    return load(checkpoints, device, allow_code, **parts), data
 
 
 def _stream_for(decoder: Decoder, changes: dict[str, Any], calibrate: float | None, has_markers: bool) -> Stream:
