@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qeegnet.data.preprocessing.cutting import with_trained_start
 from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.readers.formats import is_folder_recording
 from qeegnet.data.readers.label_files import named_label_file
@@ -41,7 +42,8 @@ def adjusted(trained: Preprocessing, changes: Mapping[str, Any]) -> DataSettings
                 f"data.{name} is fixed by the checkpoint. Prediction can change: {listing(ADJUSTABLE, 30)}."
             )
     if "tmin" in changes and "tmax" not in changes and stored.tmax is not None:
-        settings = settings.with_changes(tmax=stored.tmax - (stored.tmin or 0) + (settings.tmin or 0))
+        old, new = (with_trained_start(data, trained.layout).tmin or 0 for data in (stored, settings))
+        settings = settings.with_changes(tmax=stored.tmax - old + new)
     windows_asked = not stored.window and (settings.window or settings.stride) and "events" not in changes
     if windows_asked or (stored.events and not settings.events):
         window = settings.window or trained.layout.n_times / trained.layout.sfreq

@@ -95,14 +95,14 @@ class Stream:
         self._takes_markers = bool(self._groups[0].settings.events)
         self._names_seen: set[str] | None = set() if self._takes_markers else None  # until the first trial
 
-    def push(self, samples: Any, markers: Iterable[Sequence[Any]] = ()) -> list[Prediction]:
+    def push(self, samples: Any, markers: Iterable[Sequence[Any]] | None = ()) -> list[Prediction]:
         """Add the next samples, and predict the windows that they complete.
 
         Parameters
         ----------
         samples : array of shape (chans, n)
             In microvolts, at the rate and in the channel order of the training files; any number of them. A sample
-            that is NaN or infinite on one of the model's channels counts as lost, and no window spans it.
+            that is NaN, infinite or masked on one of the model's channels counts as lost, and no window spans it.
         markers : list of (seconds, name) or (seconds, name, duration)
             Their times count from the stream's first sample. They may come early, or up to ten seconds late.
 
@@ -122,7 +122,7 @@ class Stream:
                 f"The stream began with {counted(n_chans, 'channel')}, and these samples have the shape "
                 f"{samples.shape}. Give them as (channels, times)."
             )
-        for marker in [_as_marker(item, intake.sfreq) for item in markers]:
+        for marker in [_as_marker(item, intake.sfreq) for item in (() if markers is None else markers)]:
             self._mark(marker)
         predictions = [] if samples.size else self._predict()
         for start in range(0, samples.shape[1], _PIECE):
@@ -314,6 +314,8 @@ def _as_samples(samples: Any) -> np.ndarray:
             f"Samples must be real numbers as (channels, times), not {array.dtype} of shape {array.shape}. "
             "Give a single one as sample[:, None]."
         )
+    if np.ma.is_masked(samples):
+        return np.where(np.ma.getmaskarray(samples), np.nan, array)
     return array
 
 

@@ -84,6 +84,27 @@ def test_any_chunking_gives_the_probabilities_of_predict(folder, signal, models,
     check()
 
 
+@pytest.mark.parametrize("words", [[], ["data.tmax=0.2"]])
+def test_a_model_of_epochs_cuts_a_continuous_signal_where_they_began(folder, signal, words):
+    raw = mne.io.read_raw(folder / "new.edf", verbose="error")
+    events, ids = mne.events_from_annotations(raw, verbose="error")
+    mne.Epochs(raw, events, ids, -0.2, 0.396, baseline=None, verbose="error").save("a-epo.fif", verbose="error")
+    train(*files("a-epo.fif", *words, "data.causal=true", "model=tangent_lr", "split=all", "jobs=1", "out=run"))
+    decoder, cues = load("run"), ["a", "b"]
+    expected = decoder.predict_proba("a-epo.fif")
+    rows = list(decoder.predict_rows(raw, events=cues))
+    np.testing.assert_allclose([[row["p_a"], row["p_b"]] for row in rows][: len(expected)], expected, 0, 1e-5)
+    assert_same(decoder.stream(events=cues).push(signal, MARKERS), rows)
+    later = decoder.stream(events=cues, tmin=0.1).push(signal, [(1.0, "a")])
+    assert [p.onset for p in later] == [1.1] and decoder.stream(0.5).push(signal)[0].onset == 0
+
+
+def test_masked_samples_count_as_lost(folder, signal):
+    masked = np.ma.array(signal[:, :400])
+    masked[1, 150] = np.ma.masked
+    assert [p.onset for p in load(folder / "cropped").stream(0.4).push(masked, None)] == [0, 0.804]
+
+
 def test_a_window_comes_with_the_sample_that_completes_it(folder, signal):
     stream = load(folder / "cropped").stream(stride=0.2)
     assert [i for i in range(260) if stream.push(signal[:, i : i + 1])] == [99, 149, 199, 249]

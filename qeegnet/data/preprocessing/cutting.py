@@ -97,15 +97,24 @@ def trial_samples(settings: DataSettings, sfreq: float, otherwise: int) -> int:
     return otherwise if settings.tmax is None else round((settings.tmax - (settings.tmin or 0)) * sfreq)
 
 
+def with_trained_start(settings: DataSettings, trained: Layout | None) -> DataSettings:
+    """Settings for cutting round markers. Without data.tmin, a trial starts where the model's stored trials did."""
+    if settings.tmin is None and trained and trained.file_tmin:
+        return settings.with_changes(tmin=trained.file_tmin)
+    return settings
+
+
 def _marked_spans(
     recording: Recording, rates: tuple[float, float], length: int, settings: DataSettings, trained: Layout | None
 ) -> tuple[list[Span], float | None]:
     sfreq, ratio = rates[1], rates[1] / rates[0]
     label, events = str(recording.tags.get("label", "")), settings.events or {}
-    shift = round((settings.tmin or 0) * sfreq)
     names = Counter(marker.name for marker in recording.markers if marker.name != "boundary")
     held = f"markers: {listing(f'{name} ({count})' for name, count in names.items())}" if names else "no markers"
     classes = classes_of(names, events, trained is not None)
+    if classes:
+        settings = with_trained_start(settings, trained)
+    shift = round((settings.tmin or 0) * sfreq)
 
     if classes:
         if settings.tmax is None and not (settings.window or trained):

@@ -9,7 +9,14 @@ import numpy as np
 
 from qeegnet.data.events import classes_of
 from qeegnet.data.preprocessing.accounting import faulty_trials, marks_as_bad
-from qeegnet.data.preprocessing.cutting import Cuts, count_windows, resampled_onset, trial_samples, window_step
+from qeegnet.data.preprocessing.cutting import (
+    Cuts,
+    count_windows,
+    resampled_onset,
+    trial_samples,
+    window_step,
+    with_trained_start,
+)
 from qeegnet.data.preprocessing.filters import causal_filter, rate_ratio, referenced
 from qeegnet.data.preprocessing.intake import Stretch
 from qeegnet.data.recording import Gap, Marker, Recording
@@ -44,6 +51,8 @@ class WindowCutter:
     """
 
     def __init__(self, settings: DataSettings, layout: Layout, sfreq: float, rows: list[int], name: str) -> None:
+        if settings.events:
+            settings = with_trained_start(settings, layout)
         self.dropped: Counter[str] = Counter()
         self._settings, self._layout, self._rows, self._rates = settings, layout, rows, (sfreq, layout.sfreq)
         self._filter, self._ratio = causal_filter(*self._rates, settings, name), rate_ratio(*self._rates)
