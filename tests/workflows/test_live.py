@@ -132,6 +132,27 @@ def test_a_muse_session_is_decoded_as_offline_though_its_outlet_is_killed_after_
 
 
 @pytest.mark.slow
+def test_an_outlet_that_is_killed_in_mid_recording_is_shown_as_gone_and_found_again_at_once(start, model):
+    write_headset(model)
+    headset = start(lsl.__file__, "headset", "headset.npz")
+    live = Live(start, model, "--markers", "Cues", "--output", "live.csv")
+    live.wait_to_say("Decoding")
+    print(0, N, 1, file=headset.stdin, flush=True)
+    live.wait_for_rows(3)
+    headset.kill()
+    live.wait_to_say('waiting for "Headset"')
+    assert "good" not in live.said.partition('"Headset" has ended')[2]
+    n_before, headset = len(pd.read_csv("live.csv")), start(lsl.__file__, "headset", "headset.npz")
+    live.wait_to_say("is back")
+    began = time.monotonic()
+    live.wait_to_say("is back", 2)
+    assert time.monotonic() - began < 3
+    play(headset, 0, N, 20)
+    live.wait_for_rows(n_before + 24)
+    assert "".join(live.interrupt().label[n_before:]) == "ab" * 12
+
+
+@pytest.mark.slow
 def test_no_sliding_window_spans_lost_samples_or_nan_and_calibration_comes_first(start, model):
     microvolts = write_headset(model, lost=[900, *range(1100, 1112)])
     given = dict(np.load("headset.npz"))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qeegnet.data.preprocessing.intake import Quality
 from qeegnet.data.preprocessing.windows import LATEST_MARKER
 from qeegnet.data.questions import question
 from qeegnet.data.readers.clock import nominal_rate, timing_of
@@ -61,9 +62,17 @@ class Listener:
     def state(self) -> str:
         if lost := [name for name, is_connected in self._connected.items() if not is_connected]:
             return f'waiting for "{lost[0]}" to come back'
-        if not self._connection or time.monotonic() - self._heard > _SILENCE:
+        if not self._is_receiving:
             return "waiting for samples"
         return "calibrating" if self.stream.calibrating else "decoding"
+
+    @property
+    def _is_receiving(self) -> bool:
+        return self.eeg.is_connected and self._connection > 0 and time.monotonic() - self._heard <= _SILENCE
+
+    def quality(self) -> dict[str, Quality]:
+        """Of the channels, while samples arrive. Old ones would show a headset that is off as good."""
+        return self.stream.quality if self._is_receiving else {}
 
     def turn(self) -> Iterator[Timed]:
         """Take what has arrived, waiting a moment for it, and predict."""

@@ -17,7 +17,8 @@ from qeegnet.errors import InputError, counted, listing
 
 Info = Any  # mne-lsl's description of a stream
 
-_SEARCHES = 4  # of a second each
+_SEARCHES = 4
+_SEARCH = 1.0  # seconds. liblsl asks its known peers only after half a second, so a shorter search misses them
 _TIMEOUT = 5.0  # seconds, for a stream that was found to answer
 _SILENCE = 2.0  # seconds, after which we look whether a stream has been started anew
 
@@ -42,7 +43,7 @@ class Header(NamedTuple):
 def find_streams(eeg_name: str | None, marker_name: str | None) -> tuple["Inlet", "Inlet | None"]:
     """The EEG stream of that name, or else the only one; and the marker stream, if one is named."""
     for _ in range(_SEARCHES):
-        seen = library().resolve_streams(1.0)
+        seen = library().resolve_streams(_SEARCH)
         eeg = [info for info in seen if (info.name == eeg_name if eeg_name else _is_eeg(info))]
         markers = [info for info in seen if info.name == marker_name]
         if eeg and (markers or not marker_name):
@@ -170,7 +171,7 @@ class Inlet:
         while not self._closed.wait(0.1):
             if self._renewed or (self.is_connected and time.monotonic() - self._heard < _SILENCE):
                 continue
-            for info in filter(self._is_successor, library().resolve_streams(0.5, name=self.name)):
+            for info in filter(self._is_successor, library().resolve_streams(_SEARCH, name=self.name)):
                 try:
                     self._renewed, self._info = _open(info), info
                 except (RuntimeError, TimeoutError):

@@ -90,7 +90,7 @@ def live(checkpoints: Sequence[str], options: LiveOptions, pairs: Pairs, show: C
         windows = f'round the markers of "{markers.name}"' if markers else "in sliding windows"
         log.info('Decoding "%s" %s, and publishing as "%s". Ctrl-C ends it.', eeg.name, windows, PUBLISHED_NAME)
 
-        status = Status(decoder.classes, quality=lambda: stream.quality)
+        status = Status(decoder.classes, quality=listener.quality)
         with suppress(KeyboardInterrupt):
             while replay is None or replay.is_playing():
                 _take_turn(listener, status, publisher, table)
