@@ -19,11 +19,11 @@ def guarding_seconds(work: Callable[[], object]) -> float:
     """With all of splitting, and all of describing the data."""
     from qeegnet.data.preprocessing import digests
     from qeegnet.data.splitting.labelled import LabelledTrials
-    from qeegnet.inference import probe, provenance
-    from qeegnet.runs import description
+    from qeegnet.runs import plan
+    from qeegnet.stored import learnt, probe
 
-    guards = [digests.trace_of, digests.digest_columns, LabelledTrials.folds, description.describe_data]
-    guards += [provenance.LearntTrials.of, provenance.LearntTrials.after, probe.probe]
+    guards = [digests.trace_of, digests.digest_columns, LabelledTrials.folds, plan._describe]
+    guards += [learnt.LearntTrials.of, learnt.LearntTrials.after, probe.probe]
     with cProfile.Profile() as profile:
         work()
     calls = pstats.Stats(profile).stats

@@ -12,8 +12,8 @@ def main() -> None:
     from qiskit.circuit.library import real_amplitudes
     from qiskit.primitives import StatevectorEstimator
 
+    from qeegnet.models.pipelines.settings import VQCSettings
     from qeegnet.models.pipelines.vqc import Problem
-    from qeegnet.models.settings import VQCSettings
     from qeegnet.quantum import QuantumLayer
 
     rng = np.random.default_rng(0)

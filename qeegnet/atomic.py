@@ -1,13 +1,15 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and never in the place of the user's own."""
 
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
+
+from qeegnet.errors import InputError
 
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.3, 0.5, 1)  # seconds
 
@@ -38,6 +40,22 @@ def _replace(scratch: Path, path: Path) -> None:
         except PermissionError:
             time.sleep(pause)
     os.replace(scratch, path)
+
+
+def require_replaceable(path: Path, kind: str, is_of_kind: Callable[[Path], bool]) -> None:
+    """An output that the user names may replace only an empty file, or an earlier output of its `kind`."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file to write.")
+    if path.exists() and not (path.is_file() and (not path.stat().st_size or is_of_kind(path))):
+        raise InputError(
+            f"{path} exists, and is not {kind}, so it is left as it is. Name another file to write, or remove that one."
+        )
+
+
+def first_bytes(path: Path) -> bytes:
+    """Enough to tell what kind of file it is."""
+    with path.open("rb") as file:
+        return file.read(2**16)
 
 
 def remove_scratch(folder: Path) -> None:

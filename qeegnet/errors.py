@@ -3,7 +3,8 @@
 import errno
 import os
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -39,6 +40,60 @@ class Stopped(KeyboardInterrupt):
     def __init__(self, folder: object) -> None:
         super().__init__(f"To go on, run the same settings with out={folder}")
         self.folder = folder
+
+
+class ForeignError(Exception):
+    """Another library, or the user's code, has raised the exception that is its `cause`."""
+
+    def __init__(self, cause: BaseException) -> None:
+        super().__init__(first_line(cause))
+        self.cause = cause
+
+
+@contextmanager
+def foreign_call() -> Iterator[None]:
+    """Round a call out of our own code: what it raises becomes a ForeignError, for the caller to explain.
+
+    So a fault of ours, outside such a block, is never blamed on the user's file or code.
+    """
+    try:
+        yield
+    except (InputError, RunError, ForeignError):
+        raise
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        raise ForeignError(error) from error
+
+
+OUT_OF_MEMORY = "memory ran out. Lower recipe.batch_size or `jobs`, or choose a smaller model or fewer data."
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On a CPU, torch says so with a plain RuntimeError, which only the allocator's name tells from others."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    return type(error).__name__ == "OutOfMemoryError" or (
+        isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    )
+
+
+@contextmanager
+def memory_explained() -> Iterator[None]:
+    """Running out of memory within this block is a RunError."""
+    try:
+        yield
+    except (MemoryError, OSError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise RunError(OUT_OF_MEMORY[0].upper() + OUT_OF_MEMORY[1:]) from error
+
+
+def reason_for(error: BaseException) -> str:
+    """Why a piece of work failed, as the end of a sentence."""
+    if is_out_of_memory(error):
+        return OUT_OF_MEMORY
+    return str(error) if isinstance(error, RunError | InputError) else f"{type(error).__name__}: {first_line(error)}."
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -82,6 +137,8 @@ def place_in_code(file: str, line: int | None) -> str:
 
 def explain(error: BaseException) -> str:
     """An exception that came out of the user's code: their file and line, what it says, and its kind."""
+    if isinstance(error, ForeignError):
+        error = error.cause
     if isinstance(error, SyntaxError) and error.filename:
         return f"{place_in_code(error.filename, error.lineno)}: {error.msg} ({type(error).__name__})"
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users_file(frame.filename)]

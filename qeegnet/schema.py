@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
+from enum import Flag, auto
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NamedTuple, Self, Union, get_args, get_origin
 
@@ -13,7 +14,6 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, Val
 from qeegnet.errors import InputError, suggest
 
 _NOTHING = {"none", "null", "~", ""}
-_PATHS = {"path", "manifest", "init_from"}  # the settings that name a file or a folder to read
 # What other tools call our settings.
 _SYNONYMS = {
     "accelerator": "device",
@@ -40,6 +40,51 @@ _SYNONYMS = {
 }
 
 
+class Role(Flag):
+    """What a setting governs. A field states its roles in its annotation, and code asks for settings by role."""
+
+    PATH = auto()  # a file or a folder to read
+    CODE = auto()  # it may name the user's code
+    EXECUTION = auto()  # how a circuit is run, which may change after training
+    HEADLINE = auto()  # reports state it even at its default
+
+    # Under `data`, in the order in which they act.
+    ORIGIN = auto()  # which recordings there are
+    SELECTION = auto()  # which of them are used
+    CHANNELS = auto()  # which of their channels are read
+    FACT = auto()  # what these very files fail to say, and others may say for themselves
+    READING = auto()  # how files of their kind are read
+    FILTER = auto()  # a step on the whole recording
+    EVENTS = auto()  # which markers make trials, and of what class
+    CUT = auto()  # where trials begin and end
+    REJECTION = auto()  # a step that drops trials
+    SCALING = auto()  # a step on the trials
+    MODE = auto()  # how those steps are computed
+    CASES = auto()  # what one prediction is about
+    SAMPLING = auto()  # which trials a study keeps
+    AFTERWARDS = auto()  # it changes no trial
+    TIMED = auto()  # its value is in hertz or seconds, and so needs the true rate
+
+    PREPROCESSING = FILTER | SCALING | MODE  # all that changes samples
+
+
+class Idle(NamedTuple):
+    """A setting that would have no effect, and the sentence that says so."""
+
+    sentence: str
+    asks_for_work: bool = False  # as a circuit, a device or fine-tuning does; others only tune a part that is absent
+
+
+def settle(idle: Iterable[Idle]) -> list[str]:
+    """The one policy for settings that do not apply. One that asks for work is refused. The others become notes."""
+    notes = []
+    for sentence, asks_for_work in idle:
+        if asks_for_work:
+            raise InputError(sentence)
+        notes.append(sentence)
+    return notes
+
+
 class Overruled(NamedTuple):
     """The new values of settings that had to give way to another, and the sentence that tells the user."""
 
@@ -48,7 +93,10 @@ class Overruled(NamedTuple):
 
 
 class Settings(BaseModel):
-    """A frozen group of settings. Each field's `description` is its line in the manual."""
+    """A frozen group of settings.
+
+    A field's `description` is its line in the manual, and its `title` its name in reports.
+    """
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
@@ -83,6 +131,16 @@ class Settings(BaseModel):
                 yield prefix + name, field
 
     @classmethod
+    def with_role(cls, role: Role, prefix: str = "") -> list[str]:
+        """The full names of the settings that have any of these roles, in the order of their definitions."""
+        return [name for name, field in cls.dotted_fields(prefix) if roles_of(field) & role]
+
+    @classmethod
+    def names_with(cls, role: Role) -> list[str]:
+        """As `with_role`, among this group's own fields. A subgroup counts as one."""
+        return [name for name, field in cls.model_fields.items() if roles_of(field) & role]
+
+    @classmethod
     def from_shorthand(cls, value: Any) -> dict[str, Any] | None:
         """What one value for the whole group stands for, as `data=files` does. None if it means nothing."""
         return {"preset": value} if "preset" in cls.model_fields and isinstance(value, str) else None
@@ -99,7 +157,7 @@ class Settings(BaseModel):
             if isinstance(value, Settings):
                 if (anchored := value.with_absolute_paths()) is not value:
                     changes[name] = anchored
-            elif name in _PATHS and value:
+            elif value and roles_of(type(self).model_fields[name]) & Role.PATH:
                 changes[name] = os.path.abspath(os.path.expanduser(value))
         return self.with_changes(**changes) if changes else self
 
@@ -115,6 +173,10 @@ class Settings(BaseModel):
         """The fields that differ from their defaults."""
         fields = type(self).model_fields
         return {name for name in fields if getattr(self, name) != fields[name].get_default(call_default_factory=True)}
+
+
+def roles_of(field: Any) -> Role:
+    return next((mark for mark in field.metadata if isinstance(mark, Role)), Role(0))
 
 
 def one_of(table: Collection[str]) -> AfterValidator:

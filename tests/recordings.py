@@ -6,7 +6,7 @@ import edfio
 import numpy as np
 
 from qeegnet.data.dataset import load_trials
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 
 TINY = ["data.simulation.n_subjects=2", "data.simulation.n_trials=12", "recipe.epochs=2", "report=false"]
 CHANNELS = ["C3", "Cz", "C4"]

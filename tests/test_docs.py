@@ -17,8 +17,7 @@ import yaml
 
 from qeegnet.cli.entry import build_parser
 from qeegnet.reporting.comparison import CompareSettings
-from qeegnet.runs.compose import compose
-from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.settings import RunSettings, compose
 from qeegnet.settings.values import flatten
 from qeegnet.workflows.reproduce import read_study
 from qeegnet.workflows.sweep.definition import SweepSettings, read_sweep

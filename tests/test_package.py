@@ -1,3 +1,4 @@
+import ast
 import graphlib
 import os
 import re
@@ -35,11 +36,59 @@ def test_no_modules_import_each_other_even_inside_functions():
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 150
 
 
-def test_only_the_models_know_their_kinds_and_nothing_is_mocked():
-    sources = {path.relative_to(ROOT / "qeegnet"): path.read_text("utf-8") for path in ROOT.glob("qeegnet/**/*.py")}
-    asking = re.compile(r"""\.classifier\b|["']classifier["']|["']vqc["']|\bNetworkModel\b|\bPipelineModel\b""")
-    assert {path.parts[0] for path, text in sources.items() if asking.search(text)} == {"models"}
-    assert not any("unittest" in text for text in sources.values())
+SOURCES = {
+    path.relative_to(ROOT / "qeegnet").as_posix(): path.read_text("utf-8") for path in ROOT.glob("qeegnet/**/*.py")
+}
+KINDS = {"NetworkModel", "PipelineModel", "NetworkFitter", "PipelineFitter"}
+
+
+def asks_for_a_kind(source):
+    """Whether it names a kind of model, looks at what tells kinds apart, or asks about a recipe that it never uses."""
+    nodes = list(ast.walk(ast.parse(source)))
+    names = {getattr(node, "id", None) or getattr(node, "name", None) for node in nodes}
+    attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    asked = {
+        node.args[0].value
+        for node in nodes
+        if isinstance(node, ast.Call)
+        and node.args
+        and isinstance(node.args[0], ast.Constant)
+        and isinstance(node.func, ast.Attribute)
+    }
+    return bool(
+        KINDS & (names | attributes) or "classifier" in attributes or ("recipe" in asked and "recipe" not in attributes)
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "asks"),
+    [
+        ("isinstance(model, NetworkModel)", True),
+        ("from qeegnet.fitting.pipeline import PipelineFitter", True),
+        ("settings.model.classifier is None", True),
+        ("device = 'cuda' if model.reads('recipe') else 'cpu'", True),
+        ("text = settings.recipe.plain() if model.reads('recipe') else ''", False),
+    ],
+)
+def test_asking_for_a_models_kind_is_recognised(source, asks):
+    assert asks_for_a_kind(source) == asks
+
+
+def test_only_what_builds_and_fits_models_knows_their_kinds():
+    asking = {path for path, source in SOURCES.items() if asks_for_a_kind(source)}
+    # Placement times the step of a network, once it has found that a plan's fitter can use a GPU.
+    assert {path for path in asking if not path.startswith(("models/", "fitting/", "training/"))} == {
+        "runs/placement.py"
+    }
+
+
+def test_only_the_upgrade_knows_of_releases():
+    knowing = {path for path, source in SOURCES.items() if re.search(r"(first|older|earlier|second) release", source)}
+    assert knowing == {"stored/upgrade.py"}
+
+
+def test_nothing_is_mocked():
+    assert not any("unittest" in source for source in SOURCES.values())
 
 
 def imported_by(*words):
@@ -76,7 +125,7 @@ def test_training_prints_its_own_lines_only():
 def test_the_wheel_holds_the_presets_and_runs_outside_the_checkout():
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)
     shutil.unpack_archive(next(Path("dist").iterdir()), "site", "zip")
-    code = "import qeegnet.runs.compose as c, qeegnet.settings.presets as p; "
+    code = "import qeegnet.runs.settings as c, qeegnet.settings.presets as p; "
     code += "print(p.CONFIGS, c.compose(['split=loso']).split.val_fraction)"
     printed = python("-c", code, PYTHONPATH=os.path.abspath("site")).stdout.split()
     assert printed == [os.path.abspath("site/qeegnet/configs"), "0.1"]

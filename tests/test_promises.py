@@ -17,21 +17,60 @@ from qeegnet.cli.entry import build_parser
 from qeegnet.reporting.comparison import CompareSettings
 from qeegnet.runs.settings import RunSettings
 from qeegnet.settings.presets import GROUPS, preset_names
-from qeegnet.training.network_keeper import NetworkKeeper
 from qeegnet.workflows.sweep.definition import SweepSettings
-from tests.fixtures.make import SWEEP, probe
+from tests.fixtures.make import DATA, SWEEP, probe
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EXPECTED = {
     f"{folder}/{name}": probabilities
-    for folder in ("format_1", "paradigms_1")
+    for folder in ("format_1", "paradigms_1", "format_1_later")
     for name, probabilities in json.loads((FIXTURES / folder / "expected.json").read_text()).items()
 }
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_model_of_format_1_predicts_as_it_did(name):
-    np.testing.assert_allclose(load(FIXTURES / name).predict_proba(probe())[:, 0], EXPECTED[name], atol=1e-4)
+def test_a_stored_model_predicts_as_it_did_and_so_does_a_copy_in_todays_format(name, monkeypatch):
+    monkeypatch.syspath_prepend(FIXTURES / "format_1_later")
+    decoder = load(FIXTURES / name, allow_code="own_part" in name)
+    np.testing.assert_allclose(decoder.predict_proba(probe())[:, 0], EXPECTED[name], atol=1e-4)
+    if name.endswith(".ckpt"):
+        decoder.save("again.ckpt")
+        again = load("again.ckpt", allow_code="own_part" in name)
+        np.testing.assert_allclose(again.predict_proba(probe())[:, 0], EXPECTED[name], atol=1e-4)
+
+
+def test_a_trainers_checkpoint_of_the_second_release_resumes():
+    from lightning.pytorch import Trainer
+
+    path, data = FIXTURES / "format_1_later/trainer.ckpt", qeegnet.EEGDataModule(*DATA[:3])
+    trainer = Trainer(max_epochs=3, logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    trainer.fit(qeegnet.EEGModule.load_from_checkpoint(path), datamodule=data, ckpt_path=path)
+    assert trainer.global_step == 3 * len(data.train_dataloader())
+
+
+@pytest.mark.parametrize("lost", [[], ["results.json"]])
+def test_an_unfinished_run_of_the_second_release_ends_as_it_would_have(lost):
+    shutil.copytree(FIXTURES / "format_1_later/unfinished", "run", ignore=lambda *_: lost)
+    finished = Path("run/folds/subject-1_seed-0/best.ckpt").read_bytes()
+    assert train("--config", "run/config.yaml", "out=run")["format"] == 2
+    unbroken = pd.read_csv(FIXTURES / "format_1_later/unfinished_predictions.csv")
+    np.testing.assert_allclose(pd.read_csv("run/predictions.csv").p_left_hand, unbroken.p_left_hand, atol=1e-4)
+    assert Path("run/folds/subject-1_seed-0/best.ckpt").read_bytes() == finished
+
+
+def test_folds_that_nothing_ties_to_these_data_are_kept_aside():
+    shutil.copytree(FIXTURES / "format_1/run", "run", ignore=lambda *_: ["results.json"])
+    assert train("--config", "run/config.yaml", "out=run")["complete"]
+    assert len(list(Path("run/superseded-1").rglob("best.ckpt"))) == 2
+
+
+def test_a_comparison_of_the_second_release_is_reported_and_trains_nothing_again(cli):
+    shutil.copytree(FIXTURES / "format_1_later/comparison", "c")
+    before = json.loads(Path("c/comparison.json").read_text())
+    after = qeegnet.compare(["qeegnet", "tangent_lr"], *DATA, "split=loso", "out=c")
+    assert (after["models"], after["comparisons"]) == (before["models"], before["comparisons"])
+    shutil.copytree(FIXTURES / "format_1_later/comparison", "untouched")
+    assert cli("report", "untouched").status == 0 and "could not" not in Path("untouched/report.html").read_text()
 
 
 def test_a_run_folder_of_format_1_is_reported_and_goes_on(cli):
@@ -45,8 +84,9 @@ def test_a_run_folder_of_format_1_is_reported_and_goes_on(cli):
     )
 
 
-def test_a_sweep_of_format_1_is_reported_and_goes_on(cli):
-    shutil.copytree(FIXTURES / "format_1/sweep", "sweep")
+@pytest.mark.parametrize("folder", ["format_1", "format_1_later"])
+def test_a_stored_sweep_is_reported_and_goes_on(cli, folder):
+    shutil.copytree(FIXTURES / folder / "sweep", "sweep")
     before = pd.read_csv("sweep/trials.csv")
     assert cli("report", "sweep").status == cli(*SWEEP, "--trials", 3, "out=sweep").status == 0
     after = pd.read_csv("sweep/trials.csv")
@@ -80,10 +120,8 @@ def public_surface():
     for name, found in public_objects():
         yield name if name.endswith(NEVER_BUILT_BY_USERS) else call(name, found)
     for kind in (getattr(qeegnet, name) for name in WITH_MEMBERS):
-        keeper = vars(NetworkKeeper) if issubclass(kind, NetworkKeeper) else {}
-        base = NetworkKeeper.__base__ if keeper else kind.__base__
-        for name, member in {**keeper, **vars(kind)}.items():
-            is_lightnings_hook = hasattr(base, name) and name not in ("load_from_checkpoint", "to_frame")
+        for name, member in vars(kind).items():
+            is_lightnings_hook = hasattr(kind.__base__, name) and name not in ("load_from_checkpoint", "to_frame")
             if not name.startswith("_") and not is_lightnings_hook:
                 label = f"{kind.__name__}.{name}"
                 yield label if isinstance(member, property | cached_property) else call(label, getattr(kind, name))

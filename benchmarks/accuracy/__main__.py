@@ -47,7 +47,7 @@ GROUPS = {
 
 def run_group(name: str, task: Task, folder: Path) -> dict[str, Outcome]:
     from qeegnet import compare
-    from qeegnet.workflows.report import read_json
+    from qeegnet.stored.results import read_results
 
     models, seeds = GROUPS[name]
     if name == "pipelines" and "SSVEP" in task.title:
@@ -58,7 +58,7 @@ def run_group(name: str, task: Task, folder: Path) -> dict[str, Outcome]:
     compare(models, seeds=seeds, jobs=1, report=False, progress=False, out=str(folder), **settings)
     outcomes = {}
     for model in models:
-        results = read_json(folder / model / "results.json")
+        results = read_results(folder / model)
         seconds = fmean([fold["seconds"] for fold in results["folds"]])
         outcomes[model] = Outcome(results["summary"][task.metric]["mean"], seconds)
     return outcomes

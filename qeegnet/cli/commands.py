@@ -4,15 +4,15 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from qeegnet.cli import show
-from qeegnet.cli.drawing import print_drawing
+from qeegnet.cli.tables import print_drawing
 from qeegnet.errors import InputError, RunError, counted, listing
 from qeegnet.messages import say, terminal_width, waiting
 
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
     from qeegnet.workflows.outcomes import Comparison, Results, Study, Sweep
 
 
-def _run_and_show(work: Callable[[], Any], show_outcome: Callable[[Any], None]) -> None:
+@contextmanager
+def _even_if_unfinished(show_outcome: Callable[[Any], None]) -> Iterator[None]:
     """What did finish is shown even if the rest failed."""
     try:
-        outcome = work()
+        yield
     except RunError as error:
         if error.outcome is not None:
             show_outcome(error.outcome)
         raise
-    show_outcome(outcome)
 
 
 def _loading() -> AbstractContextManager[None]:
@@ -46,13 +46,14 @@ def train_command(options: Namespace, words: list[str]) -> None:
     with _loading():
         from qeegnet.workflows.train import train
 
-    _run_and_show(lambda: train(*words), _show_run)
+    with _even_if_unfinished(_show_run):
+        _show_run(train(*words))
 
 
 def _show_run(results: "Results") -> None:
     from qeegnet.cli.example import example_recording
-    from qeegnet.models.settings import model_for
     from qeegnet.runs.settings import RunSettings
+    from qeegnet.stored.checkpoint import Checkpoint
 
     if not results["folds"]:
         return
@@ -67,8 +68,7 @@ def _show_run(results: "Results") -> None:
     checkpoint = folder / results["folds"][0]["checkpoint"]
     trained = folder if len(results["folds"]) == 1 else checkpoint
     words = ["predict", str(trained), example_recording(settings.data, checkpoint), "--output", "predictions.csv"]
-    model = model_for(settings.model)
-    if len(model.own_parts()) > (0 if model.own_circuit() is None else 1):  # a checkpoint holds a compiled circuit
+    if any(part.given is None for part in Checkpoint.read(checkpoint).code.values()):  # it holds a compiled circuit
         words.append("--allow-code")
     if (folder / "submission.csv").exists():
         say(f"The Kaggle submission is {folder / 'submission.csv'}.")
@@ -136,7 +136,7 @@ def live_command(options: Namespace, words: list[str]) -> None:
 
 
 def _paths_and_settings(words: list[str]) -> tuple[list[str], list[tuple[str, str]]]:
-    from qeegnet.settings.words import split_words
+    from qeegnet.settings.request import split_words
 
     settings = [word for word in words if re.match(r"--|[\w.]+=", word) and not os.path.exists(word)]
     return [word for word in words if word not in settings], split_words(settings)[1]
@@ -152,7 +152,8 @@ def compare_command(options: Namespace, words: list[str]) -> None:
         show.comparison(comparison.record)
         show.report_path(comparison.folder)
 
-    _run_and_show(lambda: compare(_items(options.models), *words, controls=options.controls), show_comparison)
+    with _even_if_unfinished(show_comparison):
+        show_comparison(compare(_items(options.models), *words, controls=options.controls))
 
 
 def reproduce_command(options: Namespace, words: list[str]) -> None:
@@ -168,7 +169,8 @@ def reproduce_command(options: Namespace, words: list[str]) -> None:
             show.comparison(comparison.record)
         show.report_path(study.folder)
 
-    _run_and_show(lambda: reproduce(name, *words, only=_items(options.only)), show_study)
+    with _even_if_unfinished(show_study):
+        show_study(reproduce(name, *words, only=_items(options.only)))
 
 
 def sweep_command(options: Namespace, words: list[str]) -> None:
@@ -187,7 +189,8 @@ def sweep_command(options: Namespace, words: list[str]) -> None:
             best = str(found.folder / "best.yaml")
             print(f"To train and test the best settings:\n  {show.command('train', '--config', best)}")
 
-    _run_and_show(lambda: sweep(name, *words, trials=options.trials), show_sweep)
+    with _even_if_unfinished(show_sweep):
+        show_sweep(sweep(name, *words, trials=options.trials))
 
 
 def report_command(options: Namespace, words: list[str]) -> None:
@@ -215,32 +218,35 @@ def _first(words: list[str], what: str) -> str:
 def circuit_command(options: Namespace, words: list[str]) -> None:
     with _loading():
         from qeegnet.quantum.drawing import as_text
-        from qeegnet.runs.compose import compose
+        from qeegnet.runs.settings import resolve_settings, run_request
         from qeegnet.settings.yaml_files import to_yaml
         from qeegnet.workflows import circuit
 
     from_checkpoint = len(words) == 1 and (os.path.isfile(words[0]) or "=" not in words[0])
-    model = circuit.stored_model(Path(words[0])) if from_checkpoint else compose(words).model
-    found = circuit.circuit_of(model)
+    if options.output:
+        circuit.require_drawing_file(Path(options.output))
+    if from_checkpoint:
+        model, found = circuit.stored_circuit(Path(words[0]))
+    else:
+        found = circuit.circuit_of(model := resolve_settings(run_request(words)).model)
     if options.print_config:
         return print(to_yaml((model.head if model.head.code else model.head.circuit_settings()).plain()), end="")
-    drawing = circuit.drawing_of(found)
-    built = drawing.circuit
+    built = found.circuit
     with waiting("Drawing the circuit"):
         width = terminal_width(sys.stdout) or 110
-        text = as_text(drawing, width) if len(built.gates) < 2000 else "The circuit is too long to draw."
+        text = as_text(found, width) if len(built.gates) < 2000 else "The circuit is too long to draw."
     print_drawing(text)
     counts = listing(f"{count} {name}" for name, count in built.gate_counts().items())
     say(
-        f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {circuit.n_weights(found)} "
+        f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {found.encoding.n_weights} "
         "trainable angles"
     )
     if options.output:
         with waiting(f"Writing {options.output}"):
-            circuit.save_drawing(drawing, Path(options.output))
+            circuit.save_drawing(found, Path(options.output))
     if options.analyse:
         with waiting("Simulating the circuit at random angles"):
-            analysis = circuit.analyse(found)
+            analysis = circuit.analyse(model, found)
         show.analysis(analysis)
 
 
@@ -271,9 +277,7 @@ def export_command(options: Namespace, words: list[str]) -> None:
         raise InputError(f"--output: end {output.name} in .onnx or .qasm, or add --format onnx or --format qasm.")
     with _loading():
         from qeegnet.inference.loading import load
-        from qeegnet.workflows.predict import require_new
 
-    require_new(output, [os.path.expanduser(options.checkpoint)])
     with waiting(f"Converting the model for {output.name}"):
         load(options.checkpoint, allow_code=options.allow_code).export(output, options.format)
     say(f"Wrote {options.output}.")

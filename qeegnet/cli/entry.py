@@ -11,7 +11,7 @@ from difflib import get_close_matches
 
 from qeegnet.cli.parser import build_parser, command_parsers
 from qeegnet.environment import environment
-from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped
+from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, memory_explained
 from qeegnet.messages import say, showing_messages
 
 
@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     agreed = {"QEEGNET_YES": "1"} if getattr(options, "yes", False) else {}
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as clean a stop as Ctrl-C
     try:
-        with showing_messages(exclusively=True), environment(agreed):
+        with showing_messages(exclusively=True), environment(agreed), memory_explained():
             _refuse_misspelt_flags(words, list(command_parsers(parser)[options.command]._option_string_actions))
             getattr(commands, f"{options.command}_command")(options, words)
             sys.stdout.flush()

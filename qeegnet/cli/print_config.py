@@ -1,17 +1,16 @@
-"""What `--print-config` prints for each command. None of it reads a recording or writes a file."""
+"""What `--print-config` prints for each command. It is what would run, and no recording is read."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qeegnet.messages import waiting
-from qeegnet.runs.compose import compose
-from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.settings import RunSettings, resolve_settings, run_request
 from qeegnet.schema import Settings
 from qeegnet.settings.yaml_files import to_yaml
 
 
 def of_run(words: Sequence[str]) -> None:
-    _print(compose(words).plain())
+    _print(resolve_settings(run_request(words)).plain())
 
 
 def of_comparison(models: Sequence[str], words: Sequence[str], controls: bool) -> None:
@@ -35,7 +34,7 @@ def of_sweep(name: str, words: Sequence[str], trials: str | None) -> None:
         from qeegnet.workflows.sweep.definition import read_sweep
 
     definition, request = read_sweep(name, words, {} if trials is None else {"sweep.trials": trials})
-    _print({"sweep": definition.plain(), "settings": request.compose().plain()})
+    _print({"sweep": definition.plain(), "settings": resolve_settings(request).plain()})
 
 
 def of_prediction(paths: Sequence[str], pairs: Sequence[tuple[str, str]], allow_code: bool) -> None:

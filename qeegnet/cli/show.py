@@ -15,7 +15,7 @@ from qeegnet.messages import say, terminal_width
 
 if TYPE_CHECKING:
     from qeegnet.reporting.comparison import ComparisonRecord
-    from qeegnet.runs.results import RunRecord, Summary
+    from qeegnet.stored.results import RunRecord, Summary
     from qeegnet.workflows.doctor import Finding
     from qeegnet.workflows.predict import Tally
 

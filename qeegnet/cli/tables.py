@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
-from qeegnet.cli.drawing import print_drawing
 from qeegnet.messages import printable, terminal_width, wrapped
 
 Row = Sequence[str]
 
+_IN_ASCII = str.maketrans("─│╭╰├┤●○†·", "-|/\\||*o'.")
 _GAP = 2
 _NARROW_NAMES = 16  # what the first column may shrink to; a longer name then gets a line of its own
 _NARROW_TEXT = 16
@@ -78,3 +78,12 @@ def _lines(row: Row, widths: Sequence[int], n_text: int, is_header: bool = False
 def _padded(text: str, width: int, is_text: bool) -> str:
     padding = " " * (width - cell_len(text))
     return text + padding if is_text else padding + text
+
+
+def print_drawing(text: str) -> None:
+    """In ASCII where the output cannot take the lines, as when Windows redirects it."""
+    try:
+        "".join(map(chr, _IN_ASCII)).encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        text = text.translate(_IN_ASCII)
+    print(text)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import struct
+import sys
 import zlib
 from collections import Counter
 from collections.abc import Iterable
@@ -16,11 +17,11 @@ import numpy as np
 import platformdirs
 
 from qeegnet.atomic import replacing
-from qeegnet.data.mapping import mapped_floats
 from qeegnet.data.trials import Layout, Stack, Trials
 
 _TRAILER = struct.Struct("<QI")  # the description's length, and the checksum of all that precedes this
 _SMALL = 2**20  # bytes. Less is read outright
+_SPARE_FILES = 128  # that the process must still be able to open
 
 
 def cache_folder() -> Path:
@@ -82,7 +83,7 @@ def open_trials(path: Path, verify: bool = True) -> Trials | None:
             file.seek(0)
             shape = tuple(stored["shape"])
             n_values = (end - length) // 4
-            X = mapped_floats(file, n_values) if end - length > _SMALL else np.fromfile(file, "<f4", n_values)
+            X = _mapped(file, n_values) if end - length > _SMALL else np.fromfile(file, "<f4", n_values)
         kinds = {"U": str, "i": int, "f": float, "b": bool}
         return Trials(
             Stack([X.reshape(shape)]),
@@ -98,6 +99,21 @@ def open_trials(path: Path, verify: bool = True) -> Trials | None:
         )
     except (OSError, ValueError, KeyError, TypeError, OverflowError):
         return None
+
+
+def _mapped(file: Any, n_values: int) -> np.ndarray:
+    """A map keeps its file open. macOS allows 256 files at first, too few for a map per subject, so we ask for more."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        os.close(lowest_free := os.dup(file.fileno()))
+        if 0 < soft < lowest_free + _SPARE_FILES:
+            try:
+                resource.setrlimit(resource.RLIMIT_NOFILE, (soft + _SPARE_FILES, hard))
+            except (OSError, ValueError):
+                return np.fromfile(file, "<f4", n_values)
+    return np.memmap(file, "<f4", "r", shape=(n_values,))
 
 
 def _checksum(file: Any, end: int) -> int:

@@ -16,6 +16,7 @@ from qeegnet.data.sources import list_entries
 from qeegnet.data.trials import Table, Trials, group_ids, unlabelled
 from qeegnet.errors import InputError, counted, listing, suggest
 from qeegnet.messages import waiting
+from qeegnet.schema import Role
 
 log = logging.getLogger("qeegnet")
 
@@ -69,9 +70,9 @@ def _read(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | None
 
 def _cached(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | None:
     settings, layout = preprocessor.settings, preprocessor.layout
-    unrelated = {"preset", "positive", "cache", "unit"} | (
-        {"subjects"} if all("subject" in entry.tags for entry in entries) else set()
-    )
+    unrelated = set(settings.names_with(Role.AFTERWARDS | Role.CASES))
+    if all("subject" in entry.tags for entry in entries):
+        unrelated.add("subjects")
     key = [
         settings.model_dump(exclude=unrelated),
         [(entry.name, entry.tags, entry.paths, entry.origin, entry.tag_origins) for entry in entries],

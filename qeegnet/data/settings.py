@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from qeegnet.data.units import spell_unit
-from qeegnet.schema import Settings
+from qeegnet.schema import Role, Settings
 
 Names = Annotated[list[str], Field(min_length=1)]
 Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
@@ -48,77 +48,147 @@ class ArraySettings(Settings):
 
 
 class DataSettings(Settings):
-    preset: str = Field("simulated", description="the preset that the other values start from")
-    source: str = Field("files", description="where recordings come from; set by the preset")
-    path: str | None = Field(None, description="a file or a folder")
-    pattern: str | None = Field(
+    """A field's roles decide whether a checkpoint replays it, `init_from` brings it, and prediction may change it.
+
+    Its `title` is its phrase in a report, with `{}` for the value. Steps are defined in the order in which they run.
+    """
+
+    preset: Annotated[str, Role.AFTERWARDS] = Field(
+        "simulated", description="the preset that the other values start from"
+    )
+    source: Annotated[str, Role.ORIGIN] = Field("files", description="where recordings come from; set by the preset")
+    path: Annotated[str | None, Role.ORIGIN | Role.PATH] = Field(None, description="a file or a folder")
+    pattern: Annotated[str | None, Role.ORIGIN | Role.READING] = Field(
         None, description="files below the folder, with `{subject}`, `{session}`, `{run}`, `{label}`, `*` and `**`"
     )
-    manifest: str | None = Field(
+    manifest: Annotated[str | None, Role.ORIGIN | Role.PATH] = Field(
         None, description="a table of `file`, and any of `subject`, `session`, `run`, `label`, `events`"
     )
-    name: str | None = Field(None, description="`data=moabb`: the dataset's class, such as `BNCI2014_001`")
-    arguments: dict[str, Any] | None = Field(None, description="`data=moabb`: for that class, such as `{accept: true}`")
-    subjects: Names | None = Field(None, description="subjects to use; `1` matches `001`")
-    sessions: Names | None = Field(None, description="sessions to use")
-    runs: Names | None = Field(None, description="runs to use")
-    tasks: Names | None = Field(None, description="BIDS: tasks to use")
-    channels: Names | None = Field(None, description="channels to use, kept in the files' order; default: all EEG")
+    name: Annotated[str | None, Role.ORIGIN] = Field(
+        None, description="`data=moabb`: the dataset's class, such as `BNCI2014_001`"
+    )
+    arguments: Annotated[dict[str, Any] | None, Role.ORIGIN] = Field(
+        None, description="`data=moabb`: for that class, such as `{accept: true}`"
+    )
+    subjects: Annotated[Names | None, Role.SELECTION] = Field(None, description="subjects to use; `1` matches `001`")
+    sessions: Annotated[Names | None, Role.SELECTION] = Field(None, description="sessions to use")
+    runs: Annotated[Names | None, Role.SELECTION] = Field(None, description="runs to use")
+    tasks: Annotated[Names | None, Role.ORIGIN] = Field(None, description="BIDS: tasks to use")
+    channels: Annotated[Names | None, Role.CHANNELS] = Field(
+        None, description="channels to use, kept in the files' order; default: all EEG"
+    )
 
-    sfreq: Rate | None = Field(None, description="rate in Hz, for files that do not say it, or say it wrongly")
-    units: Unit | None = Field(None, description="`V`, `mV`, `uV` or `nV`, for the same files")
-    ch_names: Names | None = Field(None, description="a name for each channel, for files that have none")
-    rename: dict[str, str] | None = Field(None, description="new names for channels, such as `{ch1: C3, ch2: C4}`")
-    encoding: str | None = Field(None, description="of text that is not Unicode, such as `cp1252`")
-    marker: str | None = Field(
+    sfreq: Annotated[Rate | None, Role.FACT] = Field(
+        None, description="rate in Hz, for files that do not say it, or say it wrongly"
+    )
+    units: Annotated[Unit | None, Role.FACT] = Field(None, description="`V`, `mV`, `uV` or `nV`, for the same files")
+    ch_names: Annotated[Names | None, Role.FACT] = Field(
+        None, description="a name for each channel, for files that have none"
+    )
+    rename: Annotated[dict[str, str] | None, Role.READING] = Field(
+        None, description="new names for channels, such as `{ch1: C3, ch2: C4}`"
+    )
+    encoding: Annotated[str | None, Role.READING] = Field(
+        None, description="of text that is not Unicode, such as `cp1252`"
+    )
+    marker: Annotated[str | None, Role.READING] = Field(
         None, description="the channel, column, stream or variable of markers; default: found by its name"
     )
-    stream: str | None = Field(None, description="the XDF stream, or the workbook's sheet, that holds the EEG")
-    id_columns: dict[Literal["subject", "session", "run", "trial"], str] | None = Field(
+    stream: Annotated[str | None, Role.READING] = Field(
+        None, description="the XDF stream, or the workbook's sheet, that holds the EEG"
+    )
+    id_columns: Annotated[dict[Literal["subject", "session", "run", "trial"], str] | None, Role.READING] = Field(
         None, description="a table's columns of ids, such as `{subject: name}`; default: found by their names"
     )
-    mat: ArraySettings = Field(default_factory=ArraySettings)
-    numpy: ArraySettings = Field(default_factory=ArraySettings)
+    mat: Annotated[ArraySettings, Role.READING] = Field(default_factory=ArraySettings)
+    numpy: Annotated[ArraySettings, Role.READING] = Field(default_factory=ArraySettings)
 
-    event_file: str | None = Field(
+    event_file: Annotated[str | None, Role.FACT] = Field(
         None, description="each recording's file of events or labels, such as `labels/{name}.csv`; default: by its name"
     )
-    event_unit: Literal["s", "ms", "samples", "clock"] | None = Field(
+    event_unit: Annotated[Literal["s", "ms", "samples", "clock"] | None, Role.READING] = Field(
         None, description="of the onsets in a table of events: `s`, `ms`, `samples`, or the recording's `clock`"
     )
-    group: str | None = Field(None, description="BIDS: the column of participants.tsv that labels each subject")
+    group: Annotated[str | None, Role.ORIGIN] = Field(
+        None, description="BIDS: the column of participants.tsv that labels each subject"
+    )
 
-    events: Annotated[dict[str, str], Field(min_length=1)] | None = Field(
+    events: Annotated[Annotated[dict[str, str], Field(min_length=1)] | None, Role.EVENTS] = Field(
         None, description="marker to class, such as `{T1: left, T2: right}`; a list keeps the markers' names"
     )
-    tmin: Seconds | None = Field(None, description="start of a trial, in seconds after its marker; default 0")
-    tmax: Seconds | None = Field(None, description="end of a trial, excluded")
-    window: Duration | None = Field(None, description="seconds of consecutive windows, in each trial or recording")
-    stride: Duration | None = Field(None, description="seconds from one window to the next; default: their length")
-    unit: Literal["trial", "subject"] = Field(
+    tmin: Annotated[Seconds | None, Role.CUT | Role.TIMED] = Field(
+        None, title="start {} s", description="start of a trial, in seconds after its marker; default 0"
+    )
+    tmax: Annotated[Seconds | None, Role.CUT | Role.TIMED] = Field(
+        None, title="end {} s", description="end of a trial, excluded"
+    )
+    window: Annotated[Duration | None, Role.CUT | Role.TIMED] = Field(
+        None, title="windows of {} s", description="seconds of consecutive windows, in each trial or recording"
+    )
+    stride: Annotated[Duration | None, Role.CUT | Role.TIMED] = Field(
+        None, title="a window every {} s", description="seconds from one window to the next; default: their length"
+    )
+    unit: Annotated[Literal["trial", "subject"], Role.CASES] = Field(
         "trial", description="what a label and a prediction are about: `trial` or `subject`"
     )
-    positive: str | None = Field(None, description="of two classes, the one that F1 is about; default: the last")
-
-    reference: Names | None = Field(None, description="`average`, or the channels whose mean is subtracted")
-    notch: PositiveFloat | None = Field(None, description="mains frequency to remove, with its harmonics")
-    band: tuple[PositiveFloat | None, PositiveFloat | None] | None = Field(
-        None, description="pass band in Hz, such as `[4, 38]`; either edge may be `none`"
+    positive: Annotated[str | None, Role.AFTERWARDS] = Field(
+        None, description="of two classes, the one that F1 is about; default: the last"
     )
-    resample: Rate | None = Field(None, description="new rate in Hz")
-    causal: bool = Field(False, description="filter, resample and align from the past only, as live decoding needs")
-    reject: PositiveFloat | None = Field(None, description="drop trials above this many microvolts, peak to peak")
-    bad_markers: Names | None = Field(None, description="drop trials that overlap these markers, such as `[1023]`")
-    align: Literal["none", "euclidean"] = Field("none", description="`euclidean` whitens each session of each subject")
-    scale: Literal["channel", "trial", "none"] = Field(
-        "channel", description="`channel`: z-scores fitted on the training trials; `trial`: each to [-1, 1]; `none`"
+
+    reference: Annotated[Names | None, Role.FILTER] = Field(
+        None, title="reference: {}", description="`average`, or the channels whose mean is subtracted"
     )
-    keep: Names | None = Field(None, description="of `channels`, those that the model sees; the rest only preprocess")
+    notch: Annotated[PositiveFloat | None, Role.FILTER | Role.TIMED] = Field(
+        None, title="notch filter at {} Hz", description="mains frequency to remove, with its harmonics"
+    )
+    band: Annotated[tuple[PositiveFloat | None, PositiveFloat | None] | None, Role.FILTER | Role.TIMED] = Field(
+        None, title="pass band {} Hz", description="pass band in Hz, such as `[4, 38]`; either edge may be `none`"
+    )
+    resample: Annotated[Rate | None, Role.FILTER | Role.TIMED] = Field(
+        None, title="resampled to {} Hz", description="new rate in Hz"
+    )
+    causal: Annotated[bool, Role.MODE] = Field(
+        False,
+        title="causal: from past samples only",
+        description="filter, resample and align from the past only, as live decoding needs",
+    )
+    reject: Annotated[PositiveFloat | None, Role.REJECTION] = Field(
+        None, title="trials above {} µV dropped", description="drop trials above this many microvolts, peak to peak"
+    )
+    bad_markers: Annotated[Names | None, Role.READING] = Field(
+        None,
+        title="trials at the markers {} dropped",
+        description="drop trials that overlap these markers, such as `[1023]`",
+    )
+    align: Annotated[Literal["none", "euclidean"], Role.SCALING] = Field(
+        "none", title="{} alignment", description="`euclidean` whitens each session of each subject"
+    )
+    scale: Annotated[Literal["channel", "trial", "none"], Role.SCALING] = Field(
+        "channel",
+        title="scaled by {}",
+        description="`channel`: z-scores fitted on the training trials; `trial`: each to [-1, 1]; `none`",
+    )
+    keep: Annotated[Names | None, Role.SCALING] = Field(
+        None,
+        title="channels kept: {}",
+        description="of `channels`, those that the model sees; the rest only preprocess",
+    )
 
-    balance: bool = Field(False, description="drop trials at random until each session's classes are equally large")
-    cache: bool = Field(True, description="keep preprocessed trials on disk")
+    balance: Annotated[bool, Role.SAMPLING] = Field(
+        False,
+        title="classes balanced by dropping trials",
+        description="drop trials at random until each session's classes are equally large",
+    )
+    cache: Annotated[bool, Role.AFTERWARDS] = Field(True, description="keep preprocessed trials on disk")
 
-    simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+    simulation: Annotated[SimulationSettings, Role.ORIGIN] = Field(default_factory=SimulationSettings)
+
+    def stated(self, role: Role) -> list[str]:
+        """The names of the settings with any of these roles that differ from their defaults."""
+        return [name for name in self.names_with(role) if name in self.changed()]
+
+    def values_with(self, role: Role) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.names_with(role)}
 
     @field_validator("band", mode="before")
     @classmethod

@@ -112,8 +112,11 @@ def joined_origins(origins: Iterable[dict[str, list[str]]]) -> dict[str, list[st
 
 def group_ids(table: Table, *columns: str) -> np.ndarray:
     """A number per trial, equal where these columns are."""
-    codes = np.stack([np.unique(table[name], return_inverse=True)[1] for name in columns], 1)
-    return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+    ids = np.unique(table[columns[0]], return_inverse=True)[1]
+    for name in columns[1:]:
+        values, codes = np.unique(table[name], return_inverse=True)
+        ids = np.unique(ids * len(values) + codes, return_inverse=True)[1] if len(values) > 1 else ids
+    return ids
 
 
 def unlabelled(file: str) -> InputError:

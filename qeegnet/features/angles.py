@@ -7,9 +7,8 @@ import torch
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from qeegnet.memory import require_memory
-from qeegnet.quantum.analysis import states
-from qeegnet.quantum.circuit import engine_inputs
-from qeegnet.quantum.family import CircuitSettings, build_circuit
+from qeegnet.quantum.analysis import encoded, states
+from qeegnet.quantum.family import CircuitSettings, describe
 
 
 class AngleScaler(TransformerMixin, BaseEstimator):
@@ -71,11 +70,13 @@ class FidelityKernel(TransformerMixin, BaseEstimator):
 
     def _states(self, X: np.ndarray) -> np.ndarray:
         settings = CircuitSettings.parse(
-            (self.circuit or {"encoding": "zz"}) | {"n_qubits": X.shape[1], "readout": "z"}
+            (self.circuit or {"encoding": "zz"})
+            | {"n_qubits": X.shape[1], "readout": "z", "squash": "none", "scale_inputs": False}
         )
         require_memory(
             48 * len(X) * 2.0 ** X.shape[1], f"A kernel on {X.shape[1]} qubits", "Lower model.head.n_qubits."
         )
-        circuit, inputs = build_circuit(settings), torch.tensor(X, dtype=torch.float64)
+        described, inputs = describe(settings), torch.tensor(X, dtype=torch.float64)
         inputs = torch.nn.functional.pad(inputs, (0, settings.n_inputs - X.shape[1]))
-        return states(circuit, engine_inputs(circuit, inputs), inputs.new_zeros(settings.weight_shape)).numpy()
+        weights = inputs.new_zeros(settings.weight_shape).flatten()
+        return states(described.circuit, encoded(described, inputs, weights), weights).numpy()

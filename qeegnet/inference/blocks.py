@@ -13,7 +13,7 @@ from qeegnet.data.recording import Entry
 from qeegnet.data.trials import Trials
 from qeegnet.errors import InputError, counted
 from qeegnet.inference.inputs import adjusted, entries_of
-from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.stored.preprocessing import Preprocessing
 
 log = logging.getLogger("qeegnet")
 

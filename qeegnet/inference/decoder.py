@@ -4,25 +4,26 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from torch import nn
 
-from qeegnet.data.preprocessing.normalise import ChannelScaler
-from qeegnet.data.splitting.cases import Cases, cases_of, stretches
+from qeegnet.atomic import require_replaceable
+from qeegnet.data.splitting.cases import ArrayInputs, CaseInputs, Cases, cases_of
 from qeegnet.data.trials import Table, Trials
 from qeegnet.errors import InputError
 from qeegnet.inference.blocks import calibration_reference, trials_in_blocks
-from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.export import export
-from qeegnet.inference.probe import probe
 from qeegnet.inference.stream import Member, Stream
-from qeegnet.models.contract import Describer
-from qeegnet.models.network import AnyCircuit, Network
-from qeegnet.models.settings import model_for
+from qeegnet.models.network import Network
+from qeegnet.quantum import CircuitLayer
 from qeegnet.quantum.remote import is_remote
+from qeegnet.stored.checkpoint import Checkpoint, is_checkpoint
+from qeegnet.stored.probe import probe
+
+Method = Literal["predict_proba", "embed"]  # of a Predictor
 
 
 class Decoder:
@@ -48,9 +49,7 @@ class Decoder:
 
     def __init__(self, checkpoint: Checkpoint, device: str = "cpu") -> None:
         self._checkpoint, self._device, self._preprocessing = checkpoint, device, checkpoint.preprocessing
-        self._predictor = model_for(checkpoint.model).predictor(
-            checkpoint.shape, checkpoint.weights, choose_device(device)
-        )
+        self._predictor = checkpoint.predictor(choose_device(device))
         self.model = checkpoint.model
         self.classes: list[str] = list(self._preprocessing.classes)
         self.ch_names: list[str] = list(self._preprocessing.layout.ch_names)
@@ -62,9 +61,9 @@ class Decoder:
         return self._predictor.network
 
     @property
-    def quantum_layer(self) -> AnyCircuit | None:
+    def quantum_layer(self) -> CircuitLayer | None:
         """The trained circuit, if the model has one."""
-        return self._predictor.quantum_layer
+        return next(iter(self._predictor.circuits), None)
 
     @property
     def window(self) -> tuple[float, float]:
@@ -100,7 +99,7 @@ class Decoder:
         **settings
             Settings under `data` that describe it, such as `events={"T1": "left"}` or `sfreq=500`.
         """
-        return self._gather(data, settings, False)
+        return self._gather(data, settings, "predict_proba")
 
     def embed(self, data: Any, **settings: Any) -> np.ndarray:
         """What the final classifier sees, of shape (trials or subjects, features).
@@ -112,7 +111,7 @@ class Decoder:
         **settings
             Settings under `data` that describe it, such as `events={"T1": "left"}` or `sfreq=500`.
         """
-        return self._gather(data, settings, True)
+        return self._gather(data, settings, "embed")
 
     def predict_rows(self, data: Any, **settings: Any) -> Iterator[dict[str, Any]]:
         """The rows that `qeegnet predict` writes: where each trial lies, its label if known, and the prediction.
@@ -124,7 +123,7 @@ class Decoder:
         **settings
             Settings under `data` that describe it, such as `events={"T1": "left"}` or `sfreq=500`.
         """
-        for table, probabilities in self._in_blocks(data, settings, False):
+        for table, probabilities in self._in_blocks(data, settings, "predict_proba"):
             yield from prediction_rows(table, probabilities, self.classes)
 
     def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
@@ -150,9 +149,7 @@ class Decoder:
         X : array of shape (trials, chans, times)
             In microvolts, with the channels `ch_names`.
         """
-        self._predictor.approve(len(X))
-        described = self._predictor.describe(self._preprocessing.scaled(X), None, False)
-        return self._predictor.decide(self._predictor.finish(described), False)
+        return self._predictor.predict_proba(ArrayInputs(self._preprocessing.scaled(X)))
 
     def calibrate(self, data: Any, **settings: Any) -> "Decoder":
         """A copy of an aligned model that keeps the reference of these unlabelled trials, for single trials.
@@ -199,6 +196,7 @@ class Decoder:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to the file `path` as a checkpoint, for `qeegnet.load`."""
+        require_replaceable(Path(path).expanduser(), "a checkpoint", is_checkpoint)
         self._as_it_is().save(Path(path).expanduser())
 
     def export(self, path: str | os.PathLike[str], format: str | None = None) -> None:
@@ -215,14 +213,17 @@ class Decoder:
 
     def _stream_members(self, classes: Sequence[str]) -> list[Member]:
         """Its models, with their probabilities in the order of `classes`."""
-        if is_remote(backend := self.model.head.backend):
-            raise InputError(f'A stream cannot wait in the queue of {backend}. Load the model with backend="auto".')
+        if self._is_remote:
+            raise InputError(
+                'A stream cannot wait in the queue of a remote device. Load the model with backend="auto".'
+            )
         columns = list(map(self.classes.index, classes))
         return [Member(self._preprocessing, lambda X: self.classify(X)[:, columns])]
 
     def _as_it_is(self) -> Checkpoint:
         """With the weights that `network` has now, which the user may have changed."""
-        checkpoint, network = replace(self._checkpoint, training=None), self._predictor.network
+        learnt = self._checkpoint.learnt and self._checkpoint.learnt.in_full()  # as it may leave its run folder
+        checkpoint, network = replace(self._checkpoint, training=None, learnt=learnt), self._predictor.network
         if network is None:
             return checkpoint
         if isinstance(network, Network) and not network.is_as_built() and not self.model.network:
@@ -230,63 +231,31 @@ class Decoder:
         weights = {name: value.to("cpu", copy=True) for name, value in network.state_dict().items()}
         return replace(checkpoint, weights=weights, probe=checkpoint.probe and probe(network, checkpoint.shape))
 
-    def _gather(self, data: Any, changes: dict[str, Any], embedding: bool) -> np.ndarray:
-        return np.concatenate([values for _, values in self._in_blocks(data, changes, embedding)])
+    @property
+    def _is_remote(self) -> bool:
+        return any(is_remote(layer.effective_settings.backend) for layer in self._predictor.circuits)
 
-    def _in_blocks(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
+    def _gather(self, data: Any, changes: dict[str, Any], method: Method) -> np.ndarray:
+        return np.concatenate([values for _, values in self._in_blocks(data, changes, method)])
+
+    def _in_blocks(self, data: Any, changes: dict[str, Any], method: Method) -> Iterator[tuple[Table, np.ndarray]]:
         for trials, cases in self._cases(data, changes):
-            yield cases.table, self._evaluate(trials, cases, np.arange(len(cases)), embedding)
+            yield cases.table, self._apply(method, trials, cases)
 
     def _cases(self, data: Any, changes: dict[str, Any]) -> Iterator[tuple[Trials, Cases]]:
         """Block by block. A cohort's subject needs all its windows, and a remote device one count of all circuits."""
         parts: Iterable[Trials] = trials_in_blocks(self._preprocessing, data, changes)
         unit = self._preprocessing.data.unit
-        if unit == "subject" or is_remote(self.model.head.backend):
+        if unit == "subject" or self._is_remote:
             parts = [Trials.join(list(parts))]
         return ((part, cases_of(part.table, unit)) for part in parts)
 
-    def _evaluate(
-        self,
-        trials: Trials,
-        cases: Cases,
-        chosen: np.ndarray,
-        embedding: bool = False,
-        features: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """For the chosen cases. A run passes a pipeline's fixed `features`, which it has computed for all folds."""
-        if features is None:
-            described = describe_cases(self._predictor, trials, cases, chosen, self._preprocessing.scaler, embedding)
-            return self._predictor.decide(self._predictor.finish(described), embedding)
-        return self._predictor.decide(features[chosen], embedding)
+    def _apply(self, method: Method, trials: Trials, cases: Cases) -> np.ndarray:
+        inputs = CaseInputs(trials, cases, np.arange(len(cases)), self._preprocessing.scaler)
+        return getattr(self._predictor, method)(inputs)
 
     def __repr__(self) -> str:
         return f"Decoder({self.model.name}, classes={self.classes}, ch_names={self.ch_names})"
-
-
-def describe_cases(
-    describer: Describer,
-    trials: Trials,
-    cases: Cases,
-    chosen: np.ndarray,
-    scaler: ChannelScaler,
-    embedding: bool = False,
-) -> np.ndarray:
-    """A row for each chosen case: its trial's description, or the mean of those of a subject's windows."""
-    rows = cases.trials_of(chosen)
-    describer.approve(len(rows))
-    sessions = trials.table["session"]
-
-    def apart(batch: np.ndarray) -> np.ndarray:
-        return describer.describe(scaler(trials.X[batch]), sessions[batch], embedding)
-
-    def joined(stretch: np.ndarray) -> np.ndarray:
-        whole = describer.describe(np.hstack(list(scaler(trials.X[stretch])))[None], sessions[stretch[:1]], embedding)
-        return whole.repeat(len(stretch), 0)
-
-    if cases.of_trial is not None and describer.joins_windows:
-        return cases.pool(map(joined, stretches(trials, rows)), rows)
-    batches = np.split(rows, range(describer.batch_size, len(rows), describer.batch_size))
-    return cases.pool(map(apart, batches), rows)
 
 
 def prediction_rows(table: Table, probabilities: np.ndarray, classes: Sequence[str]) -> Iterator[dict[str, Any]]:

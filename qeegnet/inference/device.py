@@ -6,7 +6,7 @@ from functools import cache
 
 import torch
 
-from qeegnet.errors import InputError, first_line, listing
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing
 
 log = logging.getLogger("qeegnet")
 
@@ -22,17 +22,17 @@ def present_gpus() -> list[str]:
 def fault_of(gpu: str) -> str | None:
     """Why it cannot compute, as when torch was built for newer cards or needs a newer driver."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), foreign_call():
             warnings.simplefilter("ignore")
             ones = torch.ones(2, 2, device=gpu)
             (ones @ ones).sin().sum().item()
-    except Exception as error:
+    except (ForeignError, RuntimeError) as error:
         return first_line(error)
     return None
 
 
 def usable_gpus(name: str = "auto") -> list[str]:
-    """Of all, of one kind, or the one that is named."""
+    """The GPUs that can compute: all, those of one kind, or the one that is named."""
     named = [gpu for gpu in present_gpus() if name in ("auto", gpu, gpu.partition(":")[0])]
     return [gpu for gpu in named if fault_of(gpu) is None]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qeegnet.data.trials import Table
 from qeegnet.errors import InputError, listing
-from qeegnet.inference.decoder import Decoder
+from qeegnet.inference.decoder import Decoder, Method
 from qeegnet.inference.stream import Member
 
 
@@ -28,7 +28,7 @@ class Ensemble(Decoder):
                 )
 
     def classify(self, X: np.ndarray) -> np.ndarray:
-        return self._combine([member.classify(X) for member in self.members], False)
+        return self._combine([member.classify(X) for member in self.members], "predict_proba")
 
     def calibrate(self, data: Any, **settings: Any) -> "Ensemble":
         return Ensemble([member.calibrate(data, **settings) for member in self.members])
@@ -49,10 +49,10 @@ class Ensemble(Decoder):
     def _stream_members(self, classes: Sequence[str]) -> list[Member]:
         return [model for member in self.members for model in member._stream_members(classes)]
 
-    def _in_blocks(self, data: Any, changes: dict[str, Any], embedding: bool) -> Iterator[tuple[Table, np.ndarray]]:
+    def _in_blocks(self, data: Any, changes: dict[str, Any], method: Method) -> Iterator[tuple[Table, np.ndarray]]:
         """Members that preprocess as the first does share its trials. The others read the data themselves."""
         others = {
-            id(m): m._gather(data, changes, embedding)
+            id(m): m._gather(data, changes, method)
             for m in self.members
             if not m._preprocessing.prepares_like(self._preprocessing)
         }
@@ -63,16 +63,16 @@ class Ensemble(Decoder):
             if any(len(values) < done + len(cases) for values in others.values()):
                 raise mismatch
             outputs = [
-                others[id(m)][done + chosen] if id(m) in others else m._evaluate(trials, cases, chosen, embedding)
+                others[id(m)][done + chosen] if id(m) in others else m._apply(method, trials, cases)
                 for m in self.members
             ]
             done += len(cases)
-            yield cases.table, self._combine(outputs, embedding)
+            yield cases.table, self._combine(outputs, method)
         if any(len(values) != done for values in others.values()):
             raise mismatch
 
-    def _combine(self, outputs: list[np.ndarray], embedding: bool) -> np.ndarray:
-        if embedding:
+    def _combine(self, outputs: list[np.ndarray], method: Method) -> np.ndarray:
+        if method == "embed":
             return np.hstack(outputs)
         return np.mean(
             [out[:, list(map(m.classes.index, self.classes))] for m, out in zip(self.members, outputs, strict=True)], 0

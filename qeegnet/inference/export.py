@@ -3,22 +3,21 @@
 import json
 import logging
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 from qeegnet import __version__
-from qeegnet.atomic import write_bytes, write_text
+from qeegnet.atomic import first_bytes, require_replaceable, write_bytes, write_text
 from qeegnet.data.preprocessing.preprocessor import STEPS
 from qeegnet.errors import InputError, first_line
-from qeegnet.inference.checkpoint import Checkpoint
-from qeegnet.inference.preprocessing import Preprocessing
-from qeegnet.models.network import AnyCircuit
-from qeegnet.models.settings import model_for
-from qeegnet.quantum import CircuitLayer, QuantumLayer
-from qeegnet.quantum.qasm import as_qasm, description_as_qasm
+from qeegnet.quantum import CircuitLayer
+from qeegnet.quantum.qasm import as_qasm
 from qeegnet.quantum.trained import MOST_QUBITS, TrainedCircuit
+from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.stored.preprocessing import SHAPES_TRIALS, Preprocessing
 
 
 def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
@@ -26,34 +25,37 @@ def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
     format = format or path.suffix.removeprefix(".").lower()
     if format not in ("onnx", "qasm"):
         raise InputError(f'"{format}" is no format to export {path.name} in. Give format="onnx" or format="qasm".')
-    model = checkpoint.model.ideal()
-    predictor = model_for(model).predictor(checkpoint.shape, checkpoint.weights, torch.device("cpu"))
-    if format == "onnx":
-        if predictor.network is None:
-            raise InputError(f"model={model.name} is a pipeline, and ONNX export takes networks. Use qeegnet.load.")
-        if (layer := predictor.quantum_layer) is not None and layer.circuit is None:
-            raise InputError("This model's circuit runs on PennyLane, which ONNX cannot hold. Use qeegnet.load.")
-        _shorten_circuits(predictor.network)
-        write_bytes(path, _as_onnx(predictor.network, checkpoint.preprocessing))
-    else:
-        write_text(path, _as_qasm(predictor.quantum_layer))
+    require_replaceable(path, f"an export of ours as {format.upper()}", partial(_is_export, format))
+    predictor = checkpoint.ideal().predictor(torch.device("cpu"))
+    if format == "qasm":
+        if not predictor.circuits or (engine := predictor.circuits[0].engine) is None:
+            raise InputError("This model has no circuit that we can describe, so there is nothing to write as QASM.")
+        return write_text(path, as_qasm(engine.description, predictor.circuits[0].all_weights().flatten().tolist()))
+    if predictor.network is None:
+        name = checkpoint.model.name
+        raise InputError(f"model={name} is a pipeline, and ONNX export takes networks. Use qeegnet.load.")
+    if any(layer.engine is None for layer in predictor.circuits):
+        raise InputError("This model's circuit runs on PennyLane, which ONNX cannot hold. Use qeegnet.load.")
+    _shorten_circuits(predictor.network)
+    write_bytes(path, _as_onnx(predictor.network, checkpoint.preprocessing))
+
+
+def _is_export(format: str, path: Path) -> bool:
+    """Our QASM opens with its gate `model`, and our ONNX ends with the metadata."""
+    if format == "qasm":
+        return first_bytes(path).startswith(b'OPENQASM 2.0;\ninclude "qelib1.inc";\ngate model(')
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2**20))
+        return b"\n\x07qeegnet\x12" in file.read()
 
 
 def _shorten_circuits(network: nn.Module) -> None:
     """A user's gates decompose into many, which would take minutes to trace on the general simulator."""
     for name, layer in list(network.named_modules()):
-        if isinstance(layer, CircuitLayer) and layer.engine and layer.n_qubits <= MOST_QUBITS:
+        if type(layer) is CircuitLayer and layer.engine and layer.n_qubits <= MOST_QUBITS:
             settings = layer.settings
             if not (settings.shots or settings.gate_noise or settings.readout_error):
                 network.set_submodule(name, TrainedCircuit(layer.engine.description, layer.weight))
-
-
-def _as_qasm(layer: AnyCircuit | None) -> str:
-    if isinstance(layer, QuantumLayer):
-        return as_qasm(layer.circuit, layer.angles().flatten().tolist())
-    if layer is None or layer.engine is None:
-        raise InputError("This model has no circuit that we can describe, so there is nothing to write as QASM.")
-    return description_as_qasm(layer.engine.description, layer.weight.flatten().tolist())
 
 
 class _Deployed(nn.Module):
@@ -111,7 +113,6 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
     assert program is not None
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # stack traces, with this machine's paths
-    names = {"channels", "units", "cut"}
     facts = {
         "classes": list(trained.classes),
         "ch_names": list(shape.ch_names or trained.layout.ch_names),
@@ -120,9 +121,7 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
         "preprocessing": {
             "order": list(STEPS),
             "channels": trained.layout.ch_names,
-            **trained.data.model_dump(
-                mode="json", include={"events", "tmin", "tmax", "window", "causal", *STEPS} - names
-            ),
+            **trained.data.model_dump(mode="json", include=set(trained.data.names_with(SHAPES_TRIALS))),
             "alignment_reference": None if trained.reference is None else trained.reference.tolist(),
             "inside_the_graph": ["scale"] if trained.data.scale == "channel" or _scales_each_trial(trained) else [],
         },

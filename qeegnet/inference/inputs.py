@@ -19,14 +19,11 @@ from qeegnet.data.sources.erpbci import name_flashes
 from qeegnet.data.sources.files import existing, file_entry, path_tags
 from qeegnet.data.sources.physionet import name_tasks
 from qeegnet.errors import InputError, listing
-from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.schema import Role
+from qeegnet.stored.preprocessing import Preprocessing
 
 # These describe the new recording. All other settings under `data` are part of the model.
-ADJUSTABLE = (
-    "pattern", "subjects", "sessions", "runs", "sfreq", "units", "ch_names",
-    "encoding", "mat", "marker", "events", "tmin", "tmax", "window", "stride",
-    "numpy", "rename", "stream", "id_columns", "event_file", "event_unit", "bad_markers",
-)  # fmt: skip
+ADJUSTABLE = DataSettings.names_with(Role.SELECTION | Role.FACT | Role.READING | Role.EVENTS | Role.CUT)
 _MARKER_NAMES = {"erpbci": name_flashes, "physionet": name_tasks}  # for the raw files of these datasets
 
 
@@ -54,8 +51,8 @@ def adjusted(trained: Preprocessing, changes: Mapping[str, Any]) -> DataSettings
 def entries_of(data: Any, settings: DataSettings, trained: Preprocessing) -> list[Entry]:
     items = data if isinstance(data, list | tuple) and data and all(map(_is_recording, data)) else [data]
     entries = [_entry(item, settings, trained) for item in items]
-    for i, entry in enumerate(entries if settings.unit == "subject" else ()):
-        if "subject" not in entry.tags and not entry.inner_subjects:  # in a cohort, each counts as a subject
+    for i, entry in enumerate(entries):  # in a cohort, each counts as a subject
+        if settings.unit == "subject" and "subject" not in entry.tags and not entry.inner_subjects:
             entries[i] = replace(entry, tags=entry.tags | {"subject": entry.name if entry.paths else str(i + 1)})
     return entries
 

@@ -18,7 +18,7 @@ from qeegnet.data.recording import Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, counted, listing
 from qeegnet.inference.inputs import adjusted
-from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.stored.preprocessing import Preprocessing
 
 log = logging.getLogger("qeegnet")
 

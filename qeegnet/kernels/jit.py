@@ -1,7 +1,5 @@
 """Compiles kernels with numba, and caches them on disk."""
 
-import logging
-import time
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,33 +9,8 @@ from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core import event
-
-from qeegnet.kernels import compiling
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-class _Compilations(event.Listener):
-    """Says once that our kernels are being compiled, and counts the time. One compilation may set off others."""
-
-    depth, started = 0, 0.0
-
-    def on_start(self, happening: Any) -> None:
-        if self.depth:
-            self.depth += 1
-        elif (getattr(happening.data["dispatcher"].py_func, "__module__", None) or "").startswith("qeegnet."):
-            if not compiling.seconds:
-                logging.getLogger("qeegnet").info("Compiling the CPU kernels. It takes up to half a minute, once.")
-            self.depth, self.started = 1, time.perf_counter()
-
-    def on_end(self, happening: Any) -> None:
-        if self.depth == 1:
-            compiling.seconds += time.perf_counter() - self.started
-        self.depth = max(0, self.depth - 1)
-
-
-event.register("numba:compile", _Compilations())
 
 
 @cache

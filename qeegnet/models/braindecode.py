@@ -11,10 +11,9 @@ import mne
 import torch
 from torch import Tensor, nn
 
-from qeegnet.errors import InputError, first_line, suggest
-from qeegnet.models.maps import as_maps
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, suggest
 from qeegnet.models.network_settings import NetworkSettings
-from qeegnet.models.own_modules import instantiate
+from qeegnet.models.own_modules import as_maps, instantiate
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import accepted, name_of
 
@@ -30,13 +29,14 @@ class BraindecodeBackbone(nn.Module):
         with warnings.catch_warnings(), mne.use_log_level("ERROR"):
             warnings.simplefilter("ignore")
             try:
-                self.model: Any = _build(part, shape, settings)
-                with torch.no_grad(), self._listening() as calls:
-                    logits = self.model.eval()(torch.randn(2, shape.n_chans, shape.n_times))
-                if logits.shape != (2, shape.n_outputs):
-                    raise ValueError(f"it gives {tuple(logits.shape)} in place of a score per class")
-                self.output_shape = tuple(as_maps([features for _, features, _ in calls]).shape[1:])
-            except Exception as error:
+                with foreign_call():
+                    self.model: Any = _build(part, shape, settings)
+                    with torch.no_grad(), self._listening() as calls:
+                        logits = self.model.eval()(torch.randn(2, shape.n_chans, shape.n_times))
+                    if logits.shape != (2, shape.n_outputs):
+                        raise ValueError(f"it gives {tuple(logits.shape)} in place of a score per class")
+                    self.output_shape = tuple(as_maps([features for _, features, _ in calls]).shape[1:])
+            except ForeignError as error:
                 raise InputError(
                     f"model.backbone={name_of(part)} cannot classify {shape.n_chans} channels of {shape.n_times} "
                     f"samples ({first_line(error)}). Change the trials, or model.backbone_options."
@@ -99,10 +99,10 @@ def _atcnet_caveat(model: Any) -> str | None:
 def find_model(name: str, own_names: list[str]) -> Any:
     try:
         from braindecode.models import util
-    except Exception as error:  # a mismatched torchaudio raises OSError
+    except (ImportError, OSError, RuntimeError) as error:  # a mismatched torchaudio raises the last two
         fix = 'In the qeegnet checkout, run: pip install ".[braindecode]"'
-        if "torchaudio" in repr(error) or "libc10" in repr(error) or "libcudart" in repr(error):
-            fix = "Its torchaudio does not match your torch: install the two together, both for CPU or both for CUDA."
+        if not isinstance(error, ModuleNotFoundError):
+            fix = "Its torchaudio may not match your torch: install the two together, both for CPU or both for CUDA."
         raise InputError(
             f'model.backbone: "{name}" is none of ours ({", ".join(own_names)}), and braindecode cannot be imported '
             f"({first_line(error)}). {fix}"

@@ -1,12 +1,12 @@
 """Controls: each takes one thing from a circuit, and keeps the backbone and the bottleneck."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from qeegnet.quantum import CircuitLayer
+from qeegnet.quantum import QuantumLayer
 
 
 class BandedLayer(nn.Module):
@@ -40,7 +40,7 @@ def classical(layer: Any) -> nn.Module:
 
 def no_entanglement(layer: Any) -> nn.Module:
     """A built-in circuit has been built with none."""
-    return layer.without_entanglement() if isinstance(layer, CircuitLayer) else layer
+    return layer if isinstance(layer, QuantumLayer) else layer.without_entanglement()
 
 
 def frozen(layer: Any) -> nn.Module:
@@ -51,9 +51,22 @@ def frozen(layer: Any) -> nn.Module:
     return layer
 
 
-CONTROLS: dict[str, Callable[[Any], nn.Module]] = {
-    "no_entanglement": no_entanglement,
-    "frozen": frozen,
-    "classical": classical,
-    "no_circuit": lambda layer: nn.Identity(),
+class Control(NamedTuple):
+    replace: Callable[[Any], nn.Module]  # from the circuit's layer to what stands in its place
+    words: str  # for that
+    keeps_circuit: bool
+
+
+CONTROLS = {
+    "no_entanglement": Control(no_entanglement, "the same circuit, without the gates that couple its qubits", True),
+    "frozen": Control(frozen, "the same circuit, with its angles left random and never trained", True),
+    "classical": Control(classical, "a classical layer with about as many weights", False),
+    "no_circuit": Control(lambda layer: nn.Identity(), "nothing: its inputs pass straight on", False),
 }
+
+
+def words_for(control: str, encoding: str) -> str:
+    text = CONTROLS[control].words if control in CONTROLS else control
+    if control == "no_entanglement" and encoding == "amplitude":
+        return f"{text}; its amplitude encoding still entangles them"
+    return text

@@ -18,11 +18,11 @@ from qeegnet.models.eegnet.backbone import EEGNetBackbone
 from qeegnet.models.eegnet.fused.passes import Pass, Views, trained_tensors
 from qeegnet.models.heads import LinearHead, QuantumHead
 from qeegnet.models.network import Network
-from qeegnet.quantum import CircuitLayer, QuantumLayer
-from qeegnet.quantum.circuit import Circuit
+from qeegnet.quantum import CircuitLayer
 from qeegnet.quantum.compiled.formula_kernels import tables_of
 from qeegnet.quantum.compiled.passes import CircuitPass, FormulasPass
 from qeegnet.quantum.compiled.program import translate
+from qeegnet.quantum.engine import Engine
 
 Array = np.ndarray
 GradOf = Callable[[Tensor], Array]  # where a parameter's gradient goes, as one row
@@ -66,15 +66,11 @@ def _in_the_circuits_place(module: nn.Module, grad_of: GradOf) -> list[Layer]:
         return []
     if isinstance(module, nn.Sequential):
         return [_Banded(layer, grad_of) for layer in module]  # type: ignore[arg-type]
-    assert isinstance(module, QuantumLayer | CircuitLayer)
-    settings = module.training_settings
-    if settings == settings.ideal():
-        if isinstance(module, QuantumLayer) and module.is_only_its_circuit():
-            return [_Circuit(module, module.circuit, module.n_inputs, None, grad_of)]
-        if isinstance(module, CircuitLayer) and module.engine and module.engine.gives_one_runs_results():
-            encoding = module.engine.description.encoding
-            formulas = None if module.engine.takes_inputs_as_they_are else FormulasPass(tables_of(encoding))
-            return [_Circuit(module, module.engine.bases[0].circuit, len(encoding.outputs), formulas, grad_of)]
+    assert isinstance(module, CircuitLayer)
+    settings, engine = module.training_settings, module.engine
+    has_one_tensor = module.all_weights() is module.weight
+    if settings == settings.ideal() and engine and engine.is_formulas_and_one_run() and has_one_tensor:
+        return [_Circuit(module, engine, grad_of)]
     return [_UnderAutograd(module, grad_of)]
 
 
@@ -136,17 +132,11 @@ class _Banded:
 
 
 class _Circuit:
-    def __init__(
-        self,
-        layer: QuantumLayer | CircuitLayer,
-        circuit: Circuit,
-        n_encoded: int,
-        encoding: FormulasPass | None,
-        grad_of: GradOf,
-    ) -> None:
+    def __init__(self, layer: CircuitLayer, engine: Engine, grad_of: GradOf) -> None:
         self.weight, self.d_weight = _array(layer.weight).reshape(-1), grad_of(layer.weight)
-        self.n_inputs, self.encoding = layer.n_inputs, encoding
-        self.circuit = CircuitPass(translate(circuit, n_encoded, len(self.weight)))
+        formulas, self.n_inputs = engine.description.encoding, layer.n_inputs
+        self.encoding = None if engine.takes_inputs_as_they_are else FormulasPass(tables_of(formulas))
+        self.circuit = CircuitPass(translate(engine.bases[0].circuit, len(formulas.outputs), len(self.weight)))
 
     def forward(self, x: Array) -> Array:
         self.shape, rows = x.shape, x.reshape(-1, self.n_inputs)

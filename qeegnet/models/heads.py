@@ -8,13 +8,14 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from qeegnet.errors import InputError, explain
+from qeegnet.errors import ForeignError, InputError, explain, foreign_call
 from qeegnet.models.controls import CONTROLS
 from qeegnet.models.own_circuit import is_module, own_circuit
 from qeegnet.own_code import Part, is_reference, resolve
 from qeegnet.quantum import CircuitLayer, QuantumLayer
 from qeegnet.quantum.family import CircuitSettings
-from qeegnet.schema import is_nothing, one_of
+from qeegnet.quantum.layer import dry_run
+from qeegnet.schema import Role, is_nothing, one_of
 
 
 class Truncate(nn.Module):
@@ -61,7 +62,6 @@ class Head(nn.Module):
     """An embedding of the maps, then a linear classifier."""
 
     classifier: nn.Linear
-    n_circuits = 0  # per trial
 
     def embed(self, maps: Tensor) -> Tensor:
         return maps.flatten(1)
@@ -91,18 +91,18 @@ class QuantumHead(Head):
     def __init__(self, n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> None:
         super().__init__()
         described = settings.circuit_settings()
-        layer: QuantumLayer | CircuitLayer
+        layer: CircuitLayer
         if settings.code:
             layer = CircuitLayer(own_circuit(settings.code, described), **described.plain())
         else:
             layer = QuantumLayer(**described.plain())
-        self.n_circuits = 1 if settings.projection == "dense" else n_maps
+        n_circuits = 1 if settings.projection == "dense" else n_maps
         self.residual = settings.residual
         self.projection = PROJECTIONS[settings.projection](n_maps, length, layer.n_inputs)
-        self.circuit = CONTROLS[settings.control](layer) if settings.control != "none" else layer
+        self.circuit = CONTROLS[settings.control].replace(layer) if settings.control != "none" else layer
         width = layer.n_inputs if settings.control == "no_circuit" else layer.n_outputs
         n_bypassing = n_maps * length if self.residual else 0
-        self.classifier = nn.Linear(self.n_circuits * width + n_bypassing, n_outputs)
+        self.classifier = nn.Linear(n_circuits * width + n_bypassing, n_outputs)
 
     def embed(self, maps: Tensor) -> Tensor:
         measured = self.circuit(self.projection(maps)).flatten(1)
@@ -130,11 +130,12 @@ def _custom_head(n_maps: int, length: int, n_outputs: int, settings: "HeadSettin
     if not is_module_head(settings):
         return QuantumHead(n_maps, length, n_outputs, settings)
     try:
-        module = copy.deepcopy(code) if isinstance(code, nn.Module) else code(n_maps, length, n_outputs)
-        with torch.no_grad():
-            if (shape := tuple(module.eval()(torch.ones(2, n_maps, length)).shape)) != (2, n_outputs):
-                raise ValueError(f"it gives {shape} for 2 trials of {n_outputs} classes")
-    except Exception as error:
+        with foreign_call():
+            module = copy.deepcopy(code) if isinstance(code, nn.Module) else code(n_maps, length, n_outputs)
+            with torch.no_grad(), dry_run(module):
+                if (shape := tuple(module.eval()(torch.ones(2, n_maps, length)).shape)) != (2, n_outputs):
+                    raise ValueError(f"it gives {shape} for 2 trials of {n_outputs} classes")
+    except ForeignError as error:
         raise InputError(
             f"model.head.code fails: {explain(error)}. It is built as Module(n_maps, length, n_outputs), "
             "and maps (batch, n_maps, length) to (batch, n_outputs)."
@@ -152,14 +153,25 @@ HEADS: dict[str, Callable[[int, int, int, "HeadSettings"], Head]] = {
 class HeadSettings(CircuitSettings):
     kind: Annotated[str, one_of(HEADS)] = Field("quantum", description="`quantum`, `linear`, or `custom` with `code`")
     projection: Annotated[str, one_of(PROJECTIONS)] = Field(
-        "shared", description="how the backbone's features reach the qubits: `shared`, `dense`, `pool` or `truncate`"
+        "shared",
+        title="how the features are reduced to the circuit's inputs",
+        description="how the backbone's features reach the qubits: `shared`, `dense`, `pool` or `truncate`",
     )
-    residual: bool = Field(False, description="the classifier also sees the backbone's features, past the circuit")
+    residual: bool = Field(
+        False,
+        title="the features also bypass the circuit",
+        description="the classifier also sees the backbone's features, past the circuit",
+    )
     control: Literal["none", "no_entanglement", "frozen", "classical", "no_circuit"] = Field(
         "none",
+        title="what replaces the circuit",
         description="train a control in the circuit's place: `no_entanglement`, `frozen`, `classical`, `no_circuit`",
     )
-    code: Part | None = Field(None, description="your own circuit or head: `file.py:name`, `module:name`, `file.qasm`")
+    code: Annotated[Part | None, Role.CODE] = Field(
+        None,
+        title="your own circuit or layers",
+        description="your own circuit or head: `file.py:name`, `module:name`, `file.qasm`",
+    )
 
     def circuit_settings(self) -> CircuitSettings:
         circuit = CircuitSettings(**self.model_dump(include=set(CircuitSettings.model_fields)))

@@ -1,15 +1,16 @@
 """A network is a backbone plus a head."""
 
+from collections.abc import Mapping, Sequence
+
 from torch import Tensor, nn
 
 from qeegnet.models.alterations import Blueprint
 from qeegnet.models.backbones import build_backbone
 from qeegnet.models.heads import HEADS, Head
 from qeegnet.models.network_settings import NetworkSettings
+from qeegnet.models.own_modules import rows_per_trial
 from qeegnet.models.shape import Shape
-from qeegnet.quantum import CircuitLayer, QuantumLayer
-
-AnyCircuit = QuantumLayer | CircuitLayer
+from qeegnet.quantum.layer import CircuitLayer, circuit_layers
 
 
 class Network(nn.Module):
@@ -39,13 +40,21 @@ class Network(nn.Module):
             self.head.constrain()
 
     @property
-    def quantum_layer(self) -> AnyCircuit | None:
+    def quantum_layer(self) -> CircuitLayer | None:
         """The head's circuit, if it has one."""
-        return quantum_layer_of(self.head)
+        return next(iter(circuit_layers(self.head)), None)
 
     def is_as_built(self) -> bool:
         """Whether its settings still describe it: no layer has been replaced, added or changed."""
         return self._blueprint.matches(list(self.modules()))
+
+    def load_for_other_classes(self, weights: Mapping[str, Tensor], before: Sequence[str], now: Sequence[str]) -> None:
+        """Take the `weights` of the classes `before`. The classifier stays new, unless those `now` are a reordering."""
+        taken, fresh = dict(weights), self.state_dict()
+        for name in self.classifier_weights():
+            only_reordered = set(now) == set(before) and len(taken.get(name, ())) == len(now)
+            taken[name] = taken[name][[before.index(label) for label in now]] if only_reordered else fresh[name]
+        self.load_state_dict(taken)
 
     def classifier_weights(self) -> list[str]:
         """The entries of the state that depend on the classes."""
@@ -65,23 +74,12 @@ class Network(nn.Module):
         return x
 
 
-# What follows serves the user's own networks too, which may be any torch module.
-
-
-def quantum_layer_of(network: nn.Module) -> AnyCircuit | None:
-    return next((module for module in network.modules() if isinstance(module, AnyCircuit)), None)
-
-
-def circuits_per_trial(network: nn.Module) -> int:
-    return getattr(getattr(network, "head", None), "n_circuits", 1)
-
-
 def evaluation_batch(network: nn.Module, shape: Shape) -> int:
-    """As many trials as fill a few megabytes."""
+    """As many trials as fill a few megabytes, in any torch module."""
     values = shape.n_chans * shape.n_times
     if not (isinstance(network, Network) and network.settings.backbone == "eegnet"):
         values *= 8  # it holds every channel under every filter
-    if (layer := quantum_layer_of(network)) is not None:
+    for layer, n_rows in rows_per_trial(network, shape).items():
         n_bits = 2 * layer.n_qubits if layer.settings.gate_noise else layer.n_qubits
-        values = max(values, circuits_per_trial(network) * 2**n_bits // 8)
+        values = max(values, n_rows * 2**n_bits // 8)
     return max(1, min(512, 2**21 // values))

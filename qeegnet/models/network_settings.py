@@ -1,23 +1,30 @@
 """The settings of a network."""
 
+from typing import Annotated
+
 from pydantic import Field
 
 from qeegnet.models.eegnet.layers import EEGNetSettings
 from qeegnet.models.heads import HeadSettings
 from qeegnet.models.paths.settings import PathSettings
 from qeegnet.own_code import Part
-from qeegnet.schema import Options, Settings
+from qeegnet.schema import Options, Role, Settings
 
 
 class NetworkSettings(Settings):
-    backbone: Part = Field(
+    backbone: Annotated[Part, Role.CODE] = Field(
         "eegnet",
+        title="network that makes the features",
         description="`eegnet`, `authors`, `authors_9q`, a braindecode model such as `ATCNet`, or your `file.py:name`",
     )
     backbone_options: Options = Field(
-        {}, description="arguments of a braindecode model or of your own, such as `{drop_prob: 0.3}`"
+        {},
+        title="its options",
+        description="arguments of a braindecode model or of your own, such as `{drop_prob: 0.3}`",
     )
     eegnet: EEGNetSettings = Field(default_factory=EEGNetSettings)
     head: HeadSettings = Field(default_factory=HeadSettings)
     paths: PathSettings = Field(default_factory=PathSettings)
-    network: Part | None = Field(None, description="your own whole network, in place of a backbone and a head")
+    network: Annotated[Part | None, Role.CODE] = Field(
+        None, title="your own network", description="your own whole network, in place of a backbone and a head"
+    )

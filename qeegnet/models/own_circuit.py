@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from qeegnet.errors import counted
-from qeegnet.own_code import code_hashes, name_of, resolve, unwrapped
-from qeegnet.quantum.circuit_layer import load_circuit
+from qeegnet.own_code import Code, name_of, resolve, unwrapped
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.family import CircuitSettings
+from qeegnet.quantum.layer import load_circuit
 
 if TYPE_CHECKING:
     from qeegnet.quantum.importing.loading import Loaded
@@ -37,7 +37,7 @@ def own_circuit(reference: str, settings: CircuitSettings) -> "Description | Loa
     from qeegnet.quantum.importing.surroundings import Surroundings
 
     sizes = settings.n_qubits, settings.n_layers, settings.readout
-    kept = _kept(reference, code_hashes({SETTING: reference}).get(SETTING), sizes)
+    kept = _kept(reference, Code.named(reference).digest, sizes)
     if not kept or kept["code"] != code or kept["surroundings"].have_changed():
         loaded = load_circuit(code, settings, _name(reference))
         kept.update(code=code, loaded=loaded, surroundings=Surroundings(code, loaded.source.function))

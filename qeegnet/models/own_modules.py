@@ -1,16 +1,19 @@
-"""A backbone, or a whole network, from the user's own torch module."""
+"""Any torch module as a backbone or a whole network: building it, and trying it on blank trials."""
 
 import copy
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from qeegnet.errors import InputError, explain
-from qeegnet.models.maps import as_maps
+from qeegnet.errors import ForeignError, InputError, explain, foreign_call
+from qeegnet.kernels import plain_torch
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import accepted, name_of
+from qeegnet.quantum.layer import CircuitLayer, circuit_layers, dry_run
 
 
 def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: str) -> nn.Module:
@@ -19,13 +22,13 @@ def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: st
         if options:
             raise InputError(f"model.backbone_options cannot change {name_of(part)}, which is built. Give its class.")
         return copy.deepcopy(part)
+    arguments = accepted(part, shape._asdict()) | dict(options) if callable(part) else {}
     try:
-        module = part(**accepted(part, shape._asdict()) | dict(options))
-        if not isinstance(module, nn.Module):
-            raise TypeError(f"it gives a {type(module).__name__}, not a torch module")
-    except InputError:
-        raise
-    except Exception as error:
+        with foreign_call():
+            module = part(**arguments)
+            if not isinstance(module, nn.Module):
+                raise TypeError(f"it gives a {type(module).__name__}, not a torch module")
+    except ForeignError as error:
         raise InputError(
             f"{setting}: {name_of(part)} cannot be built: {explain(error)}. It is given those of n_chans, n_times, "
             "n_outputs, sfreq and ch_names that it names, and model.backbone_options."
@@ -33,31 +36,51 @@ def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: st
     return module
 
 
-def probe(module: nn.Module, shape: Shape, setting: str) -> Tensor:
-    """The module's output for two blank trials. Its weights, statistics and modes stay as they were."""
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """For a look at a module, which leaves its weights, its statistics and its modes as they were."""
     modes = {layer: layer.training for layer in module.modules()}
-    weight = next((parameter for parameter in module.parameters() if parameter.is_floating_point()), torch.empty(0))
     try:
+        module.eval()
         with torch.no_grad():
-            output = module.eval()(
-                torch.zeros(2, shape.n_chans, shape.n_times, dtype=weight.dtype, device=weight.device)
-            )
-        if not isinstance(output, Tensor) or output.ndim < 2 or len(output) != 2:
-            raise ValueError("it does not give one tensor with a row per trial")
-    except Exception as error:
+            yield
+    finally:
+        for layer, training in modes.items():
+            layer.training = training
+
+
+def _blank_trials(module: nn.Module, shape: Shape) -> Tensor:
+    weight = next((parameter for parameter in module.parameters() if parameter.is_floating_point()), torch.empty(0))
+    return torch.zeros(2, shape.n_chans, shape.n_times, dtype=weight.dtype, device=weight.device)
+
+
+def rows_per_trial(network: nn.Module, shape: Shape) -> dict[CircuitLayer, int]:
+    """How many rows each circuit in the network gets for one trial."""
+    if not (layers := circuit_layers(network)):
+        return {}
+    with evaluating(network), torch.random.fork_rng([]), plain_torch(), dry_run(network) as counts:
+        network(trials := _blank_trials(network, shape))
+    return {layer: math.ceil(counts[layer] / len(trials)) for layer in layers}
+
+
+def blank_output(module: nn.Module, shape: Shape, setting: str) -> Tensor:
+    """The module's output for two blank trials."""
+    try:
+        with evaluating(module), dry_run(module), foreign_call():
+            output = module(_blank_trials(module, shape))
+            if not isinstance(output, Tensor) or output.ndim < 2 or len(output) != 2:
+                raise ValueError("it does not give one tensor with a row per trial")
+    except ForeignError as error:
         raise InputError(
             f"{setting}: {name_of(module)} fails on a batch of shape (2, {shape.n_chans}, {shape.n_times}): "
             f"{explain(error)}. It must take (batch, n_chans, n_times)."
         ) from error
-    finally:
-        for layer, training in modes.items():
-            layer.training = training
     return output
 
 
 def require_classifier(network: nn.Module, shape: Shape) -> None:
     """Refuse a whole network that does not give a score for each class."""
-    if (found := tuple(probe(network, shape, "model.network").shape)) != (2, shape.n_outputs):
+    if (found := tuple(blank_output(network, shape, "model.network").shape)) != (2, shape.n_outputs):
         raise InputError(
             f"model.network: {name_of(network)} gives {found} for 2 trials of {shape.n_outputs} classes. It must give "
             "logits of shape (batch, n_outputs). If these are features, use it as model.backbone."
@@ -70,7 +93,19 @@ class OwnBackbone(nn.Module):
     def __init__(self, module: nn.Module, shape: Shape) -> None:
         super().__init__()
         self.module = module
-        self.output_shape = tuple(as_maps([probe(module, shape, "model.backbone")]).shape[1:])
+        self.output_shape = tuple(as_maps([blank_output(module, shape, "model.backbone")]).shape[1:])
 
     def forward(self, x: Tensor) -> Tensor:
         return as_maps([self.module(x)])
+
+
+def as_maps(features: Sequence[Tensor]) -> Tensor:
+    """Features of any shape as maps. A flat vector is cut into equal maps of 8 to 48 values, if it can be."""
+    parts = []
+    for part in features:
+        size = part.shape[1:].numel()
+        length = part.shape[2:].numel()
+        if length == 1:
+            length = next((length for length in range(48, 7, -1) if size % length == 0), size)
+        parts.append(part.reshape(len(part), -1, length))
+    return torch.cat(parts, 1)

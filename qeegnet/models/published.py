@@ -1,5 +1,6 @@
 """The two published networks, as torch modules with named arguments."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,9 @@ from qeegnet.models.network import Network
 from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.shape import Shape
+from qeegnet.schema import settle
+
+log = logging.getLogger("qeegnet")
 
 
 class EEGNet(Network):
@@ -154,7 +158,8 @@ class QEEGNet(Network):
             "control": control,
         }
         settings = NetworkSettings.parse({"backbone": backbone, "eegnet": sizes, "head": head | options})
-        NetworkModel(settings).refuse_idle_settings()
+        for note in settle(NetworkModel(settings).idle_settings()):
+            log.warning(note)
         instance = backbone if isinstance(backbone, nn.Module) else None
         super().__init__(_shape(n_chans, n_times, n_outputs, sfreq, chs_info, input_window_seconds), settings, instance)
 

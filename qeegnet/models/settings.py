@@ -1,15 +1,17 @@
 """The settings under `model`, and the kind of model that they describe."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from qeegnet.errors import listing
 from qeegnet.models.contract import Model
 from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.pipelines.settings import PipelineSettings
 from qeegnet.own_code import is_reference, name_of
-from qeegnet.schema import Settings
+from qeegnet.schema import Idle, Settings
 
 
 class _Preset(Settings):
@@ -28,9 +30,7 @@ class ModelSettings(PipelineSettings, NetworkSettings, _Preset):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        model = model_for(self)  # which checks the settings of its own kind
-        if self.network and not model.uses("model.network"):
-            raise ValueError(f"model.network has no effect on the pipeline model={self.preset}. Drop one of the two.")
+        model_for(self)  # which checks the settings of its own kind
         return self
 
     @property
@@ -47,6 +47,15 @@ def model_for(settings: ModelSettings) -> Model:
     """The one place that tells the kinds of model apart."""
     if settings.classifier is None and settings.features == "none":
         return NetworkModel(settings)
-    from qeegnet.models.pipelines.model import pipeline_model  # imports scikit-learn
+    from qeegnet.models.pipelines.model import PipelineModel  # imports scikit-learn
 
-    return pipeline_model(settings)
+    return PipelineModel(settings)
+
+
+def unread(settings: ModelSettings, given: Iterable[str]) -> Iterator[Idle]:
+    """Those of the `given` settings of a run that make no difference to this model."""
+    model = model_for(settings)
+    refusals = {name: model.refusal_of(name) for name in given if not model.reads(name)}
+    yield from (Idle(sentence, True) for sentence in refusals.values() if sentence)
+    if refusals:
+        yield Idle(f"{listing(refusals)} {'has' if len(refusals) == 1 else 'have'} no effect on model={settings.name}.")

@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qeegnet.quantum.circuit_layer import CircuitLayer
-from qeegnet.quantum.layer import QuantumLayer
+from qeegnet.quantum.layer import CircuitLayer, QuantumLayer
 
 if TYPE_CHECKING:
     from qeegnet.quantum.torch_layer import TorchLayer

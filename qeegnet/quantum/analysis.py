@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qeegnet.quantum.circuit import Circuit, engine_inputs, primitives
+from qeegnet.quantum.circuit import Circuit, primitives, unit_rows
 from qeegnet.quantum.compiled.function import run_compiled
 from qeegnet.quantum.description import Description
-from qeegnet.quantum.family import CircuitSettings, build_circuit
 from qeegnet.quantum.formulas import PlainFormulas
 
 
@@ -20,23 +19,17 @@ def states(circuit: Circuit, inputs: Tensor, weights: Tensor) -> Tensor:
     return torch.complex(parts[:, 0], parts[:, 1] if parts.shape[1] > 1 else torch.zeros_like(parts[:, 0]))
 
 
-def _randomised(
-    subject: CircuitSettings | Description, n_samples: int, generator: torch.Generator
-) -> tuple[Circuit, Tensor, Tensor]:
+def encoded(description: Description, inputs: Tensor, weights: Tensor) -> Tensor:
+    """What the gates take for these inputs. The weights may have a row for each."""
+    values = PlainFormulas(description.encoding, inputs.dtype)(inputs, weights)
+    return unit_rows(values) if description.normalises else values
+
+
+def _randomised(subject: Description, n_samples: int, generator: torch.Generator) -> tuple[Circuit, Tensor, Tensor]:
     """The circuit with its weights as further inputs, a draw of all its inputs, and the weights among them."""
-    if isinstance(subject, Description):
-        circuit, n_weights = primitives(subject.bases()[0].circuit), subject.encoding.n_weights
-    else:
-        circuit = build_circuit(subject)
-        n_weights = sum(gate.angle.source == "weight" for gate in circuit.gates)
-    inputs, weights = (
-        2 * math.pi * torch.rand(n_samples, n, generator=generator) for n in (subject.n_inputs, n_weights)
-    )
-    weights.requires_grad_(torch.is_grad_enabled())
-    if isinstance(subject, Description):
-        inputs = PlainFormulas(subject.encoding)(inputs - math.pi, weights)
-    else:
-        inputs = engine_inputs(circuit, inputs - math.pi)
+    circuit, sizes = primitives(subject.bases()[0].circuit), (subject.n_inputs, subject.encoding.n_weights)
+    inputs, weights = (2 * math.pi * torch.rand(n_samples, n, generator=generator) for n in sizes)
+    inputs = encoded(subject, inputs - math.pi, weights.requires_grad_(torch.is_grad_enabled()))
     gates = tuple(
         gate._replace(angle=gate.angle._replace(source="input", slot=gate.angle.slot + inputs.shape[1]))
         if gate.angle.source == "weight"
@@ -47,7 +40,7 @@ def _randomised(
 
 
 @torch.no_grad()
-def random_states(subject: CircuitSettings | Description, n_samples: int, generator: torch.Generator) -> Tensor:
+def random_states(subject: Description, n_samples: int, generator: torch.Generator) -> Tensor:
     circuit, values, _ = _randomised(subject, n_samples, generator)
     return states(circuit, values, torch.empty(0))
 
@@ -73,7 +66,7 @@ def entangling_capability(amplitudes: Tensor) -> float:
 
 
 @torch.enable_grad()
-def gradient_variance(subject: CircuitSettings | Description, n_samples: int, generator: torch.Generator) -> float:
+def gradient_variance(subject: Description, n_samples: int, generator: torch.Generator) -> float:
     """The variance of the first output's derivative, averaged over the weights. It vanishes on a barren plateau."""
     circuit, values, weights = _randomised(subject, n_samples, generator)
     outputs = run_compiled(circuit, values, torch.empty(0))

@@ -4,7 +4,6 @@ Qubit 0 is the most significant bit of a basis state's index, as in PennyLane. E
 in a state's global phase.
 """
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -48,14 +47,12 @@ class Circuit:
 
     An engine gives the expectation of a product of Z on each group of `observed` wires. If that is
     None, it gives the amplitudes: the real parts, and then the imaginary ones if there are any.
-    Each of `products` is one more input, the product of pi - x over some of the others.
     """
 
     n_qubits: int
     gates: tuple[Gate, ...]
     observed: tuple[tuple[int, ...], ...] | None
     amplitude: bool = False
-    products: tuple[tuple[int, ...], ...] = ()
 
     def __hash__(self) -> int:
         return hash((self.n_qubits, len(self.gates)))  # engines look a circuit up at every step
@@ -93,18 +90,11 @@ def is_real(circuit: Circuit) -> bool:
     return all(gate.name == "CNOT" or gate.name.count("Y") % 2 for gate in rotations_and_cnots(circuit).gates)
 
 
-def engine_inputs(circuit: Circuit, inputs: Tensor) -> Tensor:
-    """(batch, inputs) as engines take them: with their products, or as unit vectors. Zeros become |0...0>."""
-    if circuit.amplitude:
-        empty = (inputs == 0).all(1, keepdim=True).to(inputs.dtype)
-        inputs = inputs + torch.nn.functional.pad(empty, (0, inputs.shape[1] - 1))
-        return inputs / inputs.norm(dim=1, keepdim=True)
-    if not circuit.products:
-        return inputs
-    factors, columns = math.pi - inputs, [inputs]
-    for _, same_size in groupby(circuit.products, len):
-        columns.append(math.prod(factors[:, list(slots)] for slots in zip(*same_size, strict=True)))  # type: ignore[arg-type]
-    return torch.cat(columns, 1)
+def unit_rows(inputs: Tensor) -> Tensor:
+    """(batch, amplitudes) as states. A row of zeros becomes |0...0>."""
+    empty = (inputs == 0).all(1, keepdim=True).to(inputs.dtype)
+    inputs = inputs + torch.nn.functional.pad(empty, (0, inputs.shape[1] - 1))
+    return inputs / inputs.norm(dim=1, keepdim=True)
 
 
 def probabilities_of(amplitudes: Tensor, n_qubits: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""A user's circuit as plain data, which needs neither their code nor PennyLane to run."""
+"""A circuit with its classical arithmetic, as plain data. Built-in circuits and the user's all take this one form."""
 
 import math
 import re
@@ -49,6 +49,18 @@ class Description:
     circuit: Circuit
     measurements: tuple[Measurement, ...]
     readout: Formulas
+    normalises: bool = False  # the encoding's outputs are amplitudes, and have yet to be brought to unit length
+
+    @classmethod
+    def of_gates(cls, name: str, circuit: Circuit) -> "Description":
+        """A circuit with no weights, whose inputs are its angles and whose outputs are what it observes."""
+        n_inputs = 1 + max(gate.angle.slot for gate in circuit.gates)
+        measurements = tuple(Measurement("Z" * len(wires), wires) for wires in circuit.observed or ())
+        encoding, readout = (
+            Formulas.passing(0, n_inputs, 0),
+            Formulas.passing(n_inputs, n_inputs + len(measurements), 0),
+        )
+        return cls(name, {}, encoding, circuit, measurements, readout)
 
     @property
     def __name__(self) -> str:
@@ -61,6 +73,10 @@ class Description:
     @property
     def n_outputs(self) -> int:
         return len(self.readout.outputs)
+
+    @property
+    def is_entangled(self) -> bool:
+        return any(len(gate.wires) > 1 for gate in self.circuit.gates)
 
     def without_entanglement(self) -> "Description":
         gates = tuple(gate for gate in self.circuit.gates if len(gate.wires) == 1)
@@ -112,7 +128,6 @@ class Description:
             and self.readout.n_columns == self.n_inputs + sum(measurement.width for measurement in self.measurements)
             and all(is_primitive(gate) and 0 <= gate.angle.slot < n_slots[gate.angle.source] for gate in gates)
             and all(0 <= wire < circuit.n_qubits for wire in wires)
-            and not circuit.products
             and re.fullmatch(r"\w+", self.name) is not None
             and all(len(paulis) in (0, len(wires)) and set(paulis) <= set("XYZ") for paulis, wires in self.measurements)
             and (not circuit.amplitude or n_slots["input"].bit_length() > circuit.n_qubits)

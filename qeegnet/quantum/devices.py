@@ -11,7 +11,7 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
-from qeegnet.errors import InputError, first_line, suggest
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, suggest
 from qeegnet.quantum import remote
 from qeegnet.quantum.circuit import Circuit, n_angles
 from qeegnet.quantum.family import CircuitSettings
@@ -44,16 +44,14 @@ def require_device(settings: CircuitSettings) -> None:
 @lru_cache(maxsize=4)
 def open_device(name: str, wires: tuple[Any, ...] | None) -> Any:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), foreign_call():
             warnings.simplefilter("ignore")
             if name.startswith("ibm:"):
                 from qeegnet.quantum.ibm import IBMDevice, open_backend
 
                 return IBMDevice(open_backend(name.removeprefix("ibm:"), len(wires or ())), wires)
             return qml.device(name, wires=wires)
-    except InputError:
-        raise
-    except Exception as error:
+    except ForeignError as error:
         raise InputError(
             f'model.head.backend: "{name}" is not available ({first_line(error)}). Check its set-up.'
         ) from error
@@ -88,7 +86,8 @@ def run_on_device(
     inputs, weights = inputs.cpu().double(), weights.cpu().double()  # where PennyLane keeps its state
     if circuits[0].amplitude and (settings.gate_noise or not backpropagates(settings)):
         circuits, inputs = list(map(with_preparation, circuits)), preparation_inputs(circuits[0], inputs)
-    remote.spend(settings, len(inputs) * sum(remote.executions(settings, n_angles(one), training) for one in circuits))
+    each = sum(remote.executions(settings, n_angles(circuit), training) for circuit in circuits)
+    remote.spend(remote.bill_for(settings, len(inputs) * each))
 
     with explaining(settings):
         tapes = [qml.tape.make_qscript(queue, settings.shots)(one, settings, inputs, weights) for one in circuits]

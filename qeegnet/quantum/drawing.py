@@ -2,38 +2,25 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 from qeegnet.quantum.circuit import Circuit, Gate
-from qeegnet.quantum.description import Measurement
+from qeegnet.quantum.description import Description
+from qeegnet.quantum.formulas import Value, label_of
 
 _COLOURS = {"input": "#cfe6f5", "weight": "#fbe0b3", "pi": "#e6e6e6"}
 _INK = "#222222"
 _LETTERS_PER_COLUMN = 6.5
 
 
-class Drawing(NamedTuple):
-    circuit: Circuit
-    title: str = "The circuit"
-    measurements: Sequence[Measurement] | None = None  # by default, what the circuit observes
-
-    def measured(self) -> Sequence[Measurement]:
-        if self.measurements is not None:
-            return self.measurements
-        observed = [Measurement("Z" * len(wires), wires) for wires in self.circuit.observed or ()]
-        return observed or [Measurement("", tuple(range(self.circuit.n_qubits)))]
-
-
-def _box(circuit: Circuit, gate: Gate) -> tuple[str, str, str]:
-    """Its controls' values, and the name and the argument in its box."""
+def _box(gate: Gate, inputs: Sequence[Value]) -> tuple[str, str, str]:
+    """Its controls' values, and the name and the argument in its box. `inputs` are the encoding's formulas."""
     if gate.parts:
         name, _, argument = gate.label.partition(" ")
         return gate.controls, name, argument
     controls, name = ("1", gate.name[1:]) if gate.name.startswith("C") else ("", gate.name)
     source, slot, scale = gate.angle
-    term = {"input": f"x{slot}", "weight": f"w{slot}", "pi": "pi"}[source]
-    if source == "input" and circuit.products and slot >= circuit.n_qubits:
-        term = "*".join(f"(pi-x{i})" for i in circuit.products[slot - circuit.n_qubits])
+    term = label_of(inputs[slot]) if source == "input" else f"w{slot}" if source == "weight" else "pi"
     argument = term if scale == 1 else f"{scale:g}*{term}"
     return controls, name.replace("NOT", "X"), argument if gate.has_angle else ""
 
@@ -46,7 +33,7 @@ def _short(argument: str) -> str:
     return argument.replace("*pi", "pi").replace("*\u03c6", "\u03c6").replace("*", "\u00b7").replace("pi", "\u03c0")
 
 
-def as_text(drawing: Drawing, width: int = 110) -> str:
+def as_text(description: Description, width: int = 110) -> str:
     import pennylane as qml
 
     class Box(qml.operation.Operation):
@@ -57,10 +44,10 @@ def as_text(drawing: Drawing, width: int = 110) -> str:
         def label(self, *_: Any, **__: Any) -> str:
             return self.text
 
-    circuit = drawing.circuit
+    circuit, inputs = description.circuit, description.encoding.values()
     operations = [Box("|x>", range(circuit.n_qubits))] if circuit.amplitude else []
     for gate in circuit.gates:
-        controls, name, argument = _box(circuit, gate)
+        controls, name, argument = _box(gate, inputs)
         box = Box(f"{name}({argument})" if argument else name, gate.wires[len(controls) :])
         values = [value == "1" for value in controls]
         operations.append(qml.ctrl(box, gate.wires[: len(controls)], values) if controls else box)
@@ -68,7 +55,7 @@ def as_text(drawing: Drawing, width: int = 110) -> str:
         qml.expval(qml.prod(*(getattr(qml, axis)(wire) for axis, wire in zip(paulis, wires, strict=True))))
         if paulis
         else qml.probs(wires)
-        for paulis, wires in drawing.measured()
+        for paulis, wires in description.measurements
     ]
     tape = qml.tape.QuantumScript(operations, measured)
     return qml.drawer.tape_text(tape, wire_order=range(circuit.n_qubits), max_length=width)
@@ -87,11 +74,11 @@ def _columns(circuit: Circuit) -> list[list[Gate]]:
     return columns
 
 
-def draw(drawing: Drawing, axes: Any, most_columns: int = 34) -> None:
+def draw(description: Description, axes: Any, most_columns: int = 34) -> None:
     """On matplotlib axes: data in blue, weights in orange. A long circuit is cut off."""
-    circuit, n = drawing.circuit, drawing.circuit.n_qubits
+    circuit, n, inputs = description.circuit, description.circuit.n_qubits, description.encoding.values()
     columns = _columns(circuit)
-    letters = [max(len(_short(text)) for gate in gates for text in _box(circuit, gate)[1:]) for gates in columns]
+    letters = [max(len(_short(text)) for gate in gates for text in _box(gate, inputs)[1:]) for gates in columns]
     widths = [max(0.8, (count + 1.5) / _LETTERS_PER_COLUMN) for count in letters]
     edges = list(accumulate(widths, initial=0.5 if circuit.amplitude else -0.5))
     if edges[-1] > most_columns:
@@ -102,9 +89,9 @@ def draw(drawing: Drawing, axes: Any, most_columns: int = 34) -> None:
         _draw_box(axes, 0, wire, "|x>", _COLOURS["input"])
     for gates, left, right in zip(columns, edges, edges[1:], strict=False):
         for gate in gates:
-            _draw_gate(axes, (left + right) / 2, circuit, gate)
+            _draw_gate(axes, (left + right) / 2, gate, inputs)
     end, axes_of = edges[-1] + 0.5, {}  # type: ignore[var-annotated]
-    for paulis, wires in drawing.measured():
+    for paulis, wires in description.measurements:
         for axis, wire in zip(paulis or "Z" * len(wires), wires, strict=True):
             axes_of.setdefault(wire, set()).add(axis)
     for wire, measured in axes_of.items():
@@ -118,8 +105,8 @@ def draw(drawing: Drawing, axes: Any, most_columns: int = 34) -> None:
     axes.figure.set_size_inches(0.8 + 0.48 * (end + 1.3), 0.5 + 0.45 * n)
 
 
-def _draw_gate(axes: Any, x: float, circuit: Circuit, gate: Gate) -> None:
-    controls, name, argument = _box(circuit, gate)
+def _draw_gate(axes: Any, x: float, gate: Gate, inputs: Sequence[Value]) -> None:
+    controls, name, argument = _box(gate, inputs)
     if len(gate.wires) > 1:
         axes.plot([x, x], [min(gate.wires), max(gate.wires)], color=_INK, linewidth=1)
     for wire, value in zip(gate.wires, controls, strict=False):

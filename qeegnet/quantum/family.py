@@ -1,6 +1,9 @@
-"""The circuits that settings can describe: an encoding, an ansatz and a readout."""
+"""The built-in circuits: an encoding, an ansatz and a readout, from their settings to a `Description`."""
 
+import math
+import operator
 from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import combinations, count
 from typing import Annotated, Literal, NamedTuple, Self
 
@@ -8,10 +11,13 @@ from pydantic import Field, model_validator
 
 from qeegnet.errors import InputError
 from qeegnet.quantum.circuit import Angle, Circuit, Gate, pauli_rotation
-from qeegnet.schema import Settings, one_of
+from qeegnet.quantum.description import Description, Measurement
+from qeegnet.quantum.formulas import Formulas, Term, Value, apply
+from qeegnet.schema import Role, Settings, one_of
 
 Wires = tuple[int, ...]
 MOST_GATES = 200_000
+BUILT_IN = "built_in"  # the name of their descriptions
 
 # Groups of k among n wires. Pairs are (control, target).
 ENTANGLEMENTS: dict[str, Callable[[int, int], list[Wires]]] = {
@@ -32,7 +38,7 @@ def _cnots(pairs: list[Wires]) -> list[Gate]:
 
 
 def _angle_encoding(name: str, ladder: bool = False) -> "Encoding":
-    def encode(settings: "CircuitSettings", products: list[Wires]) -> list[Gate]:
+    def encode(settings: "CircuitSettings", values: list[Value]) -> list[Gate]:
         pairs = ENTANGLEMENTS["linear" if ladder and settings.entanglement != "none" else "none"](settings.n_qubits, 2)
         return _rotations(name, settings.n_qubits, "input", count()) + _cnots(pairs)
 
@@ -42,22 +48,25 @@ def _angle_encoding(name: str, ladder: bool = False) -> "Encoding":
 def _feature_map(paulis: list[str] | None) -> "Encoding":
     """Qiskit's: H, then for each Pauli string and group of wires a phase of 2 x, or of 2 prod(pi - x)."""
 
-    def encode(settings: "CircuitSettings", products: list[Wires]) -> list[Gate]:
+    def encode(settings: "CircuitSettings", values: list[Value]) -> list[Gate]:
         n, pattern = settings.n_qubits, "none" if settings.entanglement == "none" else settings.map_entanglement
         gates = [Gate("H", (wire,)) for wire in range(n)]
+        slots: dict[Wires, int] = {(wire,): wire for wire in range(n)}
         for string in paulis or settings.paulis:
             for wires in ENTANGLEMENTS[pattern if len(string) > 1 else "linear"](n, len(string)):
-                if len(wires) > 1 and wires not in products:
-                    products.append(wires)
-                slot = n + products.index(wires) if len(wires) > 1 else wires[0]
-                gates += pauli_rotation(string[::-1], wires, Angle("input", slot, 2))  # Qiskit reads right to left
+                if wires not in slots:
+                    slots[wires] = len(values)
+                    values.append(reduce(operator.mul, [math.pi - values[wire] for wire in wires]))
+                gates += pauli_rotation(
+                    string[::-1], wires, Angle("input", slots[wires], 2)
+                )  # Qiskit reads from the right
         return gates * settings.map_repeats
 
     return encode
 
 
-# An encoding gives its gates, and adds to the list of products of inputs that they use.
-Encoding = Callable[["CircuitSettings", list[Wires]], list[Gate]]
+# An encoding gives its gates. It is handed the formula of each input, and appends those of any other angles.
+Encoding = Callable[["CircuitSettings", list[Value]], list[Gate]]
 ENCODINGS: dict[str, Encoding] = {
     "angle": _angle_encoding("RY"),
     "angle_x": _angle_encoding("RX"),
@@ -65,7 +74,7 @@ ENCODINGS: dict[str, Encoding] = {
     "z": _feature_map(["Z"]),
     "zz": _feature_map(["Z", "ZZ"]),
     "pauli": _feature_map(None),
-    "amplitude": lambda settings, products: [],
+    "amplitude": lambda settings, values: [],
 }
 
 
@@ -93,16 +102,32 @@ READOUTS: dict[str, Callable[[int], tuple[Wires, ...] | None]] = {
     "observable": lambda n: READOUTS["z"](n),
 }
 
+_SQUASHES: dict[str, Callable[[Value], Value]] = {
+    "none": lambda x: x,
+    "tanh": lambda x: math.pi / 2 * apply("tanh", x),
+    "arctan": lambda x: apply("atan", x),
+}
+
+OWN_ENGINES = ("auto", "torch")
+
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 
 class CircuitSettings(Settings):
-    n_qubits: int = Field(4, ge=1, le=200, description="qubits of the circuit")
-    n_layers: int = Field(2, ge=1, le=1000, description="layers of the ansatz")
-    encoding: Annotated[str, one_of(ENCODINGS)] = Field(
-        "angle", description="`angle` (RY), `angle_x`, `ladder`, `z`, `zz`, `pauli` or `amplitude`"
+    n_qubits: Annotated[int, Role.HEADLINE] = Field(
+        4, ge=1, le=200, title="qubits", description="qubits of the circuit"
     )
-    reupload: bool = Field(False, description="encode the inputs again before every layer")
+    n_layers: Annotated[int, Role.HEADLINE] = Field(
+        2, ge=1, le=1000, title="layers of trained gates", description="layers of the ansatz"
+    )
+    encoding: Annotated[str, one_of(ENCODINGS), Role.HEADLINE] = Field(
+        "angle",
+        title="how the data enter the circuit",
+        description="`angle` (RY), `angle_x`, `ladder`, `z`, `zz`, `pauli` or `amplitude`",
+    )
+    reupload: bool = Field(
+        False, title="the data enter again before each layer", description="encode the inputs again before every layer"
+    )
     squash: Literal["none", "tanh", "arctan"] = Field("none", description="`tanh` or `arctan` bounds inputs to +-pi/2")
     scale_inputs: bool = Field(False, description="give each input a trainable factor")
     map_repeats: int = Field(2, ge=1, le=100, description="`z`, `zz`, `pauli`: repetitions of the encoding")
@@ -112,24 +137,52 @@ class CircuitSettings(Settings):
     paulis: list[Annotated[str, Field(pattern="^[XYZ]{1,3}$")]] = Field(
         ["Z", "XX", "YY", "ZZ"], min_length=1, description="`pauli`: its strings"
     )
-    ansatz: Annotated[str, one_of(ANSAETZE)] = Field(
-        "ring", description="`ring`, `real_amplitudes`, `ry_rz`, `efficient_su2` or `strong`"
+    ansatz: Annotated[str, one_of(ANSAETZE), Role.HEADLINE] = Field(
+        "ring",
+        title="pattern of trained gates",
+        description="`ring`, `real_amplitudes`, `ry_rz`, `efficient_su2` or `strong`",
     )
     entanglement: Annotated[str, one_of(["auto", *ENTANGLEMENTS])] = Field(
-        "auto", description="`auto` (the ansatz's own), `ring`, `linear`, `reverse_linear`, `full` or `none`"
+        "auto",
+        title="which qubits are coupled",
+        description="`auto` (the ansatz's own), `ring`, `linear`, `reverse_linear`, `full` or `none`",
     )
-    readout: Annotated[str, one_of(READOUTS)] = Field("z", description="`z`, `parity`, `probabilities` or `observable`")
+    readout: Annotated[str, one_of(READOUTS), Role.HEADLINE] = Field(
+        "z", title="what is measured", description="`z`, `parity`, `probabilities` or `observable`"
+    )
 
-    backend: str = Field("auto", description="our own `auto` or `torch`, a PennyLane device, or `ibm:NAME`")
-    gradient: Literal["auto", "backprop", "adjoint", "parameter_shift", "spsa"] = Field(
+    backend: Annotated[str, Role.EXECUTION | Role.HEADLINE] = Field(
+        "auto",
+        title="what runs the circuit",
+        description="our own `auto` or `torch`, a PennyLane device, or `ibm:NAME`",
+    )
+    gradient: Annotated[Literal["auto", "backprop", "adjoint", "parameter_shift", "spsa"], Role.EXECUTION] = Field(
         "auto", description="`auto`, `backprop`, `adjoint`, `parameter_shift` or `spsa`"
     )
-    shots: int | None = Field(None, ge=1, le=10**9, description="measurements per circuit; default: exact values")
-    depolarising: Probability = Field(0, description="probability of a random Pauli error on each wire of each gate")
-    damping: Probability = Field(0, description="probability of decay to 0 on each wire of each gate")
-    readout_error: Probability = Field(0, description="probability that a measured bit flips")
+    shots: Annotated[int | None, Role.EXECUTION | Role.HEADLINE] = Field(
+        None,
+        ge=1,
+        le=10**9,
+        title="measurements per circuit",
+        description="measurements per circuit; default: exact values",
+    )
+    depolarising: Annotated[Probability, Role.EXECUTION] = Field(
+        0,
+        title="chance of a random error at each gate",
+        description="probability of a random Pauli error on each wire of each gate",
+    )
+    damping: Annotated[Probability, Role.EXECUTION] = Field(
+        0,
+        title="chance of a qubit's decay at each gate",
+        description="probability of decay to 0 on each wire of each gate",
+    )
+    readout_error: Annotated[Probability, Role.EXECUTION] = Field(
+        0, title="chance that a measured bit flips", description="probability that a measured bit flips"
+    )
     ideal_training: bool = Field(
-        False, description="train and choose the epoch on our exact engine; back end, shots and noise only score"
+        False,
+        title="trained without noise, on exact values",
+        description="train and choose the epoch on our exact engine; back end, shots and noise only score",
     )
 
     @model_validator(mode="after")
@@ -148,6 +201,10 @@ class CircuitSettings(Settings):
         return 2**self.n_qubits if self.encoding == "amplitude" else self.n_qubits
 
     @property
+    def is_on_own_engine(self) -> bool:
+        return self.backend in OWN_ENGINES
+
+    @property
     def gate_noise(self) -> bool:
         return bool(self.depolarising or self.damping)
 
@@ -164,18 +221,48 @@ class CircuitSettings(Settings):
         )
 
 
-EXECUTION = ("backend", "gradient", "shots", "depolarising", "damping", "readout_error")
+EXECUTION = tuple(CircuitSettings.names_with(Role.EXECUTION))
 """The settings that say how a circuit is run. They may change after training."""
 
 OF_THE_FAMILY = tuple(name for name in CircuitSettings.model_fields if name not in (*EXECUTION, "ideal_training"))
 """The settings that say which built-in circuit it is."""
 
 
-def build_circuit(settings: CircuitSettings) -> Circuit:
-    """Its weights are those of `weight_shape`, row by row, and then two rows for a trainable observable."""
-    n, ansatz, slots = settings.n_qubits, ANSAETZE[settings.ansatz], count()
-    products: list[Wires] = []
-    encoding = ENCODINGS[settings.encoding](settings, products)
+def describe(settings: CircuitSettings) -> Description:
+    """Its weights are the ansatz's angles, then those of a trainable observable, then each input's factor.
+
+    An observable has four rows: two angles of its basis, a factor and an offset.
+    """
+    n, n_inputs = settings.n_qubits, settings.n_inputs
+    shapes: dict[str, tuple[int, ...]] = {"weight": settings.weight_shape}
+    shapes |= {"observable": (4, n)} if settings.readout == "observable" else {}
+    shapes |= {"input_scale": (n_inputs,)} if settings.scale_inputs else {}
+    n_weights, slots = sum(map(math.prod, shapes.values())), count()
+
+    values: list[Value] = [Term("column", slot=slot) for slot in range(n_inputs)]
+    if settings.scale_inputs:
+        values = [Term("weight", slot=slot) * x for slot, x in enumerate(values, n_weights - n_inputs)]
+    values = list(map(_SQUASHES[settings.squash], values))
+    gates = _layers(settings, ENCODINGS[settings.encoding](settings, values), slots)
+
+    observed = READOUTS[settings.readout](n)
+    measurements = [Measurement("Z" * len(wires), wires) for wires in observed or ()] or [Measurement("", (*range(n),))]
+    n_columns = n_inputs + sum(measurement.width for measurement in measurements)
+    readout = Formulas.passing(n_inputs, n_columns, n_weights)
+    if settings.readout == "observable":  # any observable of one qubit is a Z in another basis, scaled and shifted
+        gates += _rotations("RZ", n, "weight", slots) + _rotations("RY", n, "weight", slots)
+        factors, offsets = ([Term("weight", slot=next(slots)) for _ in range(n)] for _ in range(2))
+        outputs = [Term("column", slot=n_inputs + i) * factors[i] + offsets[i] for i in range(n)]
+        readout = Formulas.of(outputs, n_columns, n_weights)
+
+    circuit = Circuit(n, tuple(gates), observed, settings.encoding == "amplitude")
+    encoding = Formulas.of(values, n_inputs, n_weights)
+    return Description(BUILT_IN, shapes, encoding, circuit, tuple(measurements), readout, circuit.amplitude)
+
+
+def _layers(settings: CircuitSettings, encoding: list[Gate], slots: Iterator[int]) -> list[Gate]:
+    """The encoding and the ansatz's layers, whose rotations take the next `slots` among the weights."""
+    n, ansatz = settings.n_qubits, ANSAETZE[settings.ansatz]
     pattern = ansatz.entanglement if settings.entanglement == "auto" else settings.entanglement
     gates: list[Gate] = []
     for layer in range(settings.n_layers):
@@ -187,10 +274,4 @@ def build_circuit(settings: CircuitSettings) -> Circuit:
             gates += _cnots(pairs) if step == "CNOT" else _rotations(step, n, "weight", slots)
         if len(gates) > MOST_GATES:
             raise InputError(f"The circuit has more than {MOST_GATES:,} gates. Lower model.head.n_layers or .n_qubits.")
-    if settings.readout == "observable":  # any observable of one qubit is a Z in another basis, scaled and shifted
-        gates += _rotations("RZ", n, "weight", slots) + _rotations("RY", n, "weight", slots)
-    return Circuit(n, tuple(gates), READOUTS[settings.readout](n), settings.encoding == "amplitude", tuple(products))
-
-
-def is_entangled(settings: CircuitSettings) -> bool:
-    return any(len(gate.wires) > 1 for gate in build_circuit(settings).gates)
+    return gates

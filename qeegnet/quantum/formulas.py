@@ -141,6 +141,11 @@ class Formulas:
             places[term] = steps.setdefault(step, n_columns + n_weights + len(constants) + len(steps))
         return cls(n_columns, n_weights, tuple(constants), tuple(steps), tuple(places[value] for value in values))
 
+    @classmethod
+    def passing(cls, first: int, n_columns: int, n_weights: int) -> "Formulas":
+        """The columns from `first` on, as they are."""
+        return cls(n_columns, n_weights, (), (), tuple(range(first, n_columns)))
+
     @property
     def first_step(self) -> int:
         """The place of the first step's result."""
@@ -176,11 +181,15 @@ class PlainFormulas(nn.Module):
         for operation, steps in _stages(formulas):
             self.stages.append((operation, len(steps)))
             places += [place for operands in zip(*steps, strict=True) for place in operands]
-        self.register_buffer("constants", torch.tensor(formulas.constants, dtype=dtype), persistent=False)
+        # Each as a rounded value and the rest, so that a module which is later made double has all their digits.
+        exact = torch.tensor(formulas.constants, dtype=torch.float64)
+        rest = (exact - exact.to(dtype)).nan_to_num(0, 0, 0)
+        self.register_buffer("constants", torch.stack([exact, rest]).to(dtype), persistent=False)
         self.register_buffer("places", torch.tensor([*places, *formulas.outputs], dtype=torch.long), persistent=False)
 
     def forward(self, columns: Tensor, weights: Tensor) -> Tensor:
-        shared = [values.to(columns.dtype).expand(columns.shape[0], -1) for values in (weights, self.constants)]
+        constants = self.constants.double().sum(0) if columns.dtype == torch.float64 else self.constants[0]
+        shared = [values.to(columns.dtype).expand(columns.shape[0], -1) for values in (weights, constants)]
         row, start = torch.cat([columns, *shared], 1), 0
         for operation, size in self.stages:
             stop = start + size * N_OPERANDS[operation]
@@ -203,6 +212,7 @@ def _stages(formulas: Formulas) -> Iterator[tuple[str, list[tuple[int, ...]]]]:
         known += len(run)
 
 
+_LONGEST_LABEL = 12  # terms; a longer formula is drawn as f(x), f(w) or f(x,w)
 _SIGNS = {"add": ("+", 1), "mul": ("*", 2), "div": ("/", 2), "pow": ("^", 3), "greater": (">", 0)}
 
 
@@ -228,3 +238,18 @@ def short_number(number: float) -> str:
             factor = {1: "", -1: "-"}.get(round(numerator), f"{round(numerator)}*")
             return f"{factor}pi" if denominator == 1 else f"{factor}pi/{denominator}"
     return f"{number:.3g}"
+
+
+def label_of(value: Value) -> str:
+    """The formula as a drawing shows it, or only what it depends on if it is long."""
+    terms = list(walk([value]))
+    if len(terms) > _LONGEST_LABEL or any(term.operation == "unknown" for term in terms):
+        operations = {term.operation for term in terms}
+        return f"f({','.join(name for name, leaf in (('x', 'column'), ('w', 'weight')) if leaf in operations)})"
+
+    def name_of(value: Value) -> str | None:
+        if not isinstance(value, Term):
+            return short_number(value)
+        return None if value.operands else f"{'x' if value.operation == 'column' else 'w'}{value.slot}"
+
+    return as_text(value, name_of)

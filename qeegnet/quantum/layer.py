@@ -1,24 +1,180 @@
-"""A trainable circuit as a torch module."""
+"""Circuits as torch modules, and finding them in a network."""
 
+import logging
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
+from qeegnet.errors import InputError
 from qeegnet.precision import in_full_precision
-from qeegnet.quantum import execution
-from qeegnet.quantum.circuit import engine_inputs
-from qeegnet.quantum.family import CircuitSettings, build_circuit
-from qeegnet.quantum.remote import OWN_ENGINES
-from qeegnet.quantum.simulator import Simulator
+from qeegnet.quantum import remote
+from qeegnet.quantum.circuit import Circuit, is_real, primitives
+from qeegnet.quantum.description import Description
+from qeegnet.quantum.engine import Engine, Size, require_room
+from qeegnet.quantum.family import BUILT_IN, OF_THE_FAMILY, CircuitSettings, describe
+from qeegnet.schema import Idle, settle
 
-_REAL_ENCODINGS = ("angle", "ladder", "amplitude")
-_SQUASHES: dict[str, Callable[[Tensor], Tensor]] = {"tanh": lambda x: math.pi / 2 * x.tanh(), "arctan": torch.atan}
+if TYPE_CHECKING:
+    from qeegnet.quantum.importing.as_written import AsWritten
+    from qeegnet.quantum.importing.loading import Loaded
+
+log = logging.getLogger("qeegnet")
+
+_FEWER_QUBITS = "lower model.head.n_qubits"
 
 
-class QuantumLayer(nn.Module):
+class CircuitLayer(nn.Module):
+    """Your own circuit as a torch module, from (..., n_inputs) to (..., n_outputs).
+
+    The circuit is compiled once, checked against its source, and run on the engines of `QuantumLayer`. One that cannot
+    be compiled runs on PennyLane as written, and a note says why.
+
+    Parameters
+    ----------
+    circuit : PennyLane function, QNode or TorchLayer, Qiskit circuit, or path of an OpenQASM file
+        A function takes the inputs and its weights, and returns measurements. Of a Qiskit or OpenQASM circuit's
+        parameters, those called `x` are the inputs and all others weights.
+    weight_shapes : dict, optional
+        For a function: the shape of each of its arguments but the inputs. By default, its attribute of that name.
+    n_inputs : int, optional
+        For a function: how many inputs it takes. By default, its attribute of that name, or else a number that fits.
+    **options
+        `backend`, `gradient`, `shots`, `depolarising`, `damping`, `readout_error` and `ideal_training`, as for
+        `QuantumLayer`. For Qiskit and OpenQASM also `readout`: "z", "parity" or "probabilities".
+
+    Attributes
+    ----------
+    weight : Parameter
+        All its weights, uniform in [0, 2 pi) at the start. Several tensors lie in one row; see `named_weights`.
+    n_inputs, n_outputs : int
+
+    Examples
+    --------
+    >>> import pennylane as qml
+    >>> def circuit(inputs, scale, angle):
+    ...     qml.RY(scale * inputs[..., 0], 0)
+    ...     qml.IsingXX(angle, [0, 1])
+    ...     return qml.probs([0, 1])
+    >>> CircuitLayer(circuit, {"scale": 1, "angle": 1}, n_inputs=1)(torch.zeros(5, 1)).shape
+    torch.Size([5, 4])
+    """
+
+    def __init__(
+        self, circuit: Any, weight_shapes: Mapping[str, Any] | None = None, n_inputs: int | None = None, **options: Any
+    ) -> None:
+        super().__init__()
+        settings = CircuitSettings.parse(options)
+        self.settings, self.training_settings = settings, settings.ideal() if settings.ideal_training else settings
+        self.engine: Engine | None = None
+        self._as_written: AsWritten | None = None
+        start = None
+        if isinstance(circuit, Description):
+            self._take(circuit)
+        else:
+            if not hasattr(circuit, "obstacle"):  # which a head has loaded already
+                circuit = load_circuit(circuit, settings, "", weight_shapes, n_inputs)
+                for note in settle(idle_family_settings(circuit, settings, "")):
+                    log.warning(note)
+            self._take(circuit.description or circuit)
+            start = circuit.source.start
+
+        self._make_parameters(start)
+        self.require_memory(1, torch.device("cpu"))
+        if not settings.is_on_own_engine:
+            from qeegnet.quantum.devices import require_device
+
+            require_device(settings.with_changes(n_qubits=self.n_qubits))
+
+    def _take(self, circuit: "Description | Loaded") -> None:
+        if isinstance(circuit, Description):
+            self.engine, self.name, self.weight_shapes = Engine(circuit), circuit.name, circuit.weight_shapes
+            self.n_qubits, self.n_inputs, self.n_outputs = circuit.circuit.n_qubits, circuit.n_inputs, circuit.n_outputs
+            return
+        from qeegnet.quantum.importing.as_written import AsWritten
+
+        self._as_written = written = AsWritten(circuit, self.settings)
+        self.name, self.weight_shapes = circuit.source.name, circuit.source.weight_shapes
+        self.n_qubits, self.n_inputs, self.n_outputs = written.n_qubits, circuit.call.n_inputs, written.n_outputs
+
+    def _make_parameters(self, start: Tensor | None) -> None:
+        shapes = list(self.weight_shapes.values())
+        shape = shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
+        self.weight = nn.Parameter(
+            2 * math.pi * torch.rand(shape) if start is None else start.float().reshape(shape).clone()
+        )
+
+    def all_weights(self) -> Tensor:
+        """Its parameters as one tensor, in the order in which the circuit numbers them."""
+        return self.weight
+
+    @property
+    def circuit(self) -> Circuit | None:
+        """Its gates, if it was compiled."""
+        return self.engine.description.circuit if self.engine else None
+
+    @property
+    def effective_settings(self) -> CircuitSettings:
+        """With the device and shots of the user's own QNode, where those serve."""
+        return self._as_written.effective(self.settings) if self._as_written else self.settings
+
+    def named_weights(self) -> dict[str, Tensor]:
+        """Its weights, with the names and shapes that the circuit gives them."""
+        from qeegnet.quantum.importing.source import named_weights
+
+        return named_weights(self.all_weights(), self.weight_shapes)
+
+    def without_entanglement(self) -> Self:
+        """Removes every gate on more than one wire."""
+        if self.engine is None:
+            raise InputError(f"The control no_entanglement needs a compiled circuit, and {self.name} is none. Drop it.")
+        self.engine = Engine(self.engine.description.without_entanglement())
+        return self
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        rows, settings = self._rows(inputs), self.training_settings if self.training else self.settings
+        engine = cast(Engine, self._modules.get("engine"))  # past torch's `__getattr__` and `__call__`, for speed
+        run = self._as_written or engine.forward
+        outputs = in_full_precision(run, rows, self.all_weights(), settings)
+        return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], self.n_outputs)
+
+    def _rows(self, inputs: Tensor) -> Tensor:
+        if inputs.shape[-1] != self.n_inputs:
+            raise ValueError(
+                f"The circuit takes {self.n_inputs} inputs on the last axis, not shape {tuple(inputs.shape)}."
+            )
+        return inputs if inputs.ndim == 2 else inputs.reshape(-1, self.n_inputs)
+
+    def bill(self, n_trained: int, n_evaluated: int) -> remote.Bill:
+        """The circuits that a remote device is sent for `n_trained` inputs with gradients, `n_evaluated` without."""
+        runner = self._as_written or self.engine
+        assert runner is not None
+        return runner.bill(self.settings, n_trained, n_evaluated)
+
+    def approve(self, n_trained: int, n_evaluated: int) -> None:
+        """Ask the user before a remote device gets `n_trained` inputs with gradients, `n_evaluated` without."""
+        remote.ask(self.bill(n_trained, n_evaluated))
+
+    def require_memory(self, n_circuits: int, device: torch.device) -> None:
+        """Refuse a qubit count whose states cannot fit on `device` when `n_circuits` are trained at once."""
+        if self.engine is not None:
+            circuit, bases = self.engine.description.circuit, self.engine.bases
+            whole_states = circuit.amplitude or any(basis.circuit.observed is None for basis in bases)
+            size = Size(self.n_qubits, len(primitives(circuit).gates), is_real(circuit), whole_states)
+            fix = _FEWER_QUBITS if self.name == BUILT_IN else f"give {self.name} fewer wires"
+            require_room(size, self.settings, n_circuits, device, fix)
+
+    def extra_repr(self) -> str:
+        return f"{self.name}, n_qubits={self.n_qubits}, n_inputs={self.n_inputs}, n_outputs={self.n_outputs}"
+
+
+class QuantumLayer(CircuitLayer):
     """A trainable quantum circuit as a torch module, from (..., n_inputs) to (..., n_outputs).
 
     The defaults are the circuit of QEEGNet. Input i is encoded as RY(x_i) on qubit i, each layer is a ring of
@@ -94,43 +250,25 @@ class QuantumLayer(nn.Module):
         **options: Any,
     ) -> None:
         arguments = locals()  # each setting of a circuit is an argument of the same name
-        named = {name: arguments[name] for name in CircuitSettings.model_fields}
-        super().__init__()
-        settings = CircuitSettings.parse(named | options)
-        self.settings, self.training_settings = settings, settings.ideal() if settings.ideal_training else settings
-        self.require_memory(1, torch.device("cpu"))
-        if settings.backend not in OWN_ENGINES:
-            from qeegnet.quantum.devices import require_device
+        settings = CircuitSettings.parse({name: arguments[name] for name in CircuitSettings.model_fields} | options)
+        # The description lists every input and output, so one that no memory could hold is refused before it is made.
+        whole_states = settings.readout == "probabilities" or settings.encoding == "amplitude"
+        require_room(Size(settings.n_qubits, 2, True, whole_states), settings, 1, torch.device("cpu"), _FEWER_QUBITS)
+        super().__init__(describe(settings), **settings.plain())
 
-            require_device(settings)
-        self.circuit = build_circuit(settings)
-        self.n_qubits, self.n_inputs = settings.n_qubits, settings.n_inputs
-        self.n_outputs = len(self.circuit.observed) if self.circuit.observed else 2**settings.n_qubits
-        self.simulator = Simulator(self.circuit)
-
-        self.weight = nn.Parameter(2 * math.pi * torch.rand(settings.weight_shape))
-        self.input_scale = nn.Parameter(torch.ones(self.n_inputs)) if settings.scale_inputs else None
+    def _make_parameters(self, start: Tensor | None) -> None:
+        shapes = self.weight_shapes
+        self.weight = nn.Parameter(2 * math.pi * torch.rand(shapes["weight"]))
+        self.input_scale = nn.Parameter(torch.ones(self.n_inputs)) if "input_scale" in shapes else None
         self.observable = None  # per qubit: two angles of its basis, a factor and an offset
-        if settings.readout == "observable":
-            self.observable = nn.Parameter(torch.tensor([[0.0], [0], [1], [0]]).repeat(1, settings.n_qubits))
+        if "observable" in shapes:
+            self.observable = nn.Parameter(torch.tensor([[0.0], [0], [1], [0]]).repeat(1, self.n_qubits))
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        if inputs.shape[-1] != self.n_inputs:
-            raise ValueError(
-                f"The circuit takes {self.n_inputs} inputs on the last axis, not shape {tuple(inputs.shape)}."
-            )
-        settings = self.training_settings if self.training else self.settings
-        rows = inputs if inputs.ndim == 2 else inputs.reshape(-1, self.n_inputs)
-        outputs = in_full_precision(self._run, rows, self.angles(), settings)
-        if self.observable is not None:
-            outputs = outputs * self.observable[2] + self.observable[3]
-        return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], self.n_outputs)
-
-    def is_only_its_circuit(self) -> bool:
-        """Whether its inputs go straight to the gates, and its outputs are what those observe."""
-        circuit, settings = self.circuit, self.settings
-        is_encoded = settings.scale_inputs or settings.squash != "none" or circuit.amplitude or circuit.products
-        return not is_encoded and settings.readout in ("z", "parity")
+    def all_weights(self) -> Tensor:
+        """Its parameters as one tensor, in the order in which the circuit numbers them."""
+        if len(self.weight_shapes) == 1:
+            return self.weight
+        return torch.cat([getattr(self, name).flatten() for name in self.weight_shapes])
 
     def angles(self) -> Tensor:
         """The trainable angles, in the order of the circuit's slots."""
@@ -138,35 +276,58 @@ class QuantumLayer(nn.Module):
 
     def encode(self, rows: Tensor) -> Tensor:
         """From the layer's inputs, `rows` of (batch, n_inputs), to the circuit's."""
-        if self.input_scale is not None:
-            rows = rows * self.input_scale
-        if self.settings.squash != "none":
-            rows = _SQUASHES[self.settings.squash](rows)
-        return engine_inputs(self.circuit, rows)
-
-    def _run(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
-        return execution.run([self.simulator], settings, self.encode(rows), weights)[0]
-
-    @property
-    def effective_settings(self) -> CircuitSettings:
-        """The circuit's settings, with the back end and the shots that it runs with."""
-        return self.settings
-
-    def approve(self, n_trained: int, n_evaluated: int) -> None:
-        """Ask the user before a remote device gets `n_trained` inputs with gradients, `n_evaluated` without."""
-        execution.approve([self.circuit], self.settings, n_trained, n_evaluated)
-
-    def require_memory(self, n_circuits: int, device: torch.device) -> None:
-        """Refuse a qubit count whose states cannot fit on `device` when `n_circuits` are trained at once."""
-        settings, n = self.settings, self.settings.n_qubits
-        size = execution.Size(
-            n_qubits=n,
-            n_gates=2 * n * (1 + settings.weight_shape[0]),
-            is_real=settings.ansatz in ("ring", "real_amplitudes") and settings.encoding in _REAL_ENCODINGS,
-            whole_states=settings.readout == "probabilities" or settings.encoding == "amplitude",
-        )
-        execution.require_room(size, settings, n_circuits, device, "lower model.head.n_qubits")
+        assert self.engine is not None
+        return self.engine.encode(rows, self.all_weights())
 
     def extra_repr(self) -> str:
         names = ["n_qubits", "n_layers", *sorted(self.settings.changed() - {"n_qubits", "n_layers"})]
         return ", ".join(f"{name}={getattr(self.settings, name)!r}" for name in names)
+
+
+def circuit_layers(network: nn.Module) -> list[CircuitLayer]:
+    """Every circuit in a torch module, wherever it sits."""
+    return [module for module in network.modules() if isinstance(module, CircuitLayer)]
+
+
+@contextmanager
+def dry_run(network: nn.Module) -> Iterator[Counter[CircuitLayer]]:
+    """Within this block the network's circuits give zeros, and only count their rows. No device is called."""
+    counts: Counter[CircuitLayer] = Counter()
+
+    def count(layer: CircuitLayer, inputs: Tensor) -> Tensor:
+        counts[layer] += len(layer._rows(inputs))
+        return inputs.new_zeros(*inputs.shape[:-1], layer.n_outputs)
+
+    layers = [layer for layer in circuit_layers(network) if "forward" not in vars(layer)]
+    for layer in layers:
+        vars(layer)["forward"] = partial(count, layer)
+    try:
+        yield counts
+    finally:
+        for layer in layers:
+            del vars(layer)["forward"]
+
+
+def load_circuit(
+    code: Any, settings: CircuitSettings, name: str, weight_shapes: Any = None, n_inputs: int | None = None
+) -> "Loaded":
+    from qeegnet.quantum.importing.kinds import source_of
+    from qeegnet.quantum.importing.loading import load  # imports PennyLane
+
+    source = source_of(code, settings, name, weight_shapes)
+    source = replace(source, n_inputs=n_inputs) if n_inputs else source
+    loaded = load(source, settings.n_qubits, may_widen="n_qubits" not in settings.changed())
+    if loaded.description is None:
+        log.warning("%s runs on PennyLane as written, which is slower, because %s.", source.name, loaded.obstacle)
+    return loaded
+
+
+def idle_family_settings(loaded: "Loaded", settings: CircuitSettings, prefix: str) -> Iterator[Idle]:
+    """The settings that describe a built-in circuit, beside a circuit that has no use for them."""
+    circuit = loaded.source.name
+    for name in sorted((settings.changed() & set(OF_THE_FAMILY)) - set(loaded.source.settings_used)):
+        if name in ("n_qubits", "n_layers"):
+            yield Idle(f"{prefix}{name} has no effect on {circuit}, which has sizes of its own.")
+        else:
+            fix = "Drop it, or the preset that sets it."
+            yield Idle(f"{prefix}{name} describes a built-in circuit, and has no effect on {circuit}. {fix}", True)

@@ -14,17 +14,8 @@ _LONGEST = 60  # terms; a longer formula is left to the caller
 _PREPARED = "the angles that prepare the normalised inputs (Mottonen et al. 2005)"
 
 
-def as_qasm(circuit: Circuit, weights: Sequence[float]) -> str:
-    """Of a built-in circuit. Wire i is q[i]."""
-    n_inputs = 2**circuit.n_qubits - 1 if circuit.amplitude else circuit.n_qubits
-    names = [f"x{slot}" for slot in range(n_inputs)]
-    products = ["*".join(f"(pi-x{slot})" for slot in slots) for slots in circuit.products]
-    note = f"Replace the zeros with {_PREPARED}." if circuit.amplitude else "Replace the zeros with the inputs."
-    return _program(circuit, weights, names, [*names, *products], [note])
-
-
-def description_as_qasm(description: Description, weights: Sequence[float]) -> str:
-    """Of a user's circuit. An angle whose formula OpenQASM cannot write is one more parameter, a0, a1 and so on."""
+def as_qasm(description: Description, weights: Sequence[float]) -> str:
+    """Wire i is q[i]. An angle whose formula OpenQASM cannot write is one more parameter, a0, a1 and so on."""
     circuit, values = description.circuit, description.encoding.values(weights)
     names, notes = [f"x{slot}" for slot in range(description.n_inputs)], ["Replace the zeros with the inputs."]
     arguments: list[str] = []

@@ -1,13 +1,15 @@
-"""Asks before circuits go to a device that may queue or bill."""
+"""Circuits go to a device that may queue or bill only as far as the user has agreed."""
 
 import os
 import sys
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
-from qeegnet.errors import InputError
-from qeegnet.quantum.family import CircuitSettings
+from qeegnet.errors import InputError, RunError
+from qeegnet.quantum.family import OWN_ENGINES, CircuitSettings
 
-OWN_ENGINES = ("auto", "torch")
 _LOCAL = (
     "default.",
     "lightning.",
@@ -19,7 +21,23 @@ _LOCAL = (
     "braket.local",
     "qulacs.",
 )
-_approved: Counter[str] = Counter()  # circuits, by back end
+
+
+class Device(NamedTuple):
+    backend: str
+    shots: int | None
+
+
+Bill = Counter[Device]
+"""The circuits that some work sends to each remote device."""
+
+
+class _Account(NamedTuple):
+    agreed: Bill  # and not yet sent
+    may_ask: bool
+
+
+_account = _Account(Bill(), may_ask=True)
 
 
 def is_remote(backend: str) -> bool:
@@ -32,21 +50,62 @@ def executions(settings: CircuitSettings, n_angles: int, training: bool) -> int:
     return 1 + training * 2 * (1 if settings.gradient == "spsa" else n_angles)
 
 
-def approve(settings: CircuitSettings, n_circuits: int) -> None:
+def bill_for(settings: CircuitSettings, n_circuits: int) -> Bill:
+    """Empty unless the circuits go to a remote device."""
+    return +Bill({Device(settings.backend, settings.shots): n_circuits * is_remote(settings.backend)})
+
+
+def times(bill: Bill, factor: int) -> Bill:
+    return +Bill({device: factor * n_circuits for device, n_circuits in bill.items()})
+
+
+def ask(bill: Bill) -> None:
     """Say what the work will take and ask once, unless QEEGNET_YES (the commands' --yes) has answered already."""
-    if not is_remote(settings.backend) or _approved[settings.backend] >= n_circuits:
+    if bill <= _account.agreed:
         return
-    shots = f" of {settings.shots:,} shots each, {n_circuits * settings.shots:,} shots in all" if settings.shots else ""
-    cost = f"This sends up to {n_circuits:,} circuits{shots}, to the remote device {settings.backend}."
+    cost = " ".join(map(_cost, bill.items()))
+    if not _account.may_ask:
+        raise RunError(
+            f"it needs more than was agreed, and a worker cannot ask. {cost} To be asked, run it with jobs=1."
+        )
     if os.environ.get("QEEGNET_YES") == "1":
         print(cost, file=sys.stderr)
     elif not (sys.stdin and sys.stdin.isatty()):
         raise InputError(f"{cost} To agree, add --yes, or set QEEGNET_YES=1.")
     elif input(f"{cost} Go on? [y/N] ").strip().lower() not in ("y", "yes"):
-        raise InputError(f"Nothing was sent to {settings.backend}.")
-    _approved[settings.backend] = n_circuits
+        raise InputError(f"Nothing was sent to {' or '.join(dict.fromkeys(device.backend for device in bill))}.")
+    _account.agreed.update(bill - _account.agreed)
 
 
-def spend(settings: CircuitSettings, n_circuits: int) -> None:
-    approve(settings, n_circuits)
-    _approved[settings.backend] -= n_circuits * is_remote(settings.backend)
+def _cost(item: tuple[Device, int]) -> str:
+    (backend, shots), n_circuits = item
+    each = f" of {shots:,} shots each, {n_circuits * shots:,} shots in all" if shots else ""
+    return f"This sends up to {n_circuits:,} circuits{each}, to the remote device {backend}."
+
+
+def spend(bill: Bill) -> None:
+    """Just before circuits are sent."""
+    ask(bill)
+    _account.agreed.subtract(bill)
+
+
+@contextmanager
+def agreed(bill: Bill) -> Iterator[None]:
+    """Ask for a whole command's work. What it leaves unsent lapses with the block."""
+    before = _account.agreed.copy()
+    ask(bill)
+    try:
+        yield
+    finally:
+        _account.agreed.subtract(_account.agreed - before)
+
+
+@contextmanager
+def budget(bill: Bill) -> Iterator[None]:
+    """For a worker, which has nobody to ask: it may send this much, and no more."""
+    global _account
+    before, _account = _account, _Account(bill.copy(), may_ask=False)
+    try:
+        yield
+    finally:
+        _account = before

@@ -12,8 +12,8 @@ from qeegnet.reporting import statistics
 from qeegnet.reporting.designs import Design, design_of
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.verdicts import circuit_verdicts, judge
-from qeegnet.runs.results import Summary
 from qeegnet.schema import Settings
+from qeegnet.stored.results import Summary
 
 FORMAT = 1
 

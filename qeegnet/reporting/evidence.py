@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from qeegnet.models.description.summary import in_the_circuits_place
+from qeegnet.models.settings import model_for
 from qeegnet.reporting import difference_figure, score_figures, tables
 from qeegnet.reporting.comparison import ComparisonRecord, PairTest
 from qeegnet.reporting.page import Page
@@ -36,7 +36,7 @@ _SCORE_CAPTIONS = {
 
 def sorted_warnings(runs: Sequence[Run], comparison: ComparisonRecord) -> tuple[list[str], list[str]]:
     """Those about leaks, which come even before the answer, and the others."""
-    texts = tuple(text for run in runs for text in (run.test_leak, *run.results.get("leaks", {}).values()) if text)
+    texts = tuple(text for run in runs for text in (run.test_leak, *run.results["leaks"].values()) if text)
     leaks = [warning for warning in comparison["warnings"] if warning.endswith(texts)]
     return leaks, [warning for warning in comparison["warnings"] if warning not in leaks]
 
@@ -58,7 +58,7 @@ def add_controls(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) 
     for name, controls in comparison["controls"].items():
         for control in controls:
             kind = control.removeprefix(f"{name}-")
-            rows.append([control, in_the_circuits_place(models[name], kind), _QUESTIONS.get(kind, "")])
+            rows.append([control, model_for(models[name]).in_the_circuits_place(kind), _QUESTIONS.get(kind, "")])
         if models[name].paths.are_used:
             sentences.append(f"The controls of {name} replace only the circuit, and keep its linear paths.")
     page.say("text", [" ".join(sentences)])

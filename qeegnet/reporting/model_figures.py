@@ -10,28 +10,34 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from qeegnet.errors import InputError
-from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.kernels import plain_torch
 from qeegnet.models.eegnet.backbone import EEGNetBackbone
 from qeegnet.models.eegnet.mixed_first import run_mixed_first
-from qeegnet.models.network import Network, circuits_per_trial, quantum_layer_of
+from qeegnet.models.network import Network
+from qeegnet.models.own_modules import rows_per_trial
 from qeegnet.models.paths.network import NetworkWithPaths
-from qeegnet.models.settings import model_for
-from qeegnet.own_code import is_importable, was_given
-from qeegnet.quantum.drawing import Drawing, draw
+from qeegnet.quantum import CircuitLayer
+from qeegnet.quantum.description import Description
+from qeegnet.quantum.drawing import draw
+from qeegnet.quantum.family import BUILT_IN
 from qeegnet.reporting.canvas import MARKERS, colour, label, legend, panels
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
+from qeegnet.stored.checkpoint import Checkpoint
 
 
-def drawing_of(run: Run) -> Drawing | None:
+def drawing_of(run: Run) -> Description | None:
     """The user's circuit is drawn from its description in a checkpoint, so that none of their code runs."""
-    if not (run.settings.model.head.code and run.results["folds"]):
-        return run.model.circuit_to_draw()
+    if not run.settings.model.head.code:
+        return run.model.circuit()
     try:
-        return model_for(Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt")).model).circuit_to_draw()
-    except InputError:  # a folder that was copied without its checkpoints
+        return Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt")).circuit()
+    except (InputError, IndexError):  # a folder that was copied without its checkpoints, or has none yet
         return None
+
+
+def title_of(circuit: Description) -> str:
+    return "The circuit" if circuit.name == BUILT_IN else f"The circuit {circuit.name}"
 
 
 def circuit(run: Run) -> Figure | None:
@@ -46,11 +52,12 @@ def _network(run: Run, allow_code: bool) -> tuple[Checkpoint, nn.Module] | None:
     """None if the run has none, or if building it would run code that has not been allowed."""
     if run.guessing or not run.results["folds"]:
         return None
-    checkpoint = Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt"))
-    model = model_for(checkpoint.model.ideal())  # no report calls a device
-    if not all(was_given(part) or (allow_code and is_importable(part)) for part in model.own_parts().values()):
+    stored = Checkpoint.read(path := run.fold_file(run.results["folds"][0], "best.ckpt"))
+    try:
+        checkpoint = stored.trusted(path, allow_code)
+    except InputError:
         return None
-    network = model.predictor(checkpoint.shape, checkpoint.weights, torch.device("cpu")).network
+    network = checkpoint.ideal().predictor(torch.device("cpu")).network  # no report calls a device
     return None if network is None else (checkpoint, network)
 
 
@@ -146,11 +153,11 @@ def cost_table(runs: Sequence[Run], allow_code: bool) -> ReportTable | None:
         if (found := _network(run, allow_code)) is None:
             continue
         checkpoint, network = found
-        x, layer = torch.zeros(1, checkpoint.shape.n_chans, checkpoint.shape.n_times), quantum_layer_of(network)
-        angles = gates = ""
-        if layer is not None:
-            angles = str(layer.weight.numel() if layer.weight.requires_grad else 0)
-            gates = f"{circuits_per_trial(network)} x {len(layer.circuit.gates)}" if layer.circuit else ""
+        x, circuits = torch.zeros(1, *checkpoint.shape[:2]), rows_per_trial(network, checkpoint.shape)
+        angles = str(sum(layer.weight.numel() * layer.weight.requires_grad for layer in circuits)) if circuits else ""
+        gates = " + ".join(
+            f"{n_rows} x {len(layer.circuit.gates)}" for layer, n_rows in circuits.items() if layer.circuit
+        )
         network.requires_grad_(False)
         operations, times = _multiply_adds(network, x), []
         for _ in range(21):
@@ -193,5 +200,6 @@ def _multiply_adds(network: nn.Module, x: Tensor) -> int:
         else:
             network(x)
     counts = counter.get_flop_counts()
-    simulating = sum(sum(counts[name].values()) for name in counts if name.endswith((".simulator", ".engine")))
+    circuits = {name.rpartition(".")[2] for name, layer in network.named_modules() if isinstance(layer, CircuitLayer)}
+    simulating = sum(sum(counts[name].values()) for name in counts if name.rpartition(".")[2] in circuits)
     return (counter.get_total_flops() - simulating) // 2

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from qeegnet.inference.checkpoint import Checkpoint
 from qeegnet.models.paths.evoked import EvokedPath
 from qeegnet.models.paths.spectral import SpectralPath
 from qeegnet.reporting.canvas import colour, panels
 from qeegnet.reporting.scores import Run
+from qeegnet.stored.checkpoint import Checkpoint
 
 CAPTION = (
     "What the linear paths add to the class scores (logits) of the training trials, as a root mean square. A peak "

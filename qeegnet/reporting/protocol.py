@@ -3,29 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qeegnet.data.splitting.splits import SplitSettings
+from qeegnet.data.splitting.splits import SPLITS, SplitSettings
 from qeegnet.errors import counted, listing
-from qeegnet.models.description.summary import is_network
+from qeegnet.models.settings import model_for
 from qeegnet.reporting.names import data_name
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
 from qeegnet.runs.settings import RunSettings
+from qeegnet.schema import Role
 from qeegnet.settings.values import value_text
 from qeegnet.training.recipe import RecipeSettings
 
-_PREPROCESSING = {
-    "tmin": "start {} s",
-    "tmax": "end {} s",
-    "window": "windows of {} s",
-    "reference": "reference: {}",
-    "notch": "notch filter at {} Hz",
-    "band": "pass band {} Hz",
-    "resample": "resampled to {} Hz",
-    "reject": "trials above {} µV dropped",
-    "align": "{} alignment",
-    "scale": "scaled by {}",
-    "keep": "channels kept: {}",
-}
 _RECIPE = {
     "epochs": "{} epochs",
     "batch_size": "batches of {}",
@@ -58,31 +46,25 @@ def split_sentence(split: SplitSettings, is_cohort: bool = False) -> str:
     sessions = "their last session, by name"
     if split.test_sessions:
         sessions = f"their session{'s' if len(split.test_sessions) > 1 else ''} {listing(split.test_sessions)}"
-    how = {
-        "cross_session": f"Each subject's own model is tested on {sessions}, and trained on their other sessions",
-        "loso": "Each subject is tested in turn, by a model that was trained on the other subjects",
-        "kfold": f"The {parts} are dealt into {split.n_folds} parts, each tested by a model trained on the others",
-        "holdout": f"{split.test_fraction:.0%} of the {parts} are set aside to test a model trained on the rest",
-        "fixed_subjects": f"Models are tested on fixed subjects ({listing(split.test_subjects or [])}) and trained "
-        "on others",
-        "cross_dataset": "Models are trained on other datasets, and tested on this one",
-        "all": "One model is trained on all the data, and none are left to test it",
-    }.get(split.kind, f"The split is {split.kind}")
+    values = {"units": parts, "test_sessions": sessions, "test_subjects": listing(split.test_subjects or [])}
+    how = SPLITS[split.kind].words.format_map(split.plain() | values)
     repeats = f", in {split.repeats} different draws" if split.repeats > 1 else ""
     return f'{how}{repeats}. One such division of the data is a "fold".'
 
 
 def preprocessing_text(settings: RunSettings) -> str:
+    """Every setting that cut, changed or dropped trials, in the words of its definition."""
     data, values = settings.data, settings.data.model_dump()
-    if data.scale == "channel" and not is_network(settings.model):  # pipelines see microvolts
+    if data.scale == "channel" and not model_for(settings.model).learns_in_epochs:  # pipelines see microvolts
         values["scale"] = None
     low, high = data.band or (None, None)
     if not (low and high):
         values["band"] = f"above {low:g}" if low else f"below {high:g}" if high else None
+    stated = data.names_with(Role.CUT | Role.PREPROCESSING | Role.REJECTION | Role.SAMPLING)
     steps = [
-        text.format(value_text(values[name]))
-        for name, text in _PREPROCESSING.items()
-        if values[name] not in (None, "none", [])
+        (field.title or f"{name} {{}}").format(value_text(values[name]))
+        for name, field in type(data).model_fields.items()
+        if (name in stated or field.title) and values[name] not in (None, "none", []) and values[name] is not False
     ]
     return "; ".join(steps) or "none"
 
@@ -126,12 +108,12 @@ def _protocol_of(run: Run) -> dict[str, str]:
         "pre-training": "; ".join(pretraining) or "none",
         "random seeds": listing(settings.seeds),
     }
-    if run.model.uses("recipe"):
+    if run.model.reads("recipe"):
         items["recipe"] = _recipe_text(settings.recipe)
     if any(fold["refitted"] for fold in folds):
         when = f"in the last {settings.recipe.refit:.0%} of the epochs" if "recipe" in items else "in a second fit"
         items["refit"] = f"{when}, the model learnt from the validation {counted_in} too"
-    if devices := {fold["device"] for fold in folds if "device" in fold}:
+    if devices := {fold["device"] for fold in folds if fold["device"]}:
         items["device"] = listing(sorted(devices))
     return items | {"versions": _stated(run.results["versions"])}
 

@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qeegnet.errors import listing
-from qeegnet.models.description.listed_settings import model_settings
-from qeegnet.models.description.summary import model_summary
+from qeegnet.models.listing import model_settings
 from qeegnet.reporting import evidence, model_figures, path_figures, pipeline_figures, score_figures, tables
 from qeegnet.reporting.answer import short_answer
 from qeegnet.reporting.comparison import ComparisonRecord, headlines
@@ -89,7 +88,7 @@ def _training_caption(runs: Sequence[Run], named: Sequence[Run]) -> str:
         "The loss (lower is better) after each epoch, which is one pass over the training trials: its mean over folds "
         "and seeds, and their range. Validation trials are set aside from training to watch it, and are not the test."
     ]
-    if any(run.model.uses("recipe") and fold["refitted"] for run in runs for fold in run.results["folds"]):
+    if any(run.model.learns_in_epochs and fold["refitted"] for run in runs for fold in run.results["folds"]):
         sentences.append(
             'In the last epochs, the "refit", the network learns from the validation trials too, so their curve ends.'
         )
@@ -105,14 +104,14 @@ def _training_caption(runs: Sequence[Run], named: Sequence[Run]) -> str:
 
 def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
     page.heading(f"The model {run.name}")
-    page.say("text", [model_summary(run.settings.model)])
+    page.say("text", [run.model.summary()])
     page.table(settings_table(f"{run.name}_settings", model_settings(run.settings.model)))
     drawn = model_figures.drawing_of(run)
     figures: list[tuple[Any, ...]] = [
         (
             "circuit",
-            f"{drawn.title if drawn else ''}. Each line is a qubit, and its gates act from left to right. Blue gates "
-            "carry the data, orange ones are trained, and upright links couple qubits.",
+            f"{model_figures.title_of(drawn) if drawn else ''}. Each line is a qubit, and its gates act from left to "
+            "right. Blue gates carry the data, orange ones are trained, and upright links couple qubits.",
             model_figures.circuit,
         ),
         ("paths", path_figures.CAPTION, path_figures.path_influence),

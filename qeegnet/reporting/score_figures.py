@@ -38,7 +38,7 @@ def paired_scores(comparison: ComparisonRecord) -> Figure | None:
 
 
 def learning_curves(runs: Sequence[Run]) -> Figure | None:
-    runs = [run for run in runs if run.results["folds"] and not run.guessing and run.model.uses("recipe")]
+    runs = [run for run in runs if run.results["folds"] and not run.guessing and run.model.learns_in_epochs]
     if not runs:
         return None
     size = {1: (5, 2.4), 2: (3, 2.4)}.get(len(runs), (2, 1.9))

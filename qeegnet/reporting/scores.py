@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qeegnet.csv_files import read_csv
 from qeegnet.data.ids import natural_order
-from qeegnet.data.splitting.audit import LEAKY_TEST
 from qeegnet.errors import listing
 from qeegnet.models.contract import Model
 from qeegnet.models.settings import model_for
 from qeegnet.reporting.names import fold_name
-from qeegnet.runs.results import FoldResult, RunRecord, Summary, read_results, summarise, version_warnings, with_pooled
+from qeegnet.runs.results import current_results, summarise, with_pooled
 from qeegnet.runs.settings import RunSettings
+from qeegnet.stored.results import FoldResult, RunRecord, Summary, read_predictions, version_warnings
 from qeegnet.training.metrics import pooled_scores
 
 _PLACES = ("subject", "session", "file", "trial")
@@ -32,7 +31,7 @@ class Run:
 
     @classmethod
     def read(cls, folder: Path, name: str | None = None) -> "Run":
-        results = read_results(folder)
+        results = current_results(folder)
         return cls(name or RunSettings.parse(results["settings"]).model.name, folder, results)
 
     def majority(self) -> "Run":
@@ -62,37 +61,12 @@ class Run:
     @property
     def is_cohort(self) -> bool:
         """Whether each subject has a single label."""
-        if (known := self.results["data"].get("one_label_per_subject")) is not None:
-            return known
-        classes = self.predictions.groupby("subject")["target"].nunique()  # the first release did not record it
-        return self.settings.data.unit == "subject" or (len(classes) > 1 and classes.max() == 1)
+        return self.results["data"]["one_label_per_subject"]
 
     @property
     def test_leak(self) -> str | None:
         """Why its test scores are inflated, if they are."""
-        if "leaks" in self.results:
-            return self.results["leaks"].get("test")
-        if self.settings.split.by == "window":
-            return LEAKY_TEST
-        if self.is_cohort and any(fold["n_seen_of_test_subjects"] for fold in self.results["folds"]):
-            return (
-                "Subjects with a single label were on both sides of its split, which inflates the scores. Run it again."
-            )
-        if self._parted_overlapping_trials:
-            return "Overlapping trials were on both sides of its split, which may inflate the scores. Run it again."
-        return None
-
-    @property
-    def _parted_overlapping_trials(self) -> bool:
-        """The first release dealt out cues one by one, so if its test trials overlap, so did the others."""
-        split, data = self.settings.split, self.results["data"]
-        if split.kind not in ("kfold", "holdout") or split.by != "trial" or self.settings.data.window:
-            return False
-        if not len(self.predictions):
-            return False
-        trials = self.predictions.drop_duplicates(list(_PLACES)).sort_values("onset")
-        gaps = trials.groupby(["subject", "session", "file"])["onset"].diff()
-        return bool((gaps < (data["n_times"] - 0.5) / data["sfreq"]).any())
+        return self.results["leaks"].get("test")
 
     @property
     def learns_from_other_subjects(self) -> bool:
@@ -100,14 +74,14 @@ class Run:
 
     @property
     def folds_share_their_luck(self) -> bool:
-        """The first release began all folds of a seed from the same weights."""
-        unseeded = {fold["name"] for fold in self.results["folds"] if "fit_seed" not in fold}
+        """Whether folds that should each have had random numbers of their own began from the same weights."""
+        unseeded = {fold["name"] for fold in self.results["folds"] if fold["fit_seed"] == fold["seed"]}
         return self.settings.seeds_each_fold and len(unseeded) > 1
 
     @cached_property
     def shuffled_aurocs(self) -> np.ndarray:
         """Of a cohort that was refitted on shuffled labels; empty if that would have taken too long."""
-        return np.array(self.results.get("shuffled_aurocs") or [])
+        return np.array(self.results["shuffled_aurocs"] or [])
 
     @cached_property
     def summary(self) -> Summary:
@@ -148,13 +122,13 @@ class Run:
         columns["target"] = targets = np.array([self.classes.index(row["label"]) for row in rows], int)
         # The table does not say which windows share a cue, or which stored trials share samples. Those in a row with
         # one label may, and so count as one.
-        may_share = self.settings.data.window or self.results["data"].get("stored_trials_overlap")
+        may_share = self.settings.data.window or self.results["data"]["stored_trials_overlap"]
         changes = np.diff(targets, prepend=-1) != 0
         columns["cue"] = np.cumsum(changes) if may_share else np.arange(len(rows))
         return pd.DataFrame(values).assign(fold=fold["name"], seed=fold["seed"], **columns)
 
     def read_rows(self, fold: FoldResult) -> list[dict[str, Any]]:
-        return read_csv(self.fold_file(fold, "predictions.csv"))
+        return read_predictions((self.folder / fold["checkpoint"]).parent, fold)
 
     def by_subject(self) -> pd.DataFrame:
         """For a cohort: each subject's `target`, and their mean probabilities over trials, folds and seeds."""
@@ -166,7 +140,7 @@ class Run:
 
     def warnings(self) -> list[str]:
         found = [f"{self.name}: {self.test_leak}"] if self.test_leak else []
-        found += [f"{self.name}: {text}" for kind, text in self.results.get("leaks", {}).items() if kind != "test"]
+        found += [f"{self.name}: {text}" for kind, text in self.results["leaks"].items() if kind != "test"]
         found += [f"{self.name}: {text}" for text in version_warnings(self.results)]
         if missing := self.results["missing"]:
             names = listing((f"{fold_name(fold['name'])} (seed {fold['seed']})" for fold in missing), 40)

@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qeegnet.models.description.listed_settings import model_settings
-from qeegnet.models.description.summary import model_summary
+from qeegnet.models.listing import model_settings
 from qeegnet.reporting import evidence
 from qeegnet.reporting.answer import Answer, short_answer
 from qeegnet.reporting.comparison import ComparisonRecord, leading_tests
@@ -59,7 +58,7 @@ def _add_models(page: Page, part: str, runs: Sequence[Run]) -> None:
     settings = {run.name: _settings(run) for run in runs}
     first = next(iter(settings.values()), {})
     shared = {name: row for name, row in first.items() if all(own.get(name) == row for own in settings.values())}
-    summaries = {run.name: model_summary(run.settings.model) for run in runs}
+    summaries = {run.name: run.model.summary() for run in runs}
     is_one_kind = len(set(summaries.values())) == 1
     if is_one_kind:
         page.say("text", [f"All models here are of one kind. {summaries[runs[0].name]}"])

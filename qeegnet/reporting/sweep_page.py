@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qeegnet.errors import counted, listing
-from qeegnet.models.description.listed_settings import meaning_of, model_settings
+from qeegnet.models.listing import meaning_of, model_settings
 from qeegnet.reporting.canvas import colour, label, legend, panels, whole_ticks
 from qeegnet.reporting.names import data_name
 from qeegnet.reporting.page import Page, with_code
@@ -34,15 +34,15 @@ def sweep_notes(sweep: Mapping[str, Any]) -> list[str]:
             "No subject was held out of the search. Where one fold's test trials train or validate another, as with "
             "loso and kfold, test scores of the best settings are optimistic. sweep.held_out keeps subjects apart."
         )
-    elif "samples" in sweep:
+    elif sweep["best_tests_only_held_out"]:
         held_out += " best.yaml tests no trial that it saw."
-    else:  # the first release wrote this summary, and that best.yaml
+    else:
         held_out += " This best.yaml tests the others too. Run the sweep's command again to mend it."
     return [
         f"Trial {best['number']} is best, with a validation {metric_name(settings['objective'])} of "
         f"{best['value']:.3f}: {values}.",
         held_out,
-        *(f"Warning: {leak}" for leak in sweep.get("leaks", {}).values()),
+        *(f"Warning: {leak}" for leak in sweep["leaks"].values()),
     ]
 
 
@@ -144,7 +144,7 @@ def _space_table(sweep: Mapping[str, Any]) -> ReportTable:
             searched = f"{value_text(choices.get('low'))} to {value_text(choices.get('high'))}"
         else:
             searched = " | ".join(map(value_text, choices))
-        rows.append([meaning_of(name), value_text(best.get(name, ""), ".3g"), searched, name])
+        rows.append([meaning_of(name, RunSettings), value_text(best.get(name, ""), ".3g"), searched, name])
     return ReportTable("best", ["setting", "best", "searched", "name"], rows, 4)
 
 

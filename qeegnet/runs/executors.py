@@ -1,93 +1,283 @@
-"""Where work runs: in local processes, or as SLURM job arrays, through submitit.
+"""Where work runs: in local processes, or as SLURM job arrays through submitit. Runs and sweeps both come here."""
 
-Work is any picklable function of no arguments. An executor takes lists of them, and numbers them as they come.
-"""
-
+import logging
+import multiprocessing
 import os
+import signal
+import sys
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from qeegnet.errors import InputError, RunError, first_line
+import cloudpickle
+import psutil
+import torch
+from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky.process_executor import BrokenProcessPool
+from threadpoolctl import threadpool_limits
+
+from qeegnet.errors import ForeignError, InputError, RunError, first_line, foreign_call
+from qeegnet.own_code import Code, using
+from qeegnet.quantum import remote
 from qeegnet.runs.placement import Worker
-from qeegnet.runs.processes import DIED_WHILE_IDLE, Fork, NewProcess, can_fork
 from qeegnet.runs.settings import RunSettings
 
-Work = Callable[[], Any]
+# These keep pools of threads that a fork would wait for in vain.
+_UNSAFE_TO_FORK = ("jax", "qiskit", "onnxruntime", "tensorflow")
+_DEATH = "its process died, perhaps for lack of memory. Lower `jobs`."
 
 
-class Executor(Protocol):
-    def add(self, works: Sequence[Work], devices: Sequence[str]) -> None:
-        """With the device that each needs."""
+@dataclass
+class Work:
+    """A function for another process, with the user's code that it needs, and what it may send to devices."""
 
-    def poll(self) -> Iterator[tuple[int, Any]]:
-        """The works that have ended since the last call: each one's number, and its result or exception."""
+    function: Callable[[], Any]
+    device: str = "cpu"
+    code: Sequence[Code] = ()
+    budget: remote.Bill = field(default_factory=remote.Bill)
 
-    def running(self) -> list[int]: ...
-    def close(self) -> None: ...
+    def __call__(self) -> Any:
+        with using(self.code), remote.budget(self.budget):
+            return self.function()
 
 
-class LocalExecutor:
-    """A process for each worker, so that each has its own GPU, and a crash costs only its own work."""
+class WorkExecutor(Executor):
+    """An executor that takes many works at once, and whose `shutdown` ends all that still runs."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return self.submit_all([Work(partial(fn, *args, **kwargs))])[0]
+
+    def submit_all(self, works: Sequence[Work]) -> list[Future[Any]]:
+        raise NotImplementedError
+
+
+@contextmanager
+def executing(settings: RunSettings, workers: Sequence[Worker], folder: Path, may_fork: bool) -> Iterator[WorkExecutor]:
+    with (
+        SlurmExecutor(settings, folder)
+        if settings.executor == "slurm"
+        else LocalExecutor(workers, may_fork) as executor
+    ):
+        yield executor
+
+
+def as_they_end(futures: Iterable[Future[Any]], meanwhile: Callable[[], None], seconds: float) -> Iterator[Future[Any]]:
+    """Like `as_completed`, with a call of `meanwhile` every so many seconds."""
+    pending, called = set(futures), 0.0
+    while pending:
+        done, pending = wait(pending, seconds, FIRST_COMPLETED)
+        yield from done
+        if time.monotonic() > called + seconds:
+            called = time.monotonic()
+            meanwhile()
+
+
+# On this machine
+
+
+class LocalExecutor(WorkExecutor):
+    """A process for each worker, so that each has its own GPU, and a crash costs only its own work.
+
+    A thread here feeds each process, and starts a new one when that has died.
+    """
 
     def __init__(self, workers: Sequence[Worker], may_fork: bool) -> None:
-        self.workers, self.n_works = workers, 0
-        self.waiting: list[tuple[int, Work, str]] = []
-        self.busy: dict[int, int] = {}  # each worker's work, by their numbers
-        self.processes: dict[int, Fork | NewProcess] = {}
+        self._waiting: list[tuple[Work, Future[Any]]] = []
+        self._processes: dict[int, Fork | NewProcess] = {}
+        self._changed, self._is_open = threading.Condition(), True
+        self._threads = [threading.Thread(target=self._feed, args=pair, daemon=True) for pair in enumerate(workers)]
         if may_fork and can_fork() and not any(worker.gpu for worker in workers):
-            self._fork_all()  # now, before any thread starts
+            self._fork_all(workers)  # now, before any thread starts
+        for thread in self._threads:
+            thread.start()
 
-    def _fork_all(self) -> None:
+    def _fork_all(self, workers: Sequence[Worker]) -> None:
         try:
-            for number, worker in enumerate(self.workers):
-                self.processes[number] = Fork(worker)
-        except OSError as error:
-            self.close()
-            started = f"{len(self.processes)} of {len(self.workers)}"
+            for number, worker in enumerate(workers):
+                self._processes[number] = Fork(worker)
+        except BaseException as error:
+            self.shutdown()
+            if not isinstance(error, OSError):
+                raise
+            started = f"{len(self._processes)} of {len(workers)}"
             raise RunError(f"Only {started} workers could start ({error.strerror}). Lower `jobs`.") from error
-        except KeyboardInterrupt:
-            self.close()
-            raise
 
-    def add(self, works: Sequence[Work], devices: Sequence[str]) -> None:
-        self.waiting += zip(range(self.n_works, self.n_works + len(works)), works, devices, strict=True)
-        self.n_works += len(works)
+    def submit_all(self, works: Sequence[Work]) -> list[Future[Any]]:
+        futures: list[Future[Any]] = [Future() for _ in works]
+        with self._changed:
+            self._waiting += zip(works, futures, strict=True)
+            self._changed.notify_all()
+        return futures
 
-    def poll(self) -> Iterator[tuple[int, Any]]:
-        for number, worker in enumerate(self.workers):
-            ended = []
-            if number in self.busy and self.processes[number].is_done():
-                ended.append((self.busy.pop(number), self.processes[number].outcome()))
-                if not self.processes[number].is_alive:
-                    self.processes.pop(number).close()
-            if number not in self.busy:
-                self._give_work(number, worker)
-            yield from ended
+    def _next_for(self, worker: Worker) -> tuple[Work, Future[Any]] | None:
+        """Waits for work that it can take. One that has a GPU takes work for it first."""
+        with self._changed:
+            while self._is_open:
+                for_gpu = (i for i, (work, _) in enumerate(self._waiting) if work.device != "cpu" and worker.gpu)
+                for_cpu = (i for i, (work, _) in enumerate(self._waiting) if work.device == "cpu")
+                if (position := next(for_gpu, next(for_cpu, None))) is not None:
+                    return self._waiting.pop(position)
+                self._changed.wait()
+        return None
 
-    def _give_work(self, number: int, worker: Worker) -> None:
-        """One that has a GPU takes work for it first."""
-        fitting = [entry for entry in self.waiting if entry[2] != "cpu" and worker.gpu]
-        if fitting := fitting or [entry for entry in self.waiting if entry[2] == "cpu"]:
-            self.waiting.remove(fitting[0])
-            if number not in self.processes:
-                self.processes[number] = NewProcess(worker)
-            self.busy[number], work, _ = fitting[0]
-            try:
-                self.processes[number].submit(work)
-            except DIED_WHILE_IDLE:
-                self.processes.pop(number).close()
-                self.processes[number] = NewProcess(worker)
-                self.processes[number].submit(work)
+    def _feed(self, number: int, worker: Worker) -> None:
+        while taken := self._next_for(worker):
+            work, future = taken
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(self._start(work, number, worker).result())
+                except BaseException as error:  # the work's own, for whoever waits
+                    future.set_exception(error)
 
-    def running(self) -> list[int]:
-        return list(self.busy.values())
+    def _start(self, work: Work, number: int, worker: Worker) -> "Fork | NewProcess":
+        """Hand it to the worker's process, or to a new one if that has died."""
+        with self._changed:
+            if not self._is_open:
+                raise RunError("it was stopped.")
+            if process := self._processes.get(number):
+                with suppress(ConnectionError, BrokenProcessPool):
+                    process.start(work)
+                    return process
+                process.close()
+            process = self._processes[number] = NewProcess(worker)
+            process.start(work)
+            return process
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        with self._changed:
+            self._is_open = False
+            for _, future in self._waiting:
+                future.cancel()
+            self._changed.notify_all()
+        for process in self._processes.values():
+            process.close()
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join()
+
+
+def can_fork() -> bool:
+    """A fork has everything imported and compiled already. It lacks all other threads, and cannot use a GPU.
+
+    Where there is one, even training on the CPU would fail: Lightning reads the GPU's random state, and autograd
+    starts threads for it.
+    """
+    if sys.platform != "linux" or threading.active_count() > 1 or torch.accelerator.is_available():
+        return False
+    return not any(name in sys.modules for name in _UNSAFE_TO_FORK)
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent and psutil.pid_exists(parent):
+            time.sleep(0.1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class NewProcess:
+    """Through joblib's loky, which needs no `if __name__ == "__main__"` in the user's script."""
+
+    def __init__(self, worker: Worker) -> None:
+        self.pool = ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=worker.environment())
+
+    def start(self, work: Work) -> None:
+        self.future = self.pool.submit(work)
+
+    def result(self) -> Any:
+        try:
+            return self.future.result()
+        except BrokenProcessPool:
+            raise RunError(_DEATH) from None
 
     def close(self) -> None:
-        for process in self.processes.values():
-            process.close()
+        self.pool.shutdown(kill_workers=True)
+
+
+class Fork:
+    """A copy of this process, which saves the seconds of importing and loading kernels; see benchmarks/jobs.py."""
+
+    def __init__(self, worker: Worker) -> None:
+        context = multiprocessing.get_context("fork")
+        self.pipe, theirs = context.Pipe()
+        # At its exit Python ends a daemon that was left open. For any other it would wait forever.
+        self.process = context.Process(target=_live_as_fork, args=(theirs, worker, os.getpid()), daemon=True)
+        self.process.start()
+        theirs.close()
+
+    def start(self, work: Work) -> None:
+        if not self.process.is_alive():
+            raise ConnectionError
+        self.pipe.send_bytes(cloudpickle.dumps(work))
+
+    def result(self) -> Any:
+        try:
+            answer = self.pipe.recv_bytes()
+        except (EOFError, ConnectionError):
+            self.close()
+            raise RunError(_DEATH) from None
+        return _returned(*cloudpickle.loads(answer))
+
+    def close(self) -> None:
+        self.process.kill()
+        self.process.join()
+
+
+def _live_as_fork(pipe: Connection, worker: Worker, parent: int) -> None:
+    _serve(parent)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    multiprocessing.current_process().daemon = False  # so that its work may start processes
+    environment = worker.environment()
+    del environment["NUMBA_NUM_THREADS"]  # once the parent has used numba's threads, a change fails every compilation
+    os.environ.update(environment)
+    log = logging.getLogger("qeegnet")
+    log.setLevel(max(log.getEffectiveLevel(), logging.WARNING))
+    # OpenMP remembers the parent's pool for the thread that forked. Another thread gets a new one.
+    thread = threading.Thread(target=_work, args=(pipe, worker.n_threads))
+    thread.start()
+    thread.join()
+    os._exit(1)
+
+
+def _work(pipe: Connection, n_threads: int) -> None:
+    torch.set_num_threads(n_threads)
+    threadpool_limits(n_threads)
+    while True:
+        try:
+            work = pipe.recv_bytes()
+        except (EOFError, ConnectionError):
+            return
+        pipe.send_bytes(cloudpickle.dumps(_outcome(cloudpickle.loads(work))))
+
+
+def _outcome(work: Callable[[], Any]) -> tuple[Any, Exception | None]:
+    """Its result or its exception, in a form that can be sent."""
+    try:
+        return work(), None
+    except Exception as error:  # whatever it is, the parent decides what it means
+        with suppress(ForeignError), foreign_call():  # its class may need other arguments than it keeps
+            return None, cloudpickle.loads(cloudpickle.dumps(error))
+        return None, RunError(f"{type(error).__name__}: {first_line(error)}.")
+
+
+def _returned(result: Any, error: Exception | None) -> Any:
+    if error is not None:
+        raise error
+    return result
+
+
+# On a cluster
 
 
 class _Requeued:
@@ -96,12 +286,8 @@ class _Requeued:
     def __init__(self, work: Work) -> None:
         self.work = work
 
-    def __call__(self) -> Any:
-        os.environ["QEEGNET_YES"] = "1"
-        try:
-            return self.work()
-        except Exception as error:  # as a result, since submitit would keep only its text
-            return error
+    def __call__(self) -> tuple[Any, Exception | None]:
+        return _outcome(self.work)  # since submitit would keep only an exception's text
 
     def checkpoint(self) -> Any:
         from submitit.helpers import DelayedSubmission
@@ -109,15 +295,20 @@ class _Requeued:
         return DelayedSubmission(self)
 
 
-class SlurmExecutor:
+class SlurmExecutor(WorkExecutor):
+    """A thread asks SLURM once a second which jobs have ended."""
+
     cluster = "slurm"
     array_size = 1000  # SLURM's default limit
 
     def __init__(self, settings: RunSettings, folder: Path) -> None:
-        self.settings, self.folder, self.n_works = settings, folder, 0
-        self.jobs: dict[int, Any] = {}
+        self.settings, self.folder = settings, folder
+        self._jobs: dict[Future[Any], Any] = {}
+        self._closed = threading.Event()
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
+        self._watcher.start()
 
-    def add(self, works: Sequence[Work], devices: Sequence[str]) -> None:
+    def submit_all(self, works: Sequence[Work]) -> list[Future[Any]]:
         try:
             import submitit
         except ImportError:
@@ -131,6 +322,7 @@ class SlurmExecutor:
             "slurm_array_parallelism": self.settings.jobs,
         }
         options |= {"gpus_per_node": slurm.gpus or None, "slurm_signal_delay_s": min(90, 20 * slurm.minutes)}
+        futures: list[Future[Any]] = []
         try:
             executor = submitit.AutoExecutor(folder.absolute() / "slurm", self.cluster, slurm_max_num_timeout=100)
             executor.update_parameters(
@@ -139,40 +331,36 @@ class SlurmExecutor:
             )  # fmt: skip
             for start in range(0, len(works), self.array_size):
                 for job in executor.submit_array(list(map(_Requeued, works[start : start + self.array_size]))):
-                    self.jobs[self.n_works], self.n_works = job, self.n_works + 1
+                    futures.append(Future())
+                    futures[-1].set_running_or_notify_cancel()
+                    self._jobs[futures[-1]] = job
         except (RuntimeError, OSError) as error:
-            self.close()
-            reason = str(error).strip().splitlines()[0 if "sbatch: error" in str(error) else -1][:200].rstrip(".")
             raise InputError(
-                f"executor=slurm could not submit ({reason}). Check sbatch and the settings under `slurm`."
+                f"executor=slurm could not submit ({first_line(error)}). Check sbatch and the settings under `slurm`."
             ) from error
+        return futures
 
-    def poll(self) -> Iterator[tuple[int, Any]]:
-        time.sleep(1)
-        for index in [index for index, job in self.jobs.items() if job.done()]:
-            job = self.jobs.pop(index)
-            try:
-                yield index, job.result()
-            except RuntimeError as error:
-                yield (
-                    index,
-                    RunError(f"its SLURM job ended with no result ({first_line(error)}). See {job.paths.stderr}."),
-                )
+    def _watch(self) -> None:
+        while not self._closed.wait(1):
+            for future, job in list(self._jobs.items()):
+                try:
+                    if job.done():
+                        del self._jobs[future]
+                        future.set_result(_returned(*_outcome_of(job)))
+                except Exception as error:  # the work's own or submitit's, for whoever waits
+                    self._jobs.pop(future, None)
+                    future.set_exception(error)
 
-    def running(self) -> list[int]:
-        return list(self.jobs)
-
-    def close(self) -> None:
-        for job in self.jobs.values():
-            with suppress(Exception):
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._closed.set()
+        self._watcher.join()
+        for job in self._jobs.values():
+            with suppress(ForeignError), foreign_call():
                 job.cancel(check=False)
 
 
-@contextmanager
-def executing(settings: RunSettings, workers: Sequence[Worker], folder: Path, may_fork: bool) -> Iterator[Executor]:
-    """Leaving the block, for whatever reason, ends all that still runs."""
-    executor = SlurmExecutor(settings, folder) if settings.executor == "slurm" else LocalExecutor(workers, may_fork)
+def _outcome_of(job: Any) -> tuple[Any, Exception | None]:
     try:
-        yield executor
-    finally:
-        executor.close()
+        return job.result()
+    except RuntimeError as error:
+        return None, RunError(f"its SLURM job ended with no result ({first_line(error)}). See {job.paths.stderr}.")

@@ -4,67 +4,58 @@ import io
 import logging
 import time
 import warnings
-from collections import defaultdict
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
+from itertools import count
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 
-from qeegnet.atomic import write_bytes, write_json, write_text
-from qeegnet.csv_files import read_csv, write_csv
-from qeegnet.errors import first_line
+from qeegnet.atomic import write_bytes, write_text
+from qeegnet.errors import InputError, first_line
 from qeegnet.messages import waiting
-from qeegnet.runs.description import describe_data
-from qeegnet.runs.job import finished_result
-from qeegnet.runs.ownership import earlier_results, locked, new_folder
+from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_reusable
 from qeegnet.runs.plan import Job, Plan
-from qeegnet.runs.results import (
-    FORMAT,
-    EnsembleFold,
-    EnsembleResult,
-    FoldResult,
-    RunRecord,
-    Scores,
-    summarise,
-    with_pooled,
-)
-from qeegnet.runs.reuse import require_reusable, set_aside_if_leaky
-from qeegnet.runs.shuffling import shuffled_aurocs
-from qeegnet.runs.versions import versions
+from qeegnet.runs.results import Test, gather_predictions, write_results
 from qeegnet.settings.yaml_files import to_yaml
+from qeegnet.stored import upgrade
+from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.stored.learnt import TABLE_FILE
+from qeegnet.stored.results import FoldResult, MissingFold, Outline, RunRecord, finished_fold, write_fold, write_plan
 
 log = logging.getLogger("qeegnet")
 
 _SECONDS_BETWEEN_WRITES = 2
+_SHARE_FOR_WRITING = 0.02  # of the time, which the results of thousands of folds must not exceed
 
 
 class RunFolder(AbstractContextManager["RunFolder"]):
     """Entering it locks the folder, and finds the folds that an earlier start has finished."""
 
     def __init__(self, plan: Plan) -> None:
-        settings, self.plan, self.data = plan.settings, plan, describe_data(plan)
+        settings, self.plan, self.outline = plan.settings, plan, plan.outline()
         self.path = (
             Path(settings.out).expanduser() if settings.out else new_folder(settings.model.name, settings.data.preset)
         )
         self.finished: dict[str, FoldResult] = {}  # by the job's key
         self.failures: dict[str, str] = {}
         self.shuffled_aurocs: list[float] | None = None
-        self.written = 0.0
+        self._next_write = 0.0
 
     def __enter__(self) -> Self:
-        settings = self.plan.settings
-        earlier_results(settings)  # before a lock file is put into a folder that is not ours
+        plan, settings = self.plan, self.plan.settings
+        earlier_run(settings)  # before a lock file is put into a folder that is not ours
         with ExitStack() as stack:
             stack.enter_context(locked(self.path))
-            earlier = earlier_results(settings)
+            earlier = cast(dict[str, Any], earlier_run(settings) or {})
             if earlier:
-                require_reusable(earlier, self.plan, self.path)
-                if not set_aside_if_leaky(earlier, self.plan, self.path):
-                    self._take_over(earlier)
-            if not (earlier and earlier["complete"] and len(self.finished) == len(self.plan.jobs)):
+                self._take_over(earlier)
+            write_plan(self.path, self.outline, [job[:2] for job in plan.jobs])
+            if not (earlier.get("complete") and len(self.finished) == len(plan.jobs)):
                 self._write_results()
             write_text(self.path / "config.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))
+            if plan.fitter.trial_table:
+                plan.fitter.trial_table.save(self.path / TABLE_FILE)
             self._write_illustrations()
             self.lock = stack.pop_all()
         return self
@@ -72,17 +63,66 @@ class RunFolder(AbstractContextManager["RunFolder"]):
     def __exit__(self, *exception: object) -> None:
         self.lock.close()
 
-    def _take_over(self, earlier: RunRecord) -> None:
-        self.shuffled_aurocs = earlier.get("shuffled_aurocs")
-        for job in self.plan.jobs:
-            if result := finished_result(job, self.of(job)):
-                self.finished[job.key] = result
-                if "versions" not in result:  # the first release noted them only for the whole run
-                    result["versions"] = earlier["versions"]
-                    write_json(self.of(job) / "result.json", result)
-
     def of(self, job: Job) -> Path:
         return self.path / "folds" / job.key
+
+    def _take_over(self, earlier: dict[str, Any]) -> None:
+        """`earlier` is the outline of an earlier start, with its results if those are there."""
+        require_reusable(cast(Outline, earlier), self.plan, self.path)
+        if not (earlier["audited"] or self._has_todays_folds(earlier)):
+            return self._set_aside()
+        self.shuffled_aurocs, listed = earlier.get("shuffled_aurocs"), earlier.get("folds", [])
+        versions = {fold["checkpoint"]: fold["versions"] for fold in listed}
+        for job in self.plan.jobs:
+            made_with = versions.get(f"folds/{job.key}/best.ckpt", earlier.get("versions"))
+            if result := finished_fold(self.of(job), made_with):
+                self.finished[job.key] = result
+                if not earlier["audited"]:  # so that it says all by itself
+                    write_fold(self.of(job), result)
+            elif (self.of(job) / "result.json").exists():
+                log.warning("A file in %s is missing or cut short, so that fold is trained again.", self.of(job))
+
+    def _has_todays_folds(self, earlier: dict[str, Any]) -> bool:
+        plan = self.plan
+        if not (self.path / "folds").exists():
+            return True
+        if "folds" not in earlier:  # only its checkpoints can tell
+            return all(map(self._was_fitted_as_planned, plan.jobs))
+        if earlier["folds"] and plan.fitter.code:
+            log.warning(
+                "%s does not record your code's text, so an edit since its folds ran would go unnoticed.", self.path
+            )
+        folds = [plan.fold(job) for job in plan.jobs[:: len(plan.settings.seeds)]]
+        sizes = {fold.name: (*map(len, fold.cases[1:]), len(fold.others)) for fold in folds}
+        return upgrade.had_these_folds(earlier["folds"], sizes, plan.folds)
+
+    def _was_fitted_as_planned(self, job: Job) -> bool:
+        """Whether the checkpoint of a fold that has begun learnt from the very samples, with the very code."""
+        for name in ("best.ckpt", "last.ckpt"):
+            with suppress(InputError):
+                stored, code = Checkpoint.read(self.of(job) / name), self.plan.fitter.code
+                planned = self.plan.data.trials.table["digest"][self.plan.fold(job).learnt_rows()]
+                same_code = all(code[key].was(part.digest) for key, part in stored.code.items() if key in code)
+                return (
+                    same_code
+                    and stored.learnt is not None
+                    and bool(np.isin(planned, stored.learnt.columns["digest"]).all())
+                )
+        return True
+
+    def _set_aside(self) -> None:
+        kept = next(path for n in count(1) if not (path := self.path / f"superseded-{n}").exists())
+        kept.mkdir()
+        if (self.path / "results.json").exists():
+            write_bytes(kept / "results.json", (self.path / "results.json").read_bytes())
+        for name in ("predictions.csv", "folds"):
+            if (self.path / name).exists():
+                (self.path / name).rename(kept / name)
+        log.warning(
+            "The folds in %s parted trials that belong together, or may be of other data. They are run again, and "
+            "kept in %s.",
+            *(self.path, kept),
+        )
 
     def record(self, job: Job, outcome: FoldResult | str) -> None:
         """A fold's result, or the reason why it has none."""
@@ -90,96 +130,39 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             self.failures[job.key] = outcome
         else:
             self.finished[job.key] = outcome
-        if time.monotonic() > self.written + _SECONDS_BETWEEN_WRITES and len(self.finished) < len(self.plan.jobs):
+        if time.monotonic() > self._next_write and len(self.finished) < len(self.plan.jobs):
             self._write_results()
 
     def conclude(self, interrupted: bool = False) -> RunRecord:
         """Gather the folds' predictions, and write the results as they stand."""
-        tested = [job for job in self.plan.jobs if job.key in self.finished and len(job.fold.test)]
-        if tested:
-            rows = (row for job in tested for row in read_csv(self.of(job) / "predictions.csv"))
-            write_csv(self.path / "predictions.csv", rows)
-        if not interrupted and self.shuffled_aurocs is None and len(tested) == len(self.plan.jobs):
+        plan = self.plan
+        tests = gather_predictions(self.path, plan.data.classes, self._folds())
+        if not interrupted and self.shuffled_aurocs is None and len(tests) == len(plan.jobs):
             with waiting("Training again on shuffled labels, to measure what chance would score"):
-                self.shuffled_aurocs = shuffled_aurocs(self.plan)
-        return self._write_results(tested)
+                self.shuffled_aurocs = plan.fitter.shuffled_aurocs(len(plan.folds), plan.settings.seeds[0])
+        return self._write_results(tests)
 
-    def _ensemble(self, jobs: list[Job]) -> EnsembleResult | None:
-        """The scores when each fold's seeds' probabilities are averaged."""
-        n_seeds, by_fold = len(self.plan.settings.seeds), defaultdict(list)
-        for job in jobs:
-            by_fold[job.fold.name].append(job)
-        tests = {
-            name: (0, np.mean([self._probabilities(job) for job in members], axis=0), self._targets(members[0]))
-            for name, members in by_fold.items()
-            if len(members) == n_seeds > 1
-        }
-        if not tests:
-            return None
-        from qeegnet.training.metrics import pooled_scores, score
+    def _folds(self) -> list[FoldResult]:
+        return [self.finished[job.key] for job in self.plan.jobs if job.key in self.finished]
 
-        folds: list[EnsembleFold] = [{"name": name, "test": score(*test[1:])} for name, test in tests.items()]
-        return {"folds": folds, "summary": with_pooled(summarise(folds, "test"), pooled_scores(list(tests.values())))}
-
-    def _pooled(self, jobs: list[Job], part: str) -> Scores:
-        """Of the model ("test") or of guessing ("majority"), where some fold tests a single class."""
-        if all(len(set(self._targets(job).tolist()) - {-1}) != 1 for job in jobs):
-            return {}
-        from qeegnet.training.metrics import pooled_scores
-
-        classes, tests = self.plan.data.classes, []
-        for job in jobs:
-            probabilities = self._probabilities(job)
-            if part == "majority":
-                probabilities[:] = np.eye(len(classes))[classes.index(self.finished[job.key]["majority_class"])]
-            tests.append((job.seed, probabilities, self._targets(job)))
-        return pooled_scores(tests)
-
-    def _targets(self, job: Job) -> np.ndarray:
-        return self.plan.data.targets[job.fold.test]
-
-    def _probabilities(self, job: Job) -> np.ndarray:
-        rows = read_csv(self.of(job) / "predictions.csv")
-        return np.array([[row[f"p_{name}"] for name in self.plan.data.classes] for row in rows], float)
-
-    def _write_results(self, tested: list[Job] | None = None) -> RunRecord:
-        """With the `tested` jobs, also the scores that need their predictions."""
-        jobs, self.written = self.plan.jobs, time.monotonic()
-        folds = [self.finished[job.key] for job in jobs if job.key in self.finished]
-        results: RunRecord = {
-            "format": FORMAT,
-            "complete": len(folds) == len(jobs),
-            "settings": self.plan.settings.with_changes(out=str(self.path)).plain(),
-            "device": self.plan.device,
-            "versions": folds[0]["versions"] if folds else versions(),
-            "classes": self.plan.data.classes,
-            "data": self.data,
-            "n_parameters": self.plan.n_parameters,
-            "folds": folds,
-            "missing": [
-                {"name": job.fold.name, "seed": job.seed, "reason": self.failures.get(job.key)}
-                for job in jobs
-                if job.key not in self.finished
-            ],
-            "summary": with_pooled(summarise(folds, "test"), self._pooled(tested or [], "test")),
-            "majority": with_pooled(summarise(folds, "majority"), self._pooled(tested or [], "majority")),
-            "ensemble": self._ensemble(tested or []),
-            "leaks": self.plan.leaks,
-            "code": self.plan.code,
-            "shuffled_aurocs": self.shuffled_aurocs,
-        }
-        write_json(self.path / "results.json", results)
+    def _write_results(self, tests: list[Test] | None = None) -> RunRecord:
+        started = time.monotonic()
+        missing: list[MissingFold] = [
+            {"name": job.name, "seed": job.seed, "reason": self.failures.get(job.key)}
+            for job in self.plan.jobs
+            if job.key not in self.finished
+        ]
+        results = write_results(self.path, self.outline, self._folds(), missing, tests or [], self.shuffled_aurocs)
+        self._next_write = started + max(_SECONDS_BETWEEN_WRITES, (time.monotonic() - started) / _SHARE_FOR_WRITING)
         return results
 
     def _write_illustrations(self) -> None:
-        """What a pipeline's figures show, as reports read nothing but the run folder."""
-        plan = self.plan
-        if not plan.settings.report:
+        """What a pipeline's figures show, as reports read nothing but the run folder. No figure is worth a run."""
+        if not self.plan.settings.report:
             return
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about constant features
-                arrays = plan.model.illustrations(plan.data, plan.shape, plan.described, plan.features)
+            with warnings.catch_warnings(action="ignore"):  # about constant features
+                arrays = self.plan.fitter.illustrations()
         except Exception as error:
             log.warning("The report will lack the pipeline's own figures (%s).", first_line(error))
             return

@@ -10,11 +10,10 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from qeegnet.atomic import remove_scratch
-from qeegnet.data.sources import completed
 from qeegnet.errors import InputError
-from qeegnet.runs.results import RunRecord, read_results
+from qeegnet.runs.plan import Plan
 from qeegnet.runs.settings import RunSettings
-from qeegnet.settings.values import differences, flatten
+from qeegnet.stored.results import Outline, is_run_folder, read_outline
 
 DATA_REPORT = "data_report"  # the folder that `prepare --report` writes in `out`
 
@@ -29,24 +28,29 @@ def require_own(folder: Path, *marks: str) -> None:
         raise InputError(f"out: {folder} holds files that are not a {kind}'s. Choose a new or empty folder.")
 
 
-def earlier_results(settings: RunSettings) -> RunRecord | None:
+def earlier_run(settings: RunSettings) -> Outline | None:
     """What an earlier start of this very run left in `out`. Anything else there is refused."""
     if settings.out is None:
         return None
-    require_own(folder := Path(settings.out).expanduser(), "results.json")
-    if not (folder / "results.json").exists():
+    if not is_run_folder(folder := Path(settings.out).expanduser()):
+        require_own(folder, "results.json")
         return None
-    results = read_results(folder)
-    earlier = RunSettings.parse(results["settings"])
-    theirs = earlier.with_changes(data=completed(earlier.data)).identity()  # an older release counted times otherwise
-    if changed := flatten(differences(theirs, settings.identity(), RunSettings), RunSettings):
-        name, value = next(iter(changed.items()))
-        before = flatten(theirs, RunSettings)[name]
+    outline = read_outline(folder)
+    if difference := settings.difference_from(RunSettings.parse(outline["settings"])):
+        name, before, now = difference
         raise InputError(
-            f"out: {folder} holds a different run, with {name}={before} in place of {value}. "
+            f"out: {folder} holds a different run, with {name}={before} in place of {now}. "
             "Choose another folder, or delete that one."
         )
-    return results
+    return outline
+
+
+def require_reusable(earlier: Outline, plan: Plan, folder: Path) -> None:
+    if change := plan.change_since(earlier["data"], earlier["code"]):
+        raise InputError(
+            f"out: {folder} holds a different run: the settings are the same, but {change}. "
+            "Choose another folder, or delete that one."
+        )
 
 
 def new_folder(*words: str) -> Path:

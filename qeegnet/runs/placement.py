@@ -6,17 +6,16 @@ import multiprocessing
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from joblib import cpu_count
 
 from qeegnet.errors import first_line
+from qeegnet.fitting.network import NetworkFitter
 from qeegnet.inference.device import note_faults, present_gpus, usable_gpus
 from qeegnet.memory import host_memory
 from qeegnet.messages import waiting
-from qeegnet.models.network import quantum_layer_of
-from qeegnet.quantum.remote import OWN_ENGINES
 from qeegnet.runs.plan import Plan
 from qeegnet.runs.settings import RunSettings
 from qeegnet.training.batches import free_memory
@@ -38,8 +37,8 @@ class Worker(NamedTuple):
     gpu: str | None = None  # work for a GPU goes only to a worker that has one
 
     def environment(self) -> dict[str, str]:
-        """The user has already agreed to any remote device. A worker sees only its own card."""
-        values = dict.fromkeys(_THREAD_VARIABLES, str(self.n_threads)) | {"QEEGNET_YES": "1"}
+        """A worker sees only its own card."""
+        values = dict.fromkeys(_THREAD_VARIABLES, str(self.n_threads))
         if self.gpu and self.gpu.startswith("cuda:"):
             index = int(self.gpu.removeprefix("cuda:"))
             visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -51,6 +50,11 @@ def count_cores() -> int:
     """As many as have memory for a worker."""
     cores = min(cpu_count(), int(os.environ.get("OMP_NUM_THREADS", "").partition(",")[0] or cpu_count()))
     return max(1, min(cores, int(0.8 * host_memory() / _WORKER_BYTES)))
+
+
+def device_in_worker(plan: Plan) -> str:
+    """A local worker sees only one card, whatever its number here."""
+    return plan.device if plan.settings.executor == "slurm" else plan.device.partition(":")[0]
 
 
 def gpu_places(device: str) -> list[str]:
@@ -81,12 +85,12 @@ def choose_workers(settings: RunSettings, devices: Sequence[str], seconds: float
 def with_devices(plans: Sequence[Plan], earlier: Sequence[str | None], repeats: int = 1) -> list[Plan]:
     """Pipelines run on the CPU. Networks share one device, and a run that has begun keeps its `earlier` one."""
     settings = plans[0].settings
-    networks = [plan for plan in plans if plan.model.uses("recipe")]
+    networks = [plan for plan in plans if plan.fitter.can_use_gpu]
     device = settings.device
     if device == "auto" and settings.executor == "local" and networks:
-        kept = [name for plan, name in zip(plans, earlier, strict=True) if name and plan.model.uses("recipe")]
+        kept = [name for plan, name in zip(plans, earlier, strict=True) if name and plan.fitter.can_use_gpu]
         device = kept[0] if kept and _can_be_kept(kept[0]) else _faster(networks, repeats)
-    return [replace(plan, device=device if plan.model.uses("recipe") else "cpu") for plan in plans]
+    return [replace(plan, device=device if plan.fitter.can_use_gpu else "cpu") for plan in plans]
 
 
 def _can_be_kept(device: str) -> bool:
@@ -99,7 +103,7 @@ def _faster(plans: Sequence[Plan], repeats: int) -> str:
     settings = plans[0].settings
     n_fits = repeats * sum(len(plan.jobs) for plan in plans)
     n_cores = min(settings.jobs or count_cores(), n_fits)
-    seconds = [repeats * len(plan.jobs) * plan.model.cost(plan.workload()).seconds for plan in plans]
+    seconds = [repeats * len(plan.jobs) * plan.seconds for plan in plans]
     is_meant_for_a_gpu = settings.recipe.compile or settings.recipe.precision != "32-true"
     if not present_gpus() or (sum(seconds) / n_cores < _SECONDS_WORTH_TIMING and not is_meant_for_a_gpu):
         return "cpu"
@@ -109,20 +113,21 @@ def _faster(plans: Sequence[Plan], repeats: int) -> str:
     kind, plan = gpus[0].partition(":")[0], plans[seconds.index(max(seconds))]
     if is_meant_for_a_gpu:
         return kind
-    with torch.random.fork_rng([]):
-        network = plan.model.build_network(plan.shape)
-    if (layer := quantum_layer_of(network)) and layer.effective_settings.backend not in OWN_ENGINES:
+    if not plan.is_on_own_engines:
         return "cpu"  # where PennyLane runs, and no timing calls a device
 
-    size, n_places = plan.workload().batch_size, min(len(gpu_places(kind)), n_cores)
+    fitter = cast(NetworkFitter, plan.fitter)
+    with torch.random.fork_rng([]):
+        network = fitter.build()
+    size, n_places = fitter.batch_size, min(len(gpu_places(kind)), n_cores)
     try:
-        alone, fourfold = (step_seconds(network, plan.shape, n, gpus[0]) for n in (size, 4 * size))
+        alone, fourfold = (step_seconds(network, fitter.shape, n, gpus[0]) for n in (size, 4 * size))
     except (RuntimeError, TypeError) as error:  # MPS refuses float64 with a TypeError
         log.warning("%s cannot train this network (%s), so the CPU does.", gpus[0], first_line(error))
         return "cpu"
     # A step waits for its launches or, once workers have filled the GPU, for their arithmetic.
     on_gpu = max(alone + _STEP_OVERHEAD, math.ceil(n_places / len(gpus)) * fourfold / 4)
-    on_cpu = _on_a_core(plan, network, n_cores) + (_STEP_OVERHEAD if plan.model.needs_threads else 0)
+    on_cpu = _cpu_step_seconds(fitter, network, n_cores) + (_STEP_OVERHEAD if fitter.needs_threads else 0)
     log.info(
         "A step takes %.1f ms on %s, %d at a time, and %.1f ms on the CPU, %d at a time.",
         *(1e3 * on_gpu, kind, n_places, 1e3 * on_cpu, n_cores),
@@ -130,11 +135,11 @@ def _faster(plans: Sequence[Plan], repeats: int) -> str:
     return kind if math.ceil(n_fits / n_places) * on_gpu < math.ceil(n_fits / n_cores) * on_cpu else "cpu"
 
 
-def _on_a_core(plan: Plan, network: torch.nn.Module, n_workers: int) -> float:
-    """With one worker's share of the threads."""
+def _cpu_step_seconds(fitter: NetworkFitter, network: torch.nn.Module, n_workers: int) -> float:
+    """The time of a training step on the CPU, with one worker's share of the threads."""
     threads = torch.get_num_threads()
     torch.set_num_threads(max(1, threads // n_workers))
     try:
-        return step_seconds(network, plan.shape, plan.workload().batch_size, "cpu")
+        return step_seconds(network, fitter.shape, fitter.batch_size, "cpu")
     finally:
         torch.set_num_threads(threads)

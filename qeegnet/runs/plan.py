@@ -1,96 +1,114 @@
-"""Everything that a run needs, loaded and checked before any training starts."""
+"""Everything that a run needs, loaded and checked once, before any training starts."""
 
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from qeegnet.data.preprocessing.normalise import ChannelScaler
+from qeegnet.data.ids import natural_order
+from qeegnet.data.preprocessing.preprocessor import STEPS
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.splitting.folds import Folds
+from qeegnet.data.splitting.kinship import has_one_label_per_subject
 from qeegnet.data.splitting.labelled import LabelledTrials
-from qeegnet.data.splitting.splits import Fold
 from qeegnet.data.trials import Trials
-from qeegnet.file_names import safe_name
-from qeegnet.inference.checkpoint import Checkpoint
-from qeegnet.inference.decoder import describe_cases
+from qeegnet.fitting import transfer
+from qeegnet.fitting.fitter import Fitter
+from qeegnet.fitting.kinds import fitter_for
 from qeegnet.inference.device import choose_device
-from qeegnet.inference.preprocessing import model_shape
 from qeegnet.messages import waiting
-from qeegnet.models.contract import Model, Workload
-from qeegnet.models.settings import model_for
-from qeegnet.models.shape import Shape
-from qeegnet.own_code import code_hashes
-from qeegnet.quantum.remote import is_remote
-from qeegnet.runs import transfer
+from qeegnet.own_code import digests
+from qeegnet.quantum.family import OWN_ENGINES
+from qeegnet.quantum.remote import Bill, is_remote
 from qeegnet.runs.settings import RunSettings
-from qeegnet.training.checks import check_parts
+from qeegnet.stored import FORMAT
+from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.stored.learnt import TrialTable
+from qeegnet.stored.results import DataDescription, Outline, fold_key
 from qeegnet.training.datasets import load_dataset
+from qeegnet.training.fold import FoldData
+
+_FEW_FOLDS = 10  # up to so many, each checkpoint lists every trial that it learnt from
 
 
 class Job(NamedTuple):
-    """One fold, as rows of cases, with one seed."""
+    """One fold with one seed."""
 
-    fold: Fold
+    name: str
     seed: int
-    pretrain: np.ndarray  # the other subjects' cases to learn from first
+    position: int  # among the plan's folds
 
     @property
     def key(self) -> str:
-        return f"{safe_name(self.fold.name)}_seed-{self.seed}"
+        return fold_key(self.name, self.seed)
 
 
 @dataclass(frozen=True)
 class Plan:
     settings: RunSettings
     data: LabelledTrials
-    jobs: list[Job]
-    start: Checkpoint | None  # from `init_from`
-    code: dict[str, str]  # a hash of the text of each of the user's own parts
-    notes: list[str]  # on which trials were kept together
-    leaks: dict[str, str]  # what inflates its scores all the same, by kind
+    folds: Folds
+    fitter: Fitter
+    leaks: dict[str, str]  # what inflates its scores, by kind
+    description: DataDescription
     device: str  # what its models run on; `auto` until the run has chosen
-    n_parameters: int | None = None  # of a network
-    described: np.ndarray | None = None  # a pipeline's moments for each case
-    features: np.ndarray | None = None  # and its fixed features, computed once for all folds
 
-    @property
-    def model(self) -> Model:
-        return model_for(self.settings.model)
+    @cached_property
+    def jobs(self) -> list[Job]:
+        return [Job(name, seed, i) for i, name in enumerate(self.folds.names) for seed in self.settings.seeds]
 
-    @property
-    def shape(self) -> Shape:
-        return model_shape(self.settings.data, self.data.trials.layout, len(self.data.classes))
+    def fold(self, job: Job) -> FoldData:
+        return transfer.fold_data(self.folds[job.position], self.data, self.settings)
 
     def fit_seed(self, job: Job) -> int:
         """Of the job's random numbers. It goes by the fold's name, so the run's other folds do not change it."""
         if not self.settings.seeds_each_fold:
             return job.seed
-        return int(np.random.SeedSequence([job.seed, *job.fold.name.encode()]).generate_state(1)[0])
+        return int(np.random.SeedSequence([job.seed, *job.name.encode()]).generate_state(1)[0])
+
+    @cached_property
+    def seconds(self) -> float:
+        """A rough guess at one job's time."""
+        return self.fitter.seconds(self.fold(self.jobs[0]))
+
+    @property
+    def is_on_own_engines(self) -> bool:
+        return self.fitter.backends <= set(OWN_ENGINES)
+
+    def bill(self, job: Job) -> Bill:
+        """The most circuits that a job sends to remote devices."""
+        return self.fitter.bill(self.fold(job)) if any(map(is_remote, self.fitter.backends)) else Bill()
 
     def training_identity(self) -> str | None:
         """Equal for plans that train the very same weights, and only score them with other shots or noise."""
         settings = self.settings
-        if not (settings.model.head.ideal_training and self.model.uses("recipe")):
+        if not (settings.model.head.ideal_training and self.fitter.shares_ideal_training):
             return None
         return repr(settings.with_changes(model=settings.model.ideal().with_changes(preset="")).identity())
 
-    def workload(self) -> Workload:
-        """Pre-training and refitting are counted generously, as a remote device's bill rests on this."""
-        recipe, n_trials = self.settings.recipe, len(self.data.trials)
-        sizes = [[len(rows) for rows in self.data.as_trials(job.fold)[1:]] for job in self.jobs]
-        n_train, n_val, n_test = np.sum(sizes, axis=0).tolist()
-        pretrain_epochs = self.settings.transfer.pretrain_epochs if self.settings.transfer.pretrain else 0
-        n_learnt_from = n_train + n_val if recipe.refit else n_train
-        return Workload(
-            shape=self.shape,
-            n_fits=len(self.jobs),
-            n_cases=len(self.data.cases),
-            n_epochs=pretrain_epochs + recipe.epochs,
-            batch_size=min(recipe.batch_size, n_trials),
-            n_trained=recipe.epochs * n_learnt_from + pretrain_epochs * n_trials * len(self.jobs),
-            n_evaluated=(recipe.epochs + 1) * n_val + n_test,
-        )
+    def outline(self) -> Outline:
+        return {
+            "format": FORMAT,
+            "settings": self.settings.plain(),
+            "device": self.device,
+            "classes": self.data.classes,
+            "data": self.description,
+            "n_parameters": self.fitter.n_parameters,
+            "leaks": self.leaks,
+            "code": digests(self.fitter.code),
+            "audited": True,
+        }
+
+    def change_since(self, hashes: Mapping[str, Any], code: Mapping[str, str]) -> str | None:
+        """What has changed, if anything, since these `hashes` of the data and of the user's `code` were stored."""
+        now: Mapping[str, Any] = self.description
+        if any(hashes[name] not in (None, now[name]) for name in ("fingerprint", "samples")):
+            return "the data have changed"
+        edited = [setting for setting, part in self.fitter.code.items() if not part.was(code.get(setting))]
+        return f"the code of {edited[0]} has changed" if edited else None
 
 
 def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
@@ -98,42 +116,72 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
     # A cluster's login node has none of its GPUs.
     device = choose_device("cpu" if settings.executor == "slurm" or settings.device == "auto" else settings.device)
     start = transfer.starting_point(settings)
-    if loaded is None:
-        named = start is not None and start.preprocessing.layout.named
-        loaded = load_dataset(settings, start.preprocessing.layout.ch_names if start and named else None)
-    data = LabelledTrials.of(loaded, settings.data)
+    data = LabelledTrials.of(load_trials_for(settings, start) if loaded is None else loaded, settings.data)
     with waiting("Splitting the data into folds"):
-        folds, notes, leaks = data.folds(settings.split)
-    pretraining = [transfer.other_subjects(fold, data, settings) for fold in folds]  # while each still has its test
-    if settings.transfer.trials is not None:
-        folds = [transfer.calibration_fold(fold, data, settings) for fold in folds]
-        leaks = data.audit(folds, settings.split)
-    if not settings.test:
-        folds = [fold._replace(test=fold.test[:0]) for fold in folds]
-    if start is not None:
-        leaks |= transfer.audit_start(start, folds, data)
-    jobs = [Job(fold, seed, rows) for fold, rows in zip(folds, pretraining, strict=True) for seed in settings.seeds]
-    code = code_hashes(settings.own_parts())
-    plan = _with_fixed_features(Plan(settings, data, jobs, start, code, notes, leaks, settings.device))
-    may_ask = is_remote(settings.model.head.backend)
-    with nullcontext() if may_ask else waiting("Building and checking the model"):
-        return _checked(plan, device)
+        folds, leaks = data.folds(settings.split)
+        if settings.transfer.trials is not None:  # which makes other folds of them
+            tested = settings.with_changes(test=True)
+            leaks = data.audit((transfer.fold_data(fold, data, tested).cases for fold in folds), settings.split)
+        elif settings.transfer.pretrain:
+            for fold in folds:
+                transfer.fold_data(fold, data, settings)
+        if start is not None:
+            leaks |= transfer.audit_start(
+                start, (transfer.fold_data(fold, data, settings).cases for fold in folds), data
+            )
+    fitter = fitter_for(settings, data, start, device)
+    if len(folds) > _FEW_FOLDS:
+        fitter.trial_table = TrialTable.of(data.trials)
+    return Plan(settings, data, folds, fitter, leaks, _describe(data, folds, start), settings.device)
 
 
-def _checked(plan: Plan, device: torch.device) -> Plan:
-    settings, start, data = plan.settings, plan.start, plan.data
-    if plan.model.uses("recipe"):
-        check_parts(settings.recipe, plan.shape)
-    if start is not None:
-        with torch.random.fork_rng([]):
-            transfer.take_weights(plan.model.build_network(plan.shape), start, plan.shape, data.classes)
-    return replace(plan, n_parameters=plan.model.check(plan.workload(), device))
+def load_trials_for(settings: RunSettings, start: Checkpoint | None) -> Trials:
+    """With the channels of `init_from`, in its order."""
+    layout = start and start.preprocessing.layout
+    return load_dataset(settings, layout.ch_names if layout and layout.named else None)
 
 
-@waiting("Computing the features")
-def _with_fixed_features(plan: Plan) -> Plan:
-    if (fixed := plan.model.fixed_features(plan.shape)) is None:
-        return plan
-    trials, cases, unscaled = plan.data.trials, plan.data.cases, ChannelScaler.identity(plan.shape.n_chans)
-    described = describe_cases(fixed, trials, cases, np.arange(len(cases)), unscaled)
-    return replace(plan, described=described, features=fixed.finish(described))
+def _describe(data: LabelledTrials, folds: Folds, start: Checkpoint | None) -> DataDescription:
+    trials = data.trials
+    return {
+        "n_trials": len(trials),
+        "subjects": natural_order(trials.table["subject"]),
+        "class_counts": {name: int((data.targets == index).sum()) for index, name in enumerate(data.classes)},
+        "ch_names": trials.layout.ch_names,
+        "sfreq": trials.layout.sfreq,
+        "n_times": trials.layout.n_times,
+        "preprocessing_order": list(STEPS),
+        "aligned_on_test_trials": data.settings.align != "none",
+        "dropped": dict(trials.dropped),
+        "notes": trials.notes + folds.notes,
+        "one_label_per_subject": has_one_label_per_subject(trials.table),
+        "stored_trials_overlap": bool((np.isnan(trials.table["onset"]) & ~np.isnan(data.kin_table["onset"])).any()),
+        "fingerprint": _fingerprint(trials, start),
+        "samples": _samples(trials, data.settings, start),
+    }
+
+
+def data_hashes(trials: Trials, settings: DataSettings, start: Checkpoint | None) -> dict[str, str]:
+    return {"fingerprint": _fingerprint(trials, start), "samples": _samples(trials, settings, start)}
+
+
+def _fingerprint(trials: Trials, start: Checkpoint | None) -> str:
+    """Of the trials' ids, labels and amplitudes. Stored runs are held against it, so it must stay as it is."""
+    content: list[Any] = [trials.table[name].tolist() for name in ("subject", "session", "trial", "label")]
+    content += [trials.X.shape, [f"{amplitude:.3g}" for amplitude in trials.amplitudes]]
+    content += [start and [weight.sum().item() for weight in start.weights.values()]]
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
+
+
+def _samples(trials: Trials, settings: DataSettings, start: Checkpoint | None) -> str:
+    """Of the samples as the files store them, where each trial lies, and the weights of `init_from`.
+
+    Simulated samples follow from their settings, and their last digits from the machine, so they are left out.
+    """
+    table, digest = trials.table, hashlib.sha256()
+    if not settings.source.startswith("simulated"):
+        for name in ("source", "digest", "onset"):
+            digest.update(table[name].tobytes())
+    for weight in (start.weights if start else {}).values():
+        digest.update(weight.double().numpy().tobytes())
+    return digest.hexdigest()[:16]

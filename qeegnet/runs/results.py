@@ -1,119 +1,131 @@
-"""What results.json holds, and how it is read back."""
+"""Makes results.json from a run's outline and its folds. It needs the folder, and none of the data."""
 
-import json
-from collections.abc import Mapping, Sequence
+import platform
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import Any
 
 import numpy as np
 
-from qeegnet.errors import InputError, first_line, listing
+from qeegnet import __version__
+from qeegnet.atomic import write_json
+from qeegnet.csv_files import write_csv
+from qeegnet.stored import Unreadable
+from qeegnet.stored.results import (
+    EnsembleFold,
+    EnsembleResult,
+    FoldResult,
+    MissingFold,
+    Outline,
+    RunRecord,
+    Scores,
+    Summary,
+    finished_fold,
+    fold_key,
+    has_plan,
+    read_plan,
+    read_predictions,
+    read_results,
+)
 
-FORMAT = 1
-
-Scores = dict[str, float | None]  # by metric; None where it is undefined
-
-
-class Spread(TypedDict):
-    mean: float | None
-    std: float | None
-
-
-Summary = dict[str, Spread]  # by metric, over folds
-
-
-class FoldResult(TypedDict):
-    """One fold with one seed. The counts are of cases: trials or, in a cohort, subjects."""
-
-    name: str
-    seed: int
-    fit_seed: NotRequired[int]  # of its random numbers; the first release gave every fold `seed` itself
-    checkpoint: str  # relative to the run folder
-    n_train: int
-    n_val: int
-    n_test: int
-    n_pretrain: int
-    n_seen_of_test_subjects: int
-    refitted: bool
-    epoch: int | None
-    val: Scores
-    test: Scores
-    majority: Scores  # of always answering the majority class
-    majority_class: NotRequired[str]
-    seconds: float
-    device: NotRequired[str]
-    versions: NotRequired[dict[str, str]]  # that made it
+Test = tuple[FoldResult, np.ndarray, np.ndarray]  # with its probabilities and its targets
 
 
-class MissingFold(TypedDict):
-    name: str
-    seed: int
-    reason: str | None  # None if it has only not run yet
+@cache
+def versions() -> dict[str, str]:
+    libraries = ("torch", "lightning", "pennylane", "numba", "numpy", "scipy", "scikit-learn", "mne", "moabb")
+    return {"qeegnet": __version__, "python": platform.python_version()} | {name: version(name) for name in libraries}
 
 
-class EnsembleFold(TypedDict):
-    """A fold's scores when its seeds' probabilities are averaged."""
-
-    name: str
-    test: Scores
-
-
-class EnsembleResult(TypedDict):
-    folds: list[EnsembleFold]
-    summary: Summary
-
-
-class DataDescription(TypedDict):
-    n_trials: int
-    subjects: list[str]
-    class_counts: dict[str, int]
-    ch_names: list[str]
-    sfreq: float
-    n_times: int
-    preprocessing_order: list[str]
-    aligned_on_test_trials: bool
-    dropped: dict[str, int]  # trials, by reason
-    notes: list[str]
-    one_label_per_subject: NotRequired[bool]
-    stored_trials_overlap: NotRequired[bool]  # though they have no onsets
-    fingerprint: str  # of the labels and the amplitudes
-    samples: NotRequired[str]  # a hash of the recordings' samples
-
-
-class RunRecord(TypedDict):
-    """The whole of results.json. The first release did not write what is not required."""
-
-    format: int
-    complete: bool
-    settings: dict[str, Any]  # a RunSettings, as plain values
-    device: NotRequired[str]  # that was chosen for its folds
-    versions: dict[str, str]
-    classes: list[str]
-    data: DataDescription
-    n_parameters: int | None
-    folds: list[FoldResult]
-    missing: list[MissingFold]
-    summary: Summary
-    majority: Summary
-    ensemble: EnsembleResult | None
-    leaks: NotRequired[dict[str, str]]  # what inflates the scores, by kind: "test", "validation" or "init_from"
-    code: NotRequired[dict[str, str]]  # a hash of the text of each of the user's own parts
-    shuffled_aurocs: NotRequired[list[float] | None]  # of a cohort, refitted on shuffled labels
-
-
-def read_results(folder: Path) -> RunRecord:
-    path = folder / "results.json"
+def current_results(folder: Path) -> RunRecord:
+    """results.json, which is made again from the folds if it is lost or cut short."""
     try:
-        results = json.loads(path.read_bytes())
-        if results["format"] <= FORMAT:
-            return results
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} cannot be read as a run's results ({first_line(error)}). Choose another folder."
-        ) from None
-    raise InputError(
-        f"{path} has the newer format {results['format']}, and this qeegnet reads up to {FORMAT}. Upgrade it."
-    )
+        return read_results(folder)
+    except Unreadable:
+        if not has_plan(folder):
+            raise
+    outline, jobs = read_plan(folder)
+    found = {job: finished_fold(folder / "folds" / fold_key(*job)) for job in jobs}
+    missing: list[MissingFold] = [{"name": job[0], "seed": job[1], "reason": None} for job in jobs if not found[job]]
+    folds = [fold for fold in found.values() if fold]
+    return write_results(folder, outline, folds, missing, gather_predictions(folder, outline["classes"], folds))
+
+
+def gather_predictions(folder: Path, classes: list[str], folds: Sequence[FoldResult]) -> list[Test]:
+    """Write the run's predictions.csv, and return the tests that it holds."""
+    tests: list[Test] = []
+
+    def rows() -> Iterator[dict[str, str]]:
+        for fold in tested:
+            own = read_predictions((folder / fold["checkpoint"]).parent, fold)
+            probabilities = np.array([[row[f"p_{name}"] for name in classes] for row in own], float)
+            targets = [classes.index(row["label"]) if row.get("label") else -1 for row in own]
+            tests.append((fold, probabilities, np.array(targets)))
+            yield from own
+
+    if tested := [fold for fold in folds if fold["n_test"]]:
+        write_csv(folder / "predictions.csv", rows())
+    return tests
+
+
+def write_results(
+    folder: Path,
+    outline: Outline,
+    folds: list[FoldResult],
+    missing: list[MissingFold],
+    tests: Sequence[Test] = (),
+    shuffled_aurocs: list[float] | None = None,
+) -> RunRecord:
+    """With the `tests`, also the scores that need their predictions."""
+    guesses = np.eye(len(outline["classes"]))
+    guessed = [
+        (fold, guesses[[outline["classes"].index(fold["majority_class"])] * len(targets)], targets)
+        for fold, _, targets in tests
+    ]
+    results: RunRecord = {
+        **outline,
+        "settings": outline["settings"] | {"out": str(folder)},
+        "complete": not missing,
+        "versions": folds[0]["versions"] if folds else versions(),
+        "folds": folds,
+        "missing": missing,
+        "summary": with_pooled(summarise(folds, "test"), _pooled(tests)),
+        "majority": with_pooled(summarise(folds, "majority"), _pooled(guessed)),
+        "ensemble": _ensemble(tests, len(outline["settings"]["seeds"])),
+        "shuffled_aurocs": shuffled_aurocs,
+    }
+    write_json(folder / "results.json", results)
+    return results
+
+
+def _pooled(tests: Sequence[Test]) -> Scores:
+    """The scores over all folds at once, where some fold tests a single class."""
+    if all(len(set(targets.tolist()) - {-1}) != 1 for *_, targets in tests):
+        return {}
+    from qeegnet.training.metrics import pooled_scores
+
+    return pooled_scores([(fold["seed"], probabilities, targets) for fold, probabilities, targets in tests])
+
+
+def _ensemble(tests: Sequence[Test], n_seeds: int) -> EnsembleResult | None:
+    """The scores when each fold's seeds' probabilities are averaged."""
+    by_fold = defaultdict(list)
+    for test in tests:
+        by_fold[test[0]["name"]].append(test)
+    averaged = {
+        name: (0, np.mean([probabilities for _, probabilities, _ in members], axis=0), members[0][2])
+        for name, members in by_fold.items()
+        if len(members) == n_seeds > 1
+    }
+    if not averaged:
+        return None
+    from qeegnet.training.metrics import pooled_scores, score
+
+    folds: list[EnsembleFold] = [{"name": name, "test": score(*test[1:])} for name, test in averaged.items()]
+    return {"folds": folds, "summary": with_pooled(summarise(folds, "test"), pooled_scores(list(averaged.values())))}
 
 
 def summarise(folds: Sequence[Mapping[str, Any]], part: str) -> Summary:
@@ -131,10 +143,3 @@ def summarise(folds: Sequence[Mapping[str, Any]], part: str) -> Summary:
 def with_pooled(summary: Summary, pooled: Scores) -> Summary:
     """A score over all folds at once has no spread over them."""
     return summary | {metric: {"mean": value, "std": None} for metric, value in pooled.items()}
-
-
-def version_warnings(results: RunRecord) -> list[str]:
-    """A sentence, if the run went on after an upgrade."""
-    used = [fold.get("versions", results["versions"]) for fold in results["folds"]]
-    mixed = [name for name in results["versions"] if len({versions.get(name) for versions in used}) > 1]
-    return [f"Its folds were made with different versions of {listing(mixed)}."] if mixed else []

@@ -1,46 +1,43 @@
 """Runs every fold and seed of some plans into their folders."""
 
-import json
 import logging
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, counted, first_line, listing
+from qeegnet.errors import DISK_FULL, InputError, Stopped, counted, listing, reason_for
 from qeegnet.messages import waiting
-from qeegnet.models.contract import Cost
-from qeegnet.own_code import given_objects
-from qeegnet.runs.executors import Executor, executing
-from qeegnet.runs.fitting import read_history
+from qeegnet.models.settings import model_for
+from qeegnet.quantum import remote
+from qeegnet.runs.executors import Work, WorkExecutor, as_they_end, executing
 from qeegnet.runs.folder import RunFolder
-from qeegnet.runs.job import run_job
-from qeegnet.runs.ownership import earlier_results
-from qeegnet.runs.placement import choose_workers, with_devices
+from qeegnet.runs.job import run_job, warm_up
+from qeegnet.runs.ownership import earlier_run
+from qeegnet.runs.placement import choose_workers, device_in_worker, with_devices
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.progress import Progress
-from qeegnet.runs.results import FoldResult, RunRecord
 from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.sharing import SharedPlan, shared
 from qeegnet.runs.tracking import Tracker, tracking
-from qeegnet.runs.workers import FoldWork, prepare_for_workers
+from qeegnet.stored.results import FoldResult, RunRecord, finished_fold, read_history
 from qeegnet.training.datasets import warn_of_losses
 
 if TYPE_CHECKING:
-    from qeegnet.training.observers import Observers
+    from qeegnet.fitting.observers import Observers
 
 log = logging.getLogger("qeegnet")
 
 
 @dataclass
-class _Task:
+class _Pending:
     """A job that has yet to run, with all who want to hear of its progress."""
 
     folder: RunFolder
     job: Job
-    cost: Cost
     label: str
     tracker: Tracker
     progress: Progress
@@ -50,7 +47,7 @@ class _Task:
     def on_epoch(self, metrics: Mapping[str, Any]) -> None:
         if metrics["epoch"] not in self.epochs:
             self.epochs.add(metrics["epoch"])
-            self.progress.epoch(self.label, metrics, self.cost.n_rounds)
+            self.progress.epoch(self.label, metrics, self.folder.plan.fitter.n_rounds)
             self.tracker.log_epoch(self.job.key, metrics)
 
     def catch_up(self) -> None:
@@ -67,7 +64,7 @@ class _Task:
             return
         if isinstance(outcome, InputError) or getattr(outcome, "errno", None) in DISK_FULL:
             raise outcome
-        reason = str(outcome) if isinstance(outcome, RunError) else f"{type(outcome).__name__}: {first_line(outcome)}."
+        reason = reason_for(outcome)
         log.debug("%s failed", self.label, exc_info=outcome)
         self.folder.record(self.job, reason)
         self.progress.ended(self.label, f"{self.label} stopped: {reason}")
@@ -84,20 +81,21 @@ def run(
     `after_run` is called on each folder when its folds have ended. With `should_continue`, which is asked before
     each fold, or with the user's `observers`, folds run in this process and in order.
     """
-    settings, records = plans[0].settings, [earlier_results(plan.settings) for plan in plans]
-    plans = with_devices(plans, [record.get("device") if record else None for record in records])
+    settings, records = plans[0].settings, [earlier_run(plan.settings) for plan in plans]
+    plans = with_devices(plans, [record and record["device"] for record in records])
     with ExitStack() as stack:
+        stack.enter_context(remote.agreed(sum(map(unfinished_bill, plans), remote.Bill())))
         with waiting("Preparing the run folder"):
             folders = [stack.enter_context(RunFolder(plan)) for plan in plans]
         trackers = [stack.enter_context(tracking(folder.plan.settings, folder.path)) for folder in folders]
         progress = Progress(
             sum(len(plan.jobs) for plan in plans),
             sum(len(folder.finished) for folder in folders),
-            shows_balanced=len(set(folders[0].data["class_counts"].values())) > 1,
+            shows_balanced=len(set(plans[0].description["class_counts"].values())) > 1,
         )
         tasks = _unfinished_tasks(folders, trackers, progress)
         devices = [task.folder.plan.device for task in tasks]
-        workers = choose_workers(settings, devices, sum(task.cost.seconds for task in tasks))
+        workers = choose_workers(settings, devices, sum(task.folder.plan.seconds for task in tasks))
         here = bool(should_continue or observers or not tasks) or (len(workers) == 1 and settings.executor == "local")
         if not should_continue:
             _announce(folders, None if here else _where(settings, len(workers)))
@@ -106,10 +104,10 @@ def run(
                 with progress:
                     _run_here(tasks, should_continue, observers)
             else:
-                may_fork = prepare_for_workers(plans)
-                with executing(settings, workers, folders[0].path, may_fork) as executor, progress:
+                handles = {folder.path: stack.enter_context(shared(folder.plan, folder.path)) for folder in folders}
+                with executing(settings, workers, folders[0].path, ready_to_fork(plans)) as executor, progress:
                     progress.working_on("in SLURM's queue" if settings.executor == "slurm" else "training")
-                    _run_elsewhere(tasks, executor)
+                    _run_elsewhere(tasks, handles, executor)
             with waiting("Gathering the results"):
                 results = [folder.conclude() for folder in folders]
             with waiting("Writing the report" if len(folders) == 1 else "Writing each model's report"):
@@ -124,21 +122,39 @@ def run(
     return results
 
 
-def _unfinished_tasks(folders: Sequence[RunFolder], trackers: Sequence[Tracker], progress: Progress) -> list[_Task]:
+def unfinished_bill(plan: Plan) -> remote.Bill:
+    """The most that its folds which have yet to finish will send to remote devices."""
+    out, total = plan.settings.out and Path(plan.settings.out).expanduser(), remote.Bill()
+    for job in plan.jobs:
+        if (bill := plan.bill(job)) and not (out and finished_fold(out / "folds" / job.key)):
+            total += bill
+    return total
+
+
+def ready_to_fork(plans: Sequence[Plan]) -> bool:
+    """Do once what each local worker would do for itself. Returns whether the plans allow them to be forks."""
+    if plans[0].settings.executor != "local" or any(plan.fitter.code or not plan.is_on_own_engines for plan in plans):
+        return False  # that code may have started threads
+    for plan in plans:
+        if plan.device == "cpu":
+            warm_up(plan, plan.device)
+    return True
+
+
+def _unfinished_tasks(folders: Sequence[RunFolder], trackers: Sequence[Tracker], progress: Progress) -> list[_Pending]:
     tasks, first_to_train = [], dict[str, RunFolder]()
     for folder, tracker in zip(folders, trackers, strict=True):
-        cost = folder.plan.model.cost(folder.plan.workload())
         prefix = f"{folder.path.name}/" if len(folders) > 1 else ""
         unfinished = [job for job in folder.plan.jobs if job.key not in folder.finished]
         trainer = first_to_train.setdefault(folder.plan.training_identity() or str(folder.path), folder)
         for job in unfinished:
             donor = None if trainer is folder else trainer.of(job).absolute()
-            tasks.append(_Task(folder, job, cost, unquote(prefix + job.key), tracker, progress, donor))
+            tasks.append(_Pending(folder, job, unquote(prefix + job.key), tracker, progress, donor))
     return tasks
 
 
 def _run_here(
-    tasks: Sequence[_Task], should_continue: Callable[[RunFolder], bool] | None, observers: "Observers | None"
+    tasks: Sequence[_Pending], should_continue: Callable[[RunFolder], bool] | None, observers: "Observers | None"
 ) -> None:
     for task in tasks:
         if should_continue and not should_continue(task.folder):
@@ -146,11 +162,11 @@ def _run_here(
         plan = task.folder.plan
         own = observers.for_fold(f"{task.job.key}/" if len(plan.jobs) > 1 else "") if observers else None
         task.progress.working_on(task.label)
-        is_silent = not (task.progress.is_drawn or plan.model.uses("recipe"))  # a pipeline tells of no epochs
+        is_silent = not (task.progress.is_drawn or model_for(plan.settings.model).learns_in_epochs)
         try:
             with waiting(f"Training {task.label}") if is_silent else nullcontext():
                 result = run_job(plan, task.job, task.folder.of(task.job), task.on_epoch, own, task.donor)
-        except Exception as error:
+        except Exception as error:  # it fails this fold, and is named for what it is
             task.end(error)
         else:
             task.end(result)
@@ -158,37 +174,25 @@ def _run_here(
                 own.log_test(result["test"])
 
 
-def _run_elsewhere(tasks: Sequence[_Task], executor: Executor) -> None:
+def _run_elsewhere(tasks: Sequence[_Pending], handles: Mapping[Path, SharedPlan], executor: WorkExecutor) -> None:
     """Those that take their weights from another's fold wait for the rest."""
-    submitted: list[_Task] = []
-    n_ended, looked = 0, 0.0
+
+    def as_work(task: _Pending) -> Work:
+        plan, handle = task.folder.plan, handles[task.folder.path]
+        job = partial(handle.run, task.job, device_in_worker(plan), task.folder.of(task.job).absolute(), task.donor)
+        return Work(job, plan.device, budget=plan.bill(task.job))
+
+    def catch_up() -> None:
+        for future, task in submitted.items():
+            if future.running():
+                task.catch_up()
+
     for wave in ([task for task in tasks if not task.donor], [task for task in tasks if task.donor]):
-        submitted += wave
-        if wave:
-            executor.add(list(map(_as_work, wave)), [task.folder.plan.device for task in wave])
-        while n_ended < len(submitted):
-            for number, outcome in executor.poll():
-                submitted[number].catch_up()
-                submitted[number].end(outcome)
-                n_ended += 1
-            if time.monotonic() > looked + 1:
-                looked = time.monotonic()
-                for number in executor.running():
-                    submitted[number].catch_up()
-            time.sleep(0.01)
-
-
-def _as_work(task: _Task) -> FoldWork:
-    plan = task.folder.plan
-    device = plan.device if plan.settings.executor == "slurm" else plan.device.partition(":")[0]  # it sees one card
-    return FoldWork(
-        plan.settings.with_changes(device=device).model_dump_json(),
-        json.dumps([task.folder.data, plan.code]),
-        given_objects(plan.settings.own_parts().values()),
-        task.job.key,
-        task.folder.of(task.job).absolute(),
-        task.donor,
-    )
+        futures = executor.submit_all(list(map(as_work, wave))) if wave else []
+        submitted = dict(zip(futures, wave, strict=True))
+        for future in as_they_end(submitted, catch_up, seconds=1):
+            submitted[future].catch_up()
+            submitted[future].end(future.exception() or future.result())
 
 
 def _where(settings: RunSettings, n_workers: int) -> str:
@@ -196,20 +200,17 @@ def _where(settings: RunSettings, n_workers: int) -> str:
 
 
 def _announce(folders: Sequence[RunFolder], where: str | None) -> None:
-    plan, data = folders[0].plan, folders[0].data
+    plan, data = folders[0].plan, folders[0].plan.description
     warn_of_losses(plan.data.trials)
-    for note in dict.fromkeys(note for f in folders for note in (*f.plan.notes, *f.plan.leaks.values())):
+    for note in dict.fromkeys(note for f in folders for note in (*f.plan.folds.notes, *f.plan.leaks.values())):
         log.warning(note)
     trials, subjects = counted(data["n_trials"], "trial"), counted(len(data["subjects"]), "subject")
-    size = f"{counted(plan.shape.n_chans, 'channel')} x {data['n_times']} samples at {data['sfreq']:g} Hz"
-    channels = listing(plan.shape.ch_names or [], 256) or "unnamed, taken by their position"
+    size = f"{counted(plan.fitter.shape.n_chans, 'channel')} x {data['n_times']} samples at {data['sfreq']:g} Hz"
+    channels = listing(plan.fitter.shape.ch_names or [], 256) or "unnamed, taken by their position"
     log.info("%s: %s of %s, %s. Channels: %s", plan.settings.data.preset, trials, subjects, size, channels)
     for folder in folders:
         plan = folder.plan
         name = unquote(folder.path.name) if len(folders) > 1 else plan.settings.model.name
-        model = plan.model.summary() or counted(plan.n_parameters or 0, "parameter")
-        if plan.model.is_baseline:
-            model = "always answers the commonest class"
         folds = [counted(len(plan.jobs), "fold")]
         if folder.finished:
             folds.append(f"{len(folder.finished)} of them finished")
@@ -217,4 +218,4 @@ def _announce(folders: Sequence[RunFolder], where: str | None) -> None:
             folds.append(f"on {plan.device}")
         if where:
             folds.append(where)
-        log.info("%s: %s; %s: %s", name, model, plan.settings.split.preset, ", ".join(folds))
+        log.info("%s: %s; %s: %s", name, plan.fitter.summary(), plan.settings.split.preset, ", ".join(folds))

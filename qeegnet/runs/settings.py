@@ -1,15 +1,26 @@
-"""The settings of a run, as a whole."""
+"""The settings of a run as a whole, and the way to them from what the user asks for."""
 
+import logging
 import re
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator
 
-from qeegnet.errors import suggest
-from qeegnet.models.settings import ModelSettings, model_for
-from qeegnet.schema import Settings
-from qeegnet.training.datasets import DatasetSettings
-from qeegnet.training.recipe import RecipeSettings, TransferSettings
+from qeegnet.errors import InputError, suggest
+from qeegnet.fitting.settings import FitSettings
+from qeegnet.fitting.transfer import inherit, overruled_by_start
+from qeegnet.messages import waiting
+from qeegnet.models.settings import model_for, unread
+from qeegnet.schema import Idle, Role, Settings, settle
+from qeegnet.settings.request import Request
+from qeegnet.settings.values import flatten
+from qeegnet.stored.results import is_run_folder
+from qeegnet.training.checks import applicable
+from qeegnet.training.datasets import completed_data
+
+log = logging.getLogger("qeegnet")
 
 
 class WandbSettings(Settings):
@@ -35,11 +46,7 @@ def _a_device(name: str) -> str:
     return name
 
 
-class RunSettings(DatasetSettings):
-    model: ModelSettings = Field(default_factory=ModelSettings)
-    recipe: RecipeSettings = Field(default_factory=RecipeSettings)
-    transfer: TransferSettings = Field(default_factory=TransferSettings)
-    init_from: str | None = Field(None, description="a checkpoint to fine-tune; it brings its model and preprocessing")
+class RunSettings(FitSettings):
     seeds: list[Annotated[int, Field(ge=0, lt=2**32)]] = Field(
         [0], min_length=1, description="every fold runs once per seed"
     )
@@ -55,7 +62,6 @@ class RunSettings(DatasetSettings):
     )
     executor: Literal["local", "slurm"] = Field("local", description="`local` or `slurm`")
     slurm: SlurmSettings = Field(default_factory=SlurmSettings)
-    test: bool = Field(True, description="`false` leaves the test trials untouched, as a search should")
     report: bool = Field(True, description="write `report.html`")
     wandb: WandbSettings = Field(default_factory=WandbSettings)
 
@@ -71,25 +77,6 @@ class RunSettings(DatasetSettings):
     def _auto(cls, jobs: Any) -> Any:
         return None if jobs == "auto" else jobs
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        model, asked = model_for(self.model), [f"transfer.{name}" for name in sorted(self.transfer.changed())]
-        for name in ["init_from", *asked] if self.init_from else asked:
-            if not model.uses(name):
-                raise ValueError(
-                    f"model={self.model.name} cannot be pre-trained or fine-tuned in this way. Drop {name}."
-                )
-        if self.transfer.freeze and not (self.init_from or self.transfer.pretrain):
-            raise ValueError(
-                "transfer.freeze would keep a random backbone. Add init_from=CHECKPOINT or transfer.pretrain=true."
-            )
-        return self
-
-    def own_parts(self) -> dict[str, str]:
-        """The settings that name the user's code, with their references."""
-        model = model_for(self.model)
-        return model.own_parts() | (self.recipe.own_parts() if model.uses("recipe") else {})
-
     @property
     def seeds_each_fold(self) -> bool:
         """Whether each fold needs random numbers of its own.
@@ -98,13 +85,78 @@ class RunSettings(DatasetSettings):
         would share that start's luck, and a model would differ from itself under another seed.
         """
         model = model_for(self.model)
-        starts_at_random = model.uses("recipe") or (model.has_circuit and model.depends_on_seed)
+        starts_at_random = model.learns_in_epochs or (model.has_circuit and model.depends_on_seed)
         return starts_at_random and (self.split.kind in ("loso", "cross_session", "kfold") or self.split.repeats > 1)
 
+    def deciding(self) -> dict[str, Any]:
+        """What decides the results, as nested values. Where and how they are computed or logged does not."""
+        return self.model_dump(mode="json", include={*FitSettings.model_fields, "seeds"}, exclude={"data": {"cache"}})
+
     def identity(self) -> dict[str, Any]:
-        """What decides the results. Where and how they are computed or logged does not."""
-        return self.model_dump(
-            mode="json",
-            include={"data", "split", "model", "recipe", "transfer", "init_from", "seeds", "test"},
-            exclude={"data": {"cache"}},
+        """Those deciding values that its model reads, by their dotted names."""
+        model, values = model_for(self.model), flatten(self.deciding(), RunSettings)
+        return {name: value for name, value in values.items() if model.reads(name)}
+
+    def difference_from(self, earlier: "RunSettings", read_only: bool = True) -> tuple[str, Any, Any] | None:
+        """The first setting that makes this another run than an `earlier` one, with its value then and now.
+
+        Where files lie does not count, since their samples are hashed. Nor does the name of the circuit in `init_from`.
+        A sweep, whose trials may have other models, also compares the settings that this one does not read.
+        """
+        places = {*self.with_role(Role.PATH), "data.event_file", "split.train_on"}
+        places |= {"model.head.code"} if self.init_from else set()
+        then, now = (one.identity() if read_only else flatten(one.deciding(), RunSettings) for one in (earlier, self))
+        for name in then | now:
+            values = then.get(name), now.get(name)
+            if values[0] != values[1] and not (name in places and all(values)):
+                return name, *values
+        return None
+
+
+RunRequest = Request[RunSettings]
+
+
+def run_request(words: Iterable[Any] = (), **keywords: Any) -> RunRequest:
+    """Keywords are shaped as in a settings file, and overrule the words."""
+    return Request(RunSettings).with_words(words).with_values(keywords)
+
+
+def compose(words: Iterable[Any] = (), **keywords: Any) -> RunSettings:
+    """The settings as they were given. `resolve_settings` gives those that run."""
+    return run_request(words, **keywords).compose()
+
+
+@waiting("Checking the settings")
+def resolve_settings(
+    request: RunRequest, said: set[str] | None = None, for_others: Collection[str] = ()
+) -> RunSettings:
+    """The settings that really run: with what the dataset and `init_from` bring, and the idle ones settled.
+
+    Each note is given once, unless it is in `said`, which remembers them. Settings that are there `for_others`, such
+    as a recipe that a pipeline shares with networks, get none.
+    """
+    notes: list[str] = []
+    asked = request.compose(notes)
+    settings = inherit(asked) if model_for(asked.model).reads("init_from") else asked
+    settings = settings.with_changes(data=completed_data(settings.data))
+    model = model_for(settings.model)
+    given = [name for name in request.changes() if name not in for_others]
+    idle = [*unread(settings.model, given), *overruled_by_start(asked.model, settings.model, request.names())]
+    if not settings.init_from:
+        idle += model.idle_settings()
+    if model.reads("recipe"):
+        recipe, of_recipe = applicable(settings.recipe)
+        settings, idle = settings.with_changes(recipe=recipe), idle + of_recipe
+    if settings.out is not None and is_run_folder(Path(settings.out).expanduser()):
+        idle = [Idle(sentence) for sentence, _ in idle]  # a run that has begun keeps its settings, whatever they are
+    notes += settle(idle)
+    if settings.transfer.freeze and not (settings.init_from or settings.transfer.pretrain):
+        raise InputError(
+            "transfer.freeze would keep a random backbone. Add init_from=CHECKPOINT or transfer.pretrain=true."
         )
+    said = set() if said is None else said
+    for note in notes:
+        if note not in said:
+            log.warning(note)
+            said.add(note)
+    return settings

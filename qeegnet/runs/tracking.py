@@ -11,9 +11,10 @@ from qeegnet.csv_files import read_csv
 from qeegnet.environment import environment
 from qeegnet.errors import InputError, first_line
 from qeegnet.messages import waiting
-from qeegnet.runs.results import RunRecord, summarise
+from qeegnet.runs.results import summarise
 from qeegnet.runs.settings import RunSettings
 from qeegnet.settings.values import flatten
+from qeegnet.stored.results import RunRecord
 
 _open_runs: list[str] = []
 

@@ -1,5 +1,6 @@
 """What the user asks for. Presets apply first, then files, then single values."""
 
+import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,6 @@ from qeegnet.errors import InputError
 from qeegnet.schema import Settings
 from qeegnet.settings.presets import GROUPS, preset_path
 from qeegnet.settings.values import Pair, Values, differences, expand, flatten, merge, nest
-from qeegnet.settings.words import split_words
 from qeegnet.settings.yaml_files import read_yaml
 
 Root = TypeVar("Root", bound=Settings)
@@ -53,6 +53,16 @@ class Request(Generic[Root]):
     def names(self) -> set[str]:
         """The dotted names of all that was given, in files too."""
         return {name for layer in self._layers() for name in flatten(layer, self.schema)}
+
+    def changes(self) -> list[str]:
+        """The dotted names of the settings that were given other values than the presets' own."""
+        presets = self.schema.parse(self._preset_values(_named_presets(self._layers()))).plain()
+        given = self.names()
+        return [
+            name
+            for name in flatten(differences(presets, self.compose().plain(), self.schema), self.schema)
+            if name in given
+        ]
 
     def compose(self, notes: list[str] | None = None) -> Root:
         """The checked settings. `notes` is told of each value that had to give way to another."""
@@ -124,3 +134,30 @@ def take_group(name: str, words: Sequence[Any], keywords: Mapping[str, Any]) -> 
         else:
             raise InputError(f"{name} is a group of settings. Give it as a dictionary.")
     return values, [word for word in words if word not in own_words], others
+
+
+def split_words(words: Iterable[Any]) -> tuple[list[str], list[tuple[str, str]]]:
+    """The files after `--config`, and the names and values of all other settings."""
+    files, pairs = [], []
+    remaining = map(_as_word, words)
+    for word in remaining:
+        name, equals, value = word.removeprefix("--").partition("=")
+        if not equals:
+            value = next(remaining, "--") if word.startswith("--") else "--"
+            if value.startswith("--") or (name != "config" and "=" in value):
+                hint = f"--config {word}" if word.endswith((".yaml", ".yml")) else "name=value, with no spaces"
+                raise InputError(f'"{word}" is not a setting. Write {hint}; quote a value that holds spaces.')
+        if name == "config":
+            files.append(value)
+        else:
+            pairs.append((name, value))
+    return files, pairs
+
+
+def _as_word(word: Any) -> str:
+    if not isinstance(word, str | os.PathLike | int | float):
+        raise InputError(
+            f'A setting without a keyword is text, such as "split=loso", and this is a {type(word).__name__}. '
+            "Give it by keyword, such as model=... or data=..., and unpack a list of words with *."
+        )
+    return str(word)

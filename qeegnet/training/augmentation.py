@@ -115,7 +115,7 @@ def _find(name: str) -> Any:
         return find_part(name, "recipe.augment", AUGMENTATIONS)
     try:
         from braindecode import augmentation
-    except Exception as error:  # a mismatched torchaudio raises OSError
+    except (ImportError, OSError, RuntimeError) as error:  # a mismatched torchaudio raises the last two
         raise InputError(
             f'recipe.augment: "{name}" is none of ours, and braindecode cannot be imported ({first_line(error)}). '
             f'{suggest(name, AUGMENTATIONS)} For braindecode\'s, run in the checkout: pip install ".[braindecode]"'

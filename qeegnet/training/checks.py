@@ -8,14 +8,21 @@ from typing import Any
 import torch
 from torch import nn
 
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import accepts, name_of
+from qeegnet.schema import Idle
 from qeegnet.training.augmentation import Augmenter
 from qeegnet.training.losses import Loss, find_loss, takes
-from qeegnet.training.optimiser import build_optimiser, optimiser_factory
+from qeegnet.training.optimisation import (
+    Span,
+    build_optimiser,
+    build_scheduler,
+    find_schedule,
+    makes_a_scheduler,
+    optimiser_factory,
+)
 from qeegnet.training.recipe import RecipeSettings
-from qeegnet.training.schedules import Span, build_scheduler, find_schedule, makes_a_scheduler
 
 _PARTS = {"optimiser", "schedule", "loss", "augment"}
 _CONTRACTS = {
@@ -30,19 +37,19 @@ _CONTRACTS = {
 }
 
 
-def applicable(recipe: RecipeSettings, notes: list[str]) -> RecipeSettings:
-    """The recipe without the values that its parts cannot take. `notes` is told of each."""
-    optimiser, loss, changes = optimiser_factory(recipe), find_loss(recipe), dict[str, Any]()
+def applicable(recipe: RecipeSettings) -> tuple[RecipeSettings, list[Idle]]:
+    """The recipe without the values that its parts cannot take, and a sentence for each of those."""
+    optimiser, loss, changes, idle = optimiser_factory(recipe), find_loss(recipe), dict[str, Any](), []
     if given_twice := {"lr", "weight_decay"} & set(recipe.optimiser_options):
         raise InputError(f"recipe.optimiser_options: give {min(given_twice)} as recipe.{min(given_twice)}.")
 
     def drop(setting: str, unset: Any, part: str, reason: str) -> None:
         if (value := getattr(recipe, setting)) != unset:
             changes[setting] = unset
-            notes.append(f"recipe.{setting}={value} does not apply: {name_of(getattr(recipe, part))} {reason}.")
+            idle.append(Idle(f"recipe.{setting}={value} does not apply: {name_of(getattr(recipe, part))} {reason}."))
 
     if not accepts(optimiser, "lr"):
-        notes.append(f"recipe.lr={recipe.lr:g} does not apply: {name_of(recipe.optimiser)} sets its own rate.")
+        idle.append(Idle(f"recipe.lr={recipe.lr:g} does not apply: {name_of(recipe.optimiser)} sets its own rate."))
     if not accepts(optimiser, "weight_decay"):
         drop("weight_decay", 0.0, "optimiser", "takes no `weight_decay`")
     if makes_a_scheduler(find_schedule(recipe)):
@@ -51,7 +58,7 @@ def applicable(recipe: RecipeSettings, notes: list[str]) -> RecipeSettings:
         drop("label_smoothing", 0.0, "loss", "takes no `label_smoothing` from the recipe")
     if not takes(loss, "weight"):
         drop("class_weights", "none", "loss", "takes no `weight`")
-    return recipe.with_changes(**changes)
+    return recipe.with_changes(**changes), idle
 
 
 def check_parts(recipe: RecipeSettings, shape: Shape) -> None:
@@ -85,10 +92,9 @@ def check_parts(recipe: RecipeSettings, shape: Shape) -> None:
 @contextmanager
 def _blaming(recipe: RecipeSettings, part: str) -> Iterator[None]:
     try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
+        with foreign_call():
+            yield
+    except ForeignError as error:
         names = recipe.augment if part == "augment" else [getattr(recipe, part)]
         raise InputError(
             f"recipe.{part}: {' or '.join(map(name_of, names))} fails ({first_line(error)}). {_CONTRACTS[part]}"

@@ -12,30 +12,37 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from qeegnet.data.recording import Recording
-from qeegnet.data.sources import completed
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
-from qeegnet.data.trials import Trials
 from qeegnet.errors import InputError, listing
-from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.schema import Role
 from qeegnet.settings.request import Request
-from qeegnet.training import in_memory
+from qeegnet.stored import upgrade
+from qeegnet.stored.preprocessing import Preprocessing
 from qeegnet.training.batches import Batch, Batches, free_memory
-from qeegnet.training.datasets import DatasetSettings, load_dataset, warn_of_losses
+from qeegnet.training.datasets import (
+    DatasetSettings,
+    array_recording,
+    completed_data,
+    epochs_recording,
+    load_dataset,
+    preprocessed,
+    warn_of_losses,
+)
+from qeegnet.training.fold import FoldData
 
 log = logging.getLogger("qeegnet")
 
 _BATCH_SIZE = 32
-# These change a trial's samples.
-_SHAPING = ("tmin", "tmax", "window", "reference", "notch", "band", "causal", "align", "scale")
 
 
 @dataclass
-class _Loaded:
+class _Split:
     """What all folds of one dataset share."""
 
     data: LabelledTrials
-    folds: list[Fold]  # as rows of trials
+    folds: Sequence[Fold]  # as rows of cases
+    names: list[str]
 
 
 class EEGDataModule(LightningDataModule):
@@ -84,16 +91,21 @@ class EEGDataModule(LightningDataModule):
             )
         if batch_size is not None and (not isinstance(batch_size, int | np.integer) or batch_size < 1):
             raise InputError(f"batch_size is a whole number of trials, at least 1, and not {batch_size!r}.")
-        request = Request(DatasetSettings).with_words(settings).with_values({"data": data, "split": split})
-        self.settings = request.compose()
         self.fold = fold if isinstance(fold, str) else int(fold)
         self.batch_size = None if batch_size is None else int(batch_size)
         self._lent_batch_size: int | None = None  # a module's, while it has none of its own
-        self._loaded: _Loaded | None = None
-        self._own: Preprocessing | None = None  # fitted on this fold
         self._restored: Preprocessing | None = None  # from a checkpoint
+        self._split: _Split | None = None
+        self._served: dict[int | str, FoldData] = {}  # the latest, under its value of `fold`
+        if isinstance(data, FoldData):  # a run's, which has loaded and split the trials
+            self.settings: DatasetSettings = DatasetSettings().with_changes(data=data.data.settings)
+            self._split, self._served = _Split(data.data, [data.cases], [data.name]), {self.fold: data}
+            return
+        request = Request(DatasetSettings).with_words(settings).with_values({"data": data, "split": split})
+        self.settings = request.compose()
         # The resolved settings hold what the words said too. A checkpoint stores these, and is to hold no path.
-        stated = self.settings.model_dump(mode="json", exclude={"data": {"path", "manifest"}, "split": {"train_on"}})
+        paths = {"data": set(self.settings.data.names_with(Role.PATH)), "split": {"train_on"}}
+        stated = self.settings.model_dump(mode="json", exclude=paths)
         self.save_hyperparameters(stated | {"fold": self.fold, "batch_size": self.batch_size})
 
     @classmethod
@@ -127,7 +139,7 @@ class EEGDataModule(LightningDataModule):
             As for the constructor: `data`, `split`, `fold` and `batch_size`.
         """
         arrays = {"X": X, "y": y, "sfreq": sfreq, "ch_names": ch_names, "subject": subject, "session": session}
-        return cls._of_recording(in_memory.array_recording(arrays | {"run": run}), settings, options)
+        return cls._of_recording(array_recording(arrays | {"run": run}), settings, options)
 
     @classmethod
     def from_epochs(cls, epochs: Any, *settings: str, y: Any = None, **options: Any) -> Self:
@@ -142,23 +154,15 @@ class EEGDataModule(LightningDataModule):
         *settings, **options
             As for the constructor: `data`, `split`, `fold` and `batch_size`.
         """
-        return cls._of_recording(in_memory.epochs_recording(epochs, y), settings, options)
+        return cls._of_recording(epochs_recording(epochs, y), settings, options)
 
     @classmethod
     def _of_recording(cls, recording: Recording, settings: Sequence[str], options: dict[str, Any]) -> Self:
         self = cls("data=files", *settings, **options)
         if self.settings.data.source != "files" or self.settings.split.kind == "cross_dataset":
             raise InputError("These trials are in memory, so no other dataset can be named. Drop that preset.")
-        data = LabelledTrials.of(in_memory.preprocessed(recording, self.settings.data), self.settings.data)
+        data = LabelledTrials.of(preprocessed(recording, self.settings.data), self.settings.data)
         self._keep(data)
-        return self
-
-    @classmethod
-    def _of_fold(cls, data: LabelledTrials, fold: Fold, preprocessing: Preprocessing) -> Self:
-        """For a run, which has loaded and split the trials already, and scales them alike through its stages."""
-        self = cls()
-        self._loaded, self._own = _Loaded(data, [fold]), preprocessing
-        self.hparams.clear()
         return self
 
     def folds(self) -> Iterator[Self]:
@@ -167,8 +171,8 @@ class EEGDataModule(LightningDataModule):
         Train a new `EEGModule` on each: one that has learnt from a fold has seen the test trials of the others.
         """
         for index in range(len(self._load().folds)):
-            other = copy.deepcopy(self, {id(self._loaded): self._loaded, id(self.trainer): None})
-            other.fold, other._own, other._restored = index, None, None
+            other = copy.deepcopy(self, {id(self._split): self._split, id(self._served): {}, id(self.trainer): None})
+            other.fold, other._restored = index, None
             other.save_hyperparameters({**self.hparams, "fold": index})
             yield other
 
@@ -180,14 +184,7 @@ class EEGDataModule(LightningDataModule):
     @property
     def rows(self) -> Fold:
         """The fold's `train`, `val` and `test` trials, as positions in what `qeegnet.prepare` gives."""
-        folds = self._load().folds
-        if isinstance(self.fold, int) and 0 <= self.fold < len(folds):
-            return folds[self.fold]
-        for fold in folds:
-            if fold.name == self.fold:
-                return fold
-        names = listing(fold.name for fold in folds)
-        raise InputError(f"fold={self.fold!r} is not in this split. Give 0 to {len(folds) - 1}, or one of: {names}.")
+        return self._fold_data.rows
 
     @property
     def classes(self) -> list[str]:
@@ -222,23 +219,19 @@ class EEGDataModule(LightningDataModule):
     @property
     def preprocessing(self) -> Preprocessing:
         """The steps from a recording to this fold's batches, with the scaling that was fitted on its training part."""
-        if self._own is None:
-            data, rows = self._load().data, self.rows.train
-            scaler, reference = data.scaler(rows), data.last_whitener(rows)
-            self._own = Preprocessing(data.settings, data.trials.layout, scaler, data.classes, reference)
-        return self._own
+        return self._fold_data.preprocessing
 
     def class_counts(self) -> torch.Tensor:
         """The training trials of each class."""
-        targets = self._load().data.trial_targets[self.rows.train]
-        return torch.from_numpy(np.bincount(targets, minlength=self.n_outputs))
+        return self._fold_data.class_counts()
 
     def prepare_data(self) -> None:
         """Download, preprocess and cache the data. Under DDP one process does it, and the others open its cache."""
         self._load()
 
     def setup(self, stage: str) -> None:
-        self._restored, self._own, module = None, self.preprocessing, self._module()
+        self._restored, module = None, self._module()
+        self._load()
         if hasattr(module, "_meet_data"):  # an EEGModule
             module._meet_data(self, fitting=stage == "fit")
         if self.batch_size in (None, self._lent_batch_size):  # Lightning's Tuner needs a number here
@@ -268,25 +261,34 @@ class EEGDataModule(LightningDataModule):
         return self._in_force().entries()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._restored = Preprocessing.from_entries(state_dict)
+        self._restored = Preprocessing.from_entries(upgrade.datamodule_state(state_dict))
 
-    def _load(self) -> _Loaded:
-        if self._loaded is None:
-            settings = self.settings.with_changes(data=completed(self.settings.data))
+    def _load(self) -> _Split:
+        if self._split is None:
+            settings = self.settings.with_changes(data=completed_data(self.settings.data))
             return self._keep(LabelledTrials.of(load_dataset(settings), settings.data))
-        return self._loaded
+        return self._split
 
-    def _keep(self, data: LabelledTrials) -> _Loaded:
+    def _keep(self, data: LabelledTrials) -> _Split:
         warn_of_losses(data.trials)
-        folds, notes, leaks = data.folds(self.settings.split)
-        for note in (*notes, *leaks.values()):
+        folds, leaks = data.folds(self.settings.split)
+        for note in (*folds.notes, *leaks.values()):
             log.warning(note)
-        self._loaded = _Loaded(data, list(map(data.as_trials, folds)))
-        return self._loaded
+        self._split = _Split(data, folds, folds.names)
+        return self._split
 
     @property
-    def _trials(self) -> Trials:
-        return self._load().data.trials
+    def _fold_data(self) -> FoldData:
+        if self.fold not in self._served:
+            split = self._load()
+            position = split.names.index(self.fold) if self.fold in split.names else self.fold
+            if not (isinstance(position, int) and 0 <= position < len(split.names)):
+                raise InputError(
+                    f"fold={self.fold!r} is not in this split. Give 0 to {len(split.names) - 1}, or one of: "
+                    f"{listing(split.names)}."
+                )
+            self._served = {self.fold: FoldData(split.data, split.folds[position])}
+        return self._served[self.fold]
 
     def _module(self) -> Any:
         return self.trainer.lightning_module if self.trainer else None
@@ -302,11 +304,10 @@ class EEGDataModule(LightningDataModule):
         return trained
 
     def _batches(self, rows: np.ndarray, training: bool = False) -> Batches:
-        data, module = self._load().data, self._module()
-        size = self.batch_size or _BATCH_SIZE
+        module, size = self._module(), self.batch_size or _BATCH_SIZE
         if not training:
             size = getattr(module, "evaluation_batch", size)
-        batches = Batches(data.trials.X, data.trial_targets, rows, self._in_force().scaler, size, shuffle=training)
+        batches = self._fold_data.batches(rows, size, training, self._in_force().scaler)
         if self.trainer is not None:
             if self.trainer.world_size > 1:
                 seed = self.trainer.strategy.broadcast(int(torch.randint(2**31, ()))) if training else 0
@@ -331,6 +332,7 @@ def require_alike(trained: Preprocessing, given: Preprocessing) -> None:
                 f"The model was trained with the {name} {expected}, and these data have {found}. Make a new EEGModule "
                 "for them, or predict their files with qeegnet.load, which matches channels and resamples."
             )
-    for name in _SHAPING:
-        if (expected := getattr(trained.data, name)) != (found := getattr(given.data, name)):
+    for name, expected in trained.data.values_with(Role.CUT | Role.PREPROCESSING).items():
+        # The facts above cover the rate and the channels, and a stride changes no trial's samples.
+        if name not in ("resample", "keep", "stride") and expected != (found := getattr(given.data, name)):
             warnings.warn(f"The model was trained with data.{name}={expected}, and now gets {found}.", stacklevel=2)

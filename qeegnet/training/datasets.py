@@ -1,6 +1,7 @@
-"""Loads the trials that a split needs: one dataset or, for `split=cross_dataset`, several as one."""
+"""The trials that a split needs: one dataset, several as one for `split=cross_dataset`, or those in memory."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,26 +11,36 @@ from pydantic import Field
 
 from qeegnet.data.channels import channel_key
 from qeegnet.data.dataset import load_trials, trials_by_subject
+from qeegnet.data.ids import as_text
+from qeegnet.data.preprocessing.preprocessor import Preprocessor, require_selections
+from qeegnet.data.readers.arrays import from_arrays
+from qeegnet.data.recording import Entry, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed
 from qeegnet.data.splitting.splits import SplitSettings
 from qeegnet.data.trials import Layout, Trials
 from qeegnet.errors import InputError, counted, listing
-from qeegnet.schema import Settings
+from qeegnet.messages import waiting
+from qeegnet.schema import Role, Settings
 from qeegnet.settings.request import Request
 from qeegnet.settings.yaml_files import read_yaml
+from qeegnet.stored import upgrade
 
 log = logging.getLogger("qeegnet")
 
 # One checkpoint replays one preprocessing, so the run's own `data` decides these for every dataset.
-SHARED = (
-    "tmin", "tmax", "window", "stride", "reference", "notch", "band", "causal", "reject", "align", "scale", "keep",
-)  # fmt: skip
+_SHARED = Role.CUT | Role.PREPROCESSING | Role.REJECTION
 
 
 class DatasetSettings(Settings):
     data: DataSettings = Field(default_factory=DataSettings)
     split: SplitSettings = Field(default_factory=SplitSettings)
+
+
+def completed_data(data: DataSettings) -> DataSettings:
+    """With what only the dataset can say filled in."""
+    with waiting("Looking up the dataset in MOABB"):
+        return completed(upgrade.data_settings(data))
 
 
 def load_dataset(settings: DatasetSettings, ch_names: list[str] | None = None) -> Trials:
@@ -55,9 +66,9 @@ def _load_together(settings: DatasetSettings) -> Trials:
             "split=cross_dataset tests on `data`, and needs others to learn from, such as 'split.train_on=[bcic2a]'."
         )
     own = settings.data
-    shared = {name: getattr(own, name) for name in SHARED}
+    shared = {name: value for name, value in own.values_with(_SHARED).items() if name != "resample"}  # see `rate`
     datasets = [own, *(_settings_of(item).with_changes(**shared) for item in settings.split.train_on)]
-    origin = {"source", "path", "pattern", "manifest", "name", "subjects", "simulation"}
+    origin = {"subjects", *own.names_with(Role.ORIGIN)}
     if len({data.model_dump_json(include=origin) for data in datasets}) < len(datasets):
         raise InputError("split.train_on holds a dataset twice, or the very data that are tested. Name other data.")
     layouts, classes = zip(*map(_survey, datasets), strict=True)
@@ -107,7 +118,7 @@ def _settings_of(item: str | dict[str, Any]) -> DataSettings:
     elif Path(item).suffix in (".yaml", ".yml"):  # it may be a whole run's, of which only the data matter
         content = read_yaml(Path(item).expanduser())
         values = {name: value for name, value in content.items() if name.partition(".")[0] == "data"}
-    return completed(Request(DatasetSettings).with_values(values).compose().data)
+    return completed_data(Request(DatasetSettings).with_values(values).compose().data)
 
 
 def _survey(data: DataSettings) -> tuple[Layout, set[str]]:
@@ -118,3 +129,37 @@ def _survey(data: DataSettings) -> tuple[Layout, set[str]]:
             break
         classes |= set(trials.table["label"].tolist())
     return trials.layout, classes - {""}
+
+
+def array_recording(arrays: Mapping[str, Any]) -> Recording:
+    """From the arrays of an .npz file: `X` and any of `y`, `sfreq`, `ch_names`, `subject`, `session` and `run`."""
+    return from_arrays("X", {name: np.asarray(value) for name, value in arrays.items() if value is not None})
+
+
+def epochs_recording(epochs: Any, y: Any = None) -> Recording:
+    """Labelled by `y`, or by their events' names. Subjects, sessions and runs come from their metadata."""
+    from qeegnet.data.readers.native import from_mne  # imports MNE
+
+    if not hasattr(epochs, "event_id"):
+        raise InputError(f"These are no MNE Epochs, but a {type(epochs).__name__}. Cut a Raw with mne.Epochs first.")
+    epochs = epochs.copy().drop_bad(verbose="error")  # which also drops their rows of the metadata
+    recording = from_mne(epochs, "The Epochs", list(epochs.ch_names), None)
+    if y is not None:
+        if len(y) != recording.length:
+            raise InputError(f"There are {recording.length} epochs and {len(y)} labels. Give one label per epoch.")
+        recording.tags["label"] = as_text(np.asarray(y))
+    for column in ("subject", "session", "run"):
+        if epochs.metadata is not None and column in epochs.metadata:
+            recording.tags[column] = as_text(epochs.metadata[column].to_numpy())
+    return recording
+
+
+def preprocessed(recording: Recording, settings: DataSettings) -> Trials:
+    if unused := set(settings.stated(Role.ORIGIN | Role.SAMPLING)) - {"source", "simulation"}:
+        raise InputError(f"data.{min(unused)} applies to files, and these trials are in memory. Drop it.")
+    preprocessor = Preprocessor(settings)
+    trials = preprocessor([Entry(recording.name, lambda wanted: [recording])])
+    require_selections(settings, preprocessor.seen)
+    if not trials:
+        raise InputError("No trial is left. Check the selections and data.reject.")
+    return trials

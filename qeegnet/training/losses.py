@@ -83,3 +83,7 @@ class Loss(nn.Module):
         else:
             loss = self.function(logits, targets)
         return loss if loss.ndim == 0 else torch.mean(loss)
+
+
+def class_weights_of(recipe: RecipeSettings, counts: Tensor) -> Tensor | None:
+    return balanced_weights(counts) if recipe.class_weights == "balanced" else None

@@ -1,10 +1,12 @@
-"""Scores of predicted probabilities, as fractions."""
+"""Scores of predictions, as fractions: of a test, and of an epoch."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import functional as F
 from torchmetrics.functional import classification
 
 METRICS = ("accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa")
@@ -85,3 +87,39 @@ def pooled_scores(tests: Sequence[tuple[int, np.ndarray, np.ndarray]]) -> dict[s
         of_seeds.append(score(np.concatenate([test[1] for test in own]), np.concatenate([test[2] for test in own])))
     defined = {name: [value for scores in of_seeds if (value := scores[name]) is not None] for name in NEED_TWO_CLASSES}
     return {name: float(np.mean(values)) if values else None for name, values in defined.items()}
+
+
+class EpochScores:
+    """Collects an epoch's logits and scores them at its end, so that no step waits for the device."""
+
+    def __init__(self) -> None:
+        self.logits: list[Tensor] = []
+        self.targets: list[Tensor] = []
+        self.losses: list[Tensor] = []  # of a loss other than cross-entropy: each batch's, times its size
+
+    def add(self, logits: Tensor, targets: Tensor, loss: Tensor | None = None) -> None:
+        self.logits.append(logits.detach())
+        self.targets.append(targets if targets.ndim == 1 else targets.argmax(1))  # a mixed trial's larger share
+        if loss is not None:
+            self.losses.append(loss.detach() * len(targets))
+
+    def compute(
+        self, class_weights: Tensor | None, sum_over_processes: Callable[[Tensor], Tensor] = lambda own: own
+    ) -> dict[str, float]:
+        """Empty if no trial had a label. Cross-entropy is given without label smoothing, so that recipes compare."""
+        logits, targets = torch.cat(self.logits).float(), torch.cat(self.targets)
+        n_classes = logits.shape[1]
+        counts = classification.multiclass_confusion_matrix(logits.argmax(1), targets, n_classes, validate_args=False)
+        if self.losses:
+            loss, weight = torch.stack(self.losses).float().sum(), counts.sum()
+        else:
+            weights = None if class_weights is None else class_weights.float()
+            loss = F.cross_entropy(logits, targets, weights, reduction="sum")
+            weight = counts.sum() if weights is None else counts.sum(1).float() @ weights
+        totals = sum_over_processes(torch.cat([loss[None], weight[None].float(), counts.flatten().float()])).cpu()
+        if not totals[1]:
+            return {}
+        return {
+            "loss": float(totals[0] / totals[1]),
+            **accuracies(totals[2:].view(n_classes, n_classes).long().numpy()),
+        }

@@ -1,36 +1,58 @@
 """The LightningModule over any network."""
 
+import io
+import multiprocessing
+import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning.fabric.utilities.data import has_len
+from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from qeegnet.errors import InputError
 from qeegnet.models.network import Network, evaluation_batch
+from qeegnet.models.network_model import NetworkModel
+from qeegnet.models.own_modules import require_classifier
 from qeegnet.models.paths.network import NetworkWithPaths
+from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.models.shape import Shape
-from qeegnet.own_files import refuse_while_importing
+from qeegnet.own_code import as_reference, code_in, using
+from qeegnet.own_code.importing import refuse_while_importing
+from qeegnet.stored import upgrade
+from qeegnet.stored.checkpoint import LIGHTNING_VERSION, NETWORK_PREFIX, model_entries, read_content
+from qeegnet.stored.learnt import LearntTrials
+from qeegnet.stored.preprocessing import Preprocessing
+from qeegnet.stored.probe import probe
 from qeegnet.training.augmentation import Augmenter
 from qeegnet.training.batches import Batch
-from qeegnet.training.datamodule import EEGDataModule
-from qeegnet.training.epoch_scores import EpochScores
-from qeegnet.training.module_settings import module_settings
-from qeegnet.training.network_keeper import NetworkKeeper
-from qeegnet.training.optimiser import build_optimiser
-from qeegnet.training.path_examples import examples_of_loader, examples_of_rows
-from qeegnet.training.schedules import FactorSchedule, Span, build_scheduler
-from qeegnet.training.trainers import span_of, unheeded_values
+from qeegnet.training.checks import check_parts
+from qeegnet.training.datamodule import EEGDataModule, require_alike
+from qeegnet.training.losses import Loss, class_weights_of
+from qeegnet.training.metrics import EpochScores
+from qeegnet.training.module_settings import (
+    RunStage,
+    StoredModel,
+    module_settings,
+    require_same_model,
+    span_of,
+    stored_arguments,
+    unheeded_values,
+)
+from qeegnet.training.optimisation import FactorSchedule, build_optimiser, build_scheduler
+from qeegnet.training.path_examples import examples_of_fold, examples_of_loader
+from qeegnet.training.recipe import set_norm_momentum
 
 _IN_PROGRESS_BAR = ("train_loss", "val_loss", "val_accuracy")
 _MOST_BATCHES_OF_A_STREAM = 1000
-_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_FROM_WORKER = "from_worker"  # a key of the state dict that a spawned process hands back
 
 
-class EEGModule(NetworkKeeper):
+class EEGModule(LightningModule):
     """Trains a network on batches of trials, by a recipe.
 
     Once an epoch it logs `loss`, `accuracy` and `balanced_accuracy`, with the prefixes `train_`, `val_` and `test_`.
@@ -68,6 +90,9 @@ class EEGModule(NetworkKeeper):
     >>> trainer.test(module, datamodule=data)  # doctest: +SKIP
     """
 
+    network: nn.Module
+    loss: Loss
+
     def __init__(
         self,
         *settings: str,
@@ -78,11 +103,21 @@ class EEGModule(NetworkKeeper):
         n_outputs: int | None = None,
         sfreq: float | None = None,
     ) -> None:
-        super().__init__(*module_settings(settings, model, recipe), model if isinstance(model, nn.Module) else None)
-        self.span: Span | None = None  # of the schedule, where it outlasts this Trainer's run
+        super().__init__()
+        self.model_settings, self.recipe = module_settings(settings, model, recipe)
+        self._code = model.code if isinstance(model, StoredModel) else code_in(self.model_settings, "model.")
+        built = model.network if isinstance(model, RunStage) else model if isinstance(model, nn.Module) else None
+        self.register_module("network", built)
+        self.register_module("loss", None)  # both are built once the data's shape is known
+        self.span = model.span if isinstance(model, RunStage) else None
+        self.logs_scores = model.logs_scores if isinstance(model, RunStage) else True
+        self.shape: Shape | None = None
+        self.preprocessing: Preprocessing | None = None  # of the trials that it was trained on
         self.scores: dict[str, float] = {}  # the latest of each name, as exact numbers
-        self.logs_scores = True  # `self.log` costs a twentieth of a fit, which a run saves if nobody listens
         self._epochs: dict[str, dict[int, EpochScores]] = {}  # by part, and then by loader
+        self._class_counts: Tensor | None = None
+        self._learnt: LearntTrials | None = None
+        self._knows_its_past, self._is_finished_worker = True, False
 
         sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": n_outputs}
         if n_chans and n_times and n_outputs:
@@ -118,6 +153,57 @@ class EEGModule(NetworkKeeper):
 
     # Setting up
 
+    def _meet_data(self, data: EEGDataModule, fitting: bool) -> None:
+        """Take the shapes from the data and, to be trained on them, their preprocessing and class counts.
+
+        The DataModule calls this, since callbacks are set up before the module is, and many need its network.
+        """
+        shape, model = data.preprocessing.shape, model_for(self.model_settings)
+        if self.preprocessing is not None and self.preprocessing is not data.preprocessing and fitting:
+            require_alike(self.preprocessing, data.preprocessing)
+        if self.shape is None:
+            self._build(shape)
+        elif self.preprocessing is None and self.shape[:3] != shape[:3]:
+            raise InputError(
+                f"The network was built for (n_chans, n_times, n_outputs) = {self.shape[:3]}, and the data have "
+                f"{shape[:3]}. Build it with the sizes of the EEGDataModule."
+            )
+        elif self.preprocessing is None and self.shape.sfreq not in (None, shape.sfreq) and model.needs_rate:
+            raise InputError(f"The network was built for {self.shape.sfreq:g} Hz, and the data have {shape.sfreq:g}.")
+        if fitting and self.preprocessing is not data.preprocessing:
+            self.preprocessing = data.preprocessing
+            self._learn_from(LearntTrials.of(data._fold_data.data.trials, data._fold_data.learnt_rows()))
+            self._weigh_classes(data.class_counts())
+
+    def _build(self, shape: Shape) -> None:
+        if self.network is None:
+            with using(self._code.values()):
+                self.network = NetworkModel(self.model_settings).build(shape)
+        elif not isinstance(self.network, Network):
+            require_classifier(self.network, shape)
+        self.shape = shape
+        self._weigh_classes(None)
+
+    def _weigh_classes(self, counts: Tensor | None) -> None:
+        """Until the counts are known, all classes weigh the same."""
+        assert self.shape is not None
+        self._class_counts = counts
+        weights = class_weights_of(self.recipe, torch.ones(self.shape.n_outputs) if counts is None else counts)
+        if self.loss is None:
+            check_parts(self.recipe, self.shape)
+            self.loss = Loss(self.recipe, weights)
+        elif weights is not None:
+            self.loss.reweigh(weights)
+
+    def _learn_from(self, trials: LearntTrials | None) -> None:
+        """None stands for trials that it cannot name, as those of the user's own DataLoader."""
+        if trials is None:
+            self._learnt, self._knows_its_past = self._learnt and self._learnt.after(None), False
+        elif self._learnt is None and self._knows_its_past:
+            self._learnt = trials
+        else:
+            self._learnt = trials.after(self._learnt)
+
     def setup(self, stage: str) -> None:
         refuse_while_importing()
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -140,9 +226,7 @@ class EEGModule(NetworkKeeper):
                 warnings.warn(message, stacklevel=2)
         if stage == "fit":
             self._augment = Augmenter(self.recipe, self.shape)
-            for layer in self.network.modules():
-                if self.recipe.norm_momentum and isinstance(layer, _BATCH_NORMS):
-                    layer.momentum = self.recipe.norm_momentum
+            set_norm_momentum(self.network, self.recipe)
 
     def configure_optimizers(self) -> Any:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -178,7 +262,7 @@ class EEGModule(NetworkKeeper):
     def _fit_paths(self, network: NetworkWithPaths) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, EEGDataModule):
-            examples = examples_of_rows(network, data._load().data, data.rows.train, data._in_force().scaler)
+            examples = examples_of_fold(network, data._fold_data, data._in_force().scaler)
         else:
             examples = examples_of_loader(network, self._one_epoch())
         network.fit_paths(examples, self.recipe.class_weights == "balanced", build_on=True)
@@ -214,7 +298,7 @@ class EEGModule(NetworkKeeper):
     def on_test_start(self) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if self._learnt and isinstance(data, EEGDataModule) and data.settings.split.by != "window":
-            known = self._learnt.among(data._trials)[data.rows.test]
+            known = self._learnt.among(data._fold_data.data.trials)[data.rows.test]
             if known.any():
                 raise InputError(
                     f"This module has learnt from {known.sum()} of the {len(known)} test trials of fold "
@@ -262,3 +346,110 @@ class EEGModule(NetworkKeeper):
 
     def _sum_over_processes(self, values: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(values, reduce_op="sum")
+
+    # Checkpoints
+
+    def _memory(self) -> dict[str, Any]:
+        """What it knows beside its weights and its settings, as entries of a checkpoint."""
+        memory: dict[str, Any] = {"class_counts": self._class_counts, "shape": self.shape and list(self.shape[:4])}
+        memory["learnt"] = self._learnt.entries() if self._learnt else None
+        return memory | (self.preprocessing.entries() if self.preprocessing else {})
+
+    def _remember(self, memory: Mapping[str, Any]) -> None:
+        if "preprocessing" in memory:
+            self.preprocessing = Preprocessing.from_entries(memory)
+        if self.shape is None:
+            self._build(self.preprocessing.shape if self.preprocessing else Shape(*memory["shape"]))
+        if self._class_counts is None:
+            self._weigh_classes(memory.get("class_counts"))
+        self._learnt = LearntTrials.from_entries(memory.get("learnt"))
+        self._knows_its_past = self._learnt is not None
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        assert self.shape is not None
+        model = self.model_settings
+        if isinstance(self.network, Network) and not self.network.is_as_built() and not model.network:
+            self.model_settings = model = ModelSettings.parse({"network": as_reference(self.network)})
+            self.hparams["model"], self._code = model.plain(), code_in(model, "model.")
+        checkpoint |= (
+            model_entries(model, self._code) | self._memory() | {"recipe": self.recipe.plain(), "training": None}
+        )
+        # A callback may have stored other weights than the module's, such as their average.
+        own = self.state_dict().keys()
+        weights = {name: value.to(self.device) for name, value in checkpoint["state_dict"].items() if name in own}
+        checkpoint["probe"] = probe(self, self.shape, lambda x: torch.func.functional_call(self, weights, x))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint |= upgrade.module_checkpoint(checkpoint)
+        if "model" in checkpoint:
+            require_same_model(ModelSettings.parse(checkpoint["model"], "model."), self.model_settings)
+        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        about_to_learn = self._learnt if is_resuming else None
+        self._remember(checkpoint)
+        if about_to_learn:
+            self._learn_from(about_to_learn)
+        for name in ("lr", "weight_decay") if is_resuming and checkpoint.get("recipe") else ():
+            if (stored := checkpoint["recipe"][name]) != getattr(self.recipe, name):
+                warnings.warn(f"A resumed fit keeps its optimiser, and so recipe.{name}={stored}.", stacklevel=2)
+                self.recipe = self.recipe.with_changes(**{name: stored})
+
+        if "state_dict" not in checkpoint:  # a run's
+            checkpoint["state_dict"] = {NETWORK_PREFIX + name: value for name, value in checkpoint["weights"].items()}
+        # The loss may be another than in training. It keeps those of its weights that the checkpoint has too.
+        stored = checkpoint["state_dict"]
+        of_loss = {name: stored.get(name, value) for name, value in self.loss.state_dict(prefix="loss.").items()}
+        checkpoint["state_dict"] = {name: stored[name] for name in stored if not name.startswith("loss.")} | of_loss
+
+    # Under `ddp_spawn` the user's own process never meets the data. It only gets a worker's last state dict back.
+
+    def teardown(self, stage: str) -> None:
+        is_spawned = self.trainer.strategy.launcher is not None and multiprocessing.parent_process() is not None
+        self._is_finished_worker = is_spawned and stage == "fit"
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> dict[str, Any]:  # type: ignore[override]
+        state = super().state_dict(*args, **kwargs)
+        if self._is_finished_worker:
+            state[_FROM_WORKER] = self._memory()
+        return state
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        if _FROM_WORKER in state_dict:
+            self._remember(state_dict[_FROM_WORKER])
+            state_dict = {name: value for name, value in state_dict.items() if name != _FROM_WORKER}
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = True,
+        allow_code: bool = False,
+        **kwargs: Any,
+    ) -> Self:
+        """Open a checkpoint of your own Trainer, or of a run.
+
+        Parameters
+        ----------
+        checkpoint_path : path
+            A `.ckpt` file.
+        map_location, hparams_file, strict, weights_only
+            As for any LightningModule.
+        allow_code : bool
+            Whether to import the files that the checkpoint names for parts of your own. Only for one that you trust.
+        **kwargs
+            `model` or `recipe` in place of the stored ones, and whatever `qeegnet.load` takes: `backbone`, `network`
+            or `code` to give a part of your own again, and `shots` or `backend` to run the circuit in another way.
+        """
+        path = Path(checkpoint_path).expanduser()
+        content = LIGHTNING_VERSION | read_content(path, weights_only is not False)
+        kwargs = stored_arguments(content, path, allow_code, kwargs)
+        if learnt := LearntTrials.from_entries(content["learnt"], path):  # while its run folder is known
+            content["learnt"] = learnt.in_full().entries()
+        content.get("hyper_parameters", {}).pop("_instantiator", None)  # LightningCLI's, which would check them again
+        file = io.BytesIO()
+        torch.save(content, file)
+        file.seek(0)
+        return super().load_from_checkpoint(file, map_location, hparams_file, strict, weights_only, **kwargs)

@@ -8,22 +8,19 @@ import torch
 from torch import Tensor
 
 from qeegnet.data.preprocessing.normalise import ChannelScaler
-from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.models.paths.linear_path import Examples
 from qeegnet.models.paths.network import NetworkWithPaths
-from qeegnet.training.batches import Batches
+from qeegnet.training.fold import FoldData
 
 _MOST_VALUES = 2**27  # half a gigabyte
 _BATCH_SIZE = 32
 
 
-def examples_of_rows(
-    network: NetworkWithPaths, data: LabelledTrials, rows: np.ndarray, scaler: ChannelScaler
-) -> Examples:
+def examples_of_fold(network: NetworkWithPaths, fold: FoldData, scaler: ChannelScaler | None = None) -> Examples:
     """They are the same in every process and under every seed."""
     n_most = max(_BATCH_SIZE, _MOST_VALUES // _n_features(network))
-    sample = np.sort(np.random.default_rng(0).permutation(rows)[:n_most])
-    return Batches(data.trials.X, data.trial_targets, sample, scaler, _BATCH_SIZE, shuffle=False)
+    sample = np.sort(np.random.default_rng(0).permutation(fold.rows.train)[:n_most])
+    return fold.batches(sample, _BATCH_SIZE, scaler=scaler)
 
 
 def examples_of_loader(network: NetworkWithPaths, loader: Iterable[Any]) -> Examples:

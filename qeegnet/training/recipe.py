@@ -1,19 +1,20 @@
 """The settings under `recipe`: how a network is trained."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
+from torch import nn
 
-from qeegnet.own_code import Part, is_reference, name_of
-from qeegnet.schema import Options, Overruled, Settings, is_nothing
+from qeegnet.own_code import Part, name_of
+from qeegnet.schema import Options, Overruled, Role, Settings, is_nothing
 
 
 class RecipeSettings(Settings):
     preset: str = Field("tuned", description="the preset that the other values start from")
     epochs: int = Field(100, ge=1, le=1_000_000, description="passes over the training trials")
     batch_size: int = Field(32, ge=1, description="trials per step")
-    lr: float = Field(1e-3, gt=0, description="the optimiser's learning rate")
+    lr: float = Field(1e-3, gt=0, title="learning rate", description="the optimiser's learning rate")
     weight_decay: float = Field(0.01, ge=0, description="the optimiser's weight decay")
     select: Literal["val_loss", "val_accuracy", "val_balanced_accuracy", "last"] = Field(
         "val_loss", description="what chooses the epoch: `val_loss`, `val_accuracy`, `val_balanced_accuracy` or `last`"
@@ -22,7 +23,7 @@ class RecipeSettings(Settings):
     class_weights: Literal["none", "balanced"] = Field(
         "none", description="`balanced` weighs each class by the inverse of its share of the training trials"
     )
-    schedule: Part = Field(
+    schedule: Annotated[Part, Role.CODE] = Field(
         "constant",
         description="`constant`, `cosine` down to zero, a torch scheduler such as `StepLR`, or your `file.py:name`",
     )
@@ -40,12 +41,16 @@ class RecipeSettings(Settings):
         "32-true", description="`32-true`, or `bf16-mixed` or `16-mixed` for a GPU; the circuit stays in float32"
     )
     compile: bool = Field(False, description="train through `torch.compile`, for a GPU")
-    optimiser: Part = Field("AdamW", description="one of torch's optimisers, such as `SGD`, or your `file.py:name`")
+    optimiser: Annotated[Part, Role.CODE] = Field(
+        "AdamW", description="one of torch's optimisers, such as `SGD`, or your `file.py:name`"
+    )
     optimiser_options: Options = Field({}, description="its further arguments, such as `{momentum: 0.9}`")
     schedule_options: Options = Field({}, description="a scheduler's arguments, such as `{step_size: 30}`")
-    loss: Part = Field("cross_entropy", description="`cross_entropy`, a loss of `torch.nn`, or your `file.py:name`")
+    loss: Annotated[Part, Role.CODE] = Field(
+        "cross_entropy", description="`cross_entropy`, a loss of `torch.nn`, or your `file.py:name`"
+    )
     loss_options: Options = Field({}, description="its further arguments")
-    augment: list[Part] = Field(
+    augment: Annotated[list[Part], Role.CODE] = Field(
         [], description="augmentations in order: ours, such as `noise`, braindecode's, or your `file.py:name`"
     )
     augment_options: dict[str, Options] = Field(
@@ -98,11 +103,13 @@ class RecipeSettings(Settings):
             raise ValueError(f'recipe.augment_options: "{min(unknown)}" is not in recipe.augment, which has {names}.')
         return self
 
-    def own_parts(self) -> dict[str, str]:
-        """The settings that name the user's code, with their references."""
-        named = {f"recipe.{setting}": getattr(self, setting) for setting in ("optimiser", "schedule", "loss")}
-        named |= {f"recipe.augment[{position}]": name for position, name in enumerate(self.augment)}
-        return {setting: name for setting, name in named.items() if is_reference(name)}
+
+def set_norm_momentum(network: nn.Module, recipe: RecipeSettings) -> None:
+    for layer in network.modules():
+        if recipe.norm_momentum and isinstance(
+            layer, nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm
+        ):
+            layer.momentum = recipe.norm_momentum
 
 
 def _unless_zero(value: Any) -> Any:
@@ -111,13 +118,3 @@ def _unless_zero(value: Any) -> Any:
         return value if float(value or 0) else 0
     except (TypeError, ValueError):
         return value
-
-
-class TransferSettings(Settings):
-    pretrain: bool = Field(False, description="learn from the other subjects first, then from the fold's own")
-    pretrain_epochs: int = Field(40, ge=1, description="passes over the other subjects' trials")
-    trials: int | None = Field(
-        None, ge=0, description="use only this many of a fold's trials to train and validate, the earliest"
-    )
-    lr_factor: float = Field(0.3, gt=0, description="factor on `recipe.lr` after pre-training or `init_from`")
-    freeze: bool = Field(False, description="fine-tune only the head")

@@ -1,11 +1,15 @@
-"""What every command does first, when it is called from Python."""
+"""What every command does first and last, when it is called from Python."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
+from qeegnet.errors import memory_explained
 from qeegnet.messages import showing_messages
-from qeegnet.own_files import refuse_while_importing
+from qeegnet.own_code.importing import refuse_while_importing
 
 
-def command(progress: bool) -> AbstractContextManager[None]:
+@contextmanager
+def command(progress: bool) -> Iterator[None]:
     refuse_while_importing()
-    return showing_messages() if progress else nullcontext()
+    with showing_messages() if progress else nullcontext(), memory_explained():
+        yield

@@ -8,22 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from qeegnet.atomic import write_json
-from qeegnet.errors import InputError, RunError, Stopped, counted
+from qeegnet.errors import InputError, RunError, Stopped, counted, listing
 from qeegnet.file_names import safe_name
+from qeegnet.fitting.settings import TransferSettings
+from qeegnet.fitting.transfer import FixedByStart
 from qeegnet.messages import waiting
 from qeegnet.models.settings import model_for
-from qeegnet.own_code import is_reference, name_of
+from qeegnet.own_code import is_reference, name_of, references_in
 from qeegnet.reporting.comparison import CompareSettings
-from qeegnet.runs.compose import RunRequest, compose, run_request
-from qeegnet.runs.ownership import earlier_results, locked, new_folder, require_own
+from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_own, require_reusable
 from qeegnet.runs.plan import Plan, make_plan
-from qeegnet.runs.resolving import resolve_settings
-from qeegnet.runs.reuse import require_reusable
 from qeegnet.runs.run import run
-from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.settings import RunRequest, RunSettings, compose, resolve_settings, run_request
 from qeegnet.runs.tracking import tracking
 from qeegnet.settings.request import take_group
-from qeegnet.training.recipe import TransferSettings
+from qeegnet.stored import FORMAT
+from qeegnet.stored.results import read_summary
 from qeegnet.workflows import report
 from qeegnet.workflows.command import command
 from qeegnet.workflows.outcomes import Comparison
@@ -144,7 +144,7 @@ def check_comparison(
     chosen, derived = choose_settings(arms, shared, controls)
     plans: dict[str, Plan] = {}
     for name, settings in chosen.items():
-        earlier = earlier_results(settings.with_changes(out=str(folder / safe_name(name)))) if folder else None
+        earlier = earlier_run(settings.with_changes(out=str(folder / safe_name(name)))) if folder else None
         same_data = (
             plan.data.trials
             for plan in plans.values()
@@ -154,7 +154,7 @@ def check_comparison(
         if folder and earlier:  # before comparison.json is replaced
             require_reusable(earlier, plans[name], folder / safe_name(name))
     _require_same_tests(plans)
-    outline = {"format": report.FORMAT, "models": list(plans), "controls": derived, "settings": options.plain()}
+    outline = {"format": FORMAT, "models": list(plans), "controls": derived, "settings": options.plain()}
     return CheckedComparison(plans, outline | {"published": dict(published or {})})
 
 
@@ -173,8 +173,11 @@ def choose_settings(
     _require_distinct({name: chosen[name] for name in arms})
     if "model.head.code" in shared.names() and not any(settings.model.head.code for settings in chosen.values()):
         raise InputError("model.head.code replaces a circuit, and none of these models has one. Add qeegnet to them.")
+    models = [model_for(settings.model) for settings in chosen.values()]
+    if unread := [name for name in dict(shared.pairs) if not any(model.reads(name) for model in models)]:
+        log.warning("No model of this comparison has a use for %s.", listing(unread))
     first = next(iter(chosen.values()))
-    if not any(model_for(settings.model).is_baseline for settings in chosen.values()):
+    if not any(model.is_baseline for model in models):
         guessing = compose(model="majority").model
         chosen["majority"] = first.with_changes(model=guessing, init_from=None, transfer=TransferSettings())
     if first.split.kind == "all" or not first.test:
@@ -189,9 +192,9 @@ def choose_settings(
 
 def _resolve_arm(name: str, shared: RunRequest, own: RunRequest, notes: set[str]) -> RunSettings:
     try:
-        return resolve_settings(_arm_request(shared, own), notes)
-    except InputError as error:
-        if "init_from" in shared.names() and str(error).startswith("model.preset is fixed by init_from"):
+        return resolve_settings(_arm_request(shared, own), notes, for_others=shared.names() - own.names())
+    except FixedByStart as error:
+        if "init_from" in shared.names() and error.setting == "model.preset":
             raise InputError(
                 f"init_from holds another network than {name}. Put init_from into a settings "
                 "file, and name that file as one of the models."
@@ -201,12 +204,12 @@ def _resolve_arm(name: str, shared: RunRequest, own: RunRequest, notes: set[str]
 
 def _arm_request(shared: RunRequest, own: RunRequest) -> RunRequest:
     """The shared settings that this model can use, and then its own."""
-    bare = shared.keeping(lambda name: not name.startswith(_IF_USABLE), _HEAD_CODE).followed_by(own)
-    model = model_for(bare.compose().model)
-    usable = shared.keeping(
-        lambda name: not name.startswith(_IF_USABLE) or model.uses(name),
-        () if model.uses(_HEAD_CODE[0]) else _HEAD_CODE,
-    )
+    usable = shared.keeping(lambda name: not name.startswith(_IF_USABLE), _HEAD_CODE)
+    for _ in range(2):  # since one setting may give it a use for another, as a path does for its band
+        model = model_for(usable.followed_by(own).compose().model)
+        withheld = () if model.reads(_HEAD_CODE[0]) else _HEAD_CODE
+        given = {name for name, _ in shared.pairs if not name.startswith(_IF_USABLE) or model.reads(name)}
+        usable = shared.keeping((given - set(withheld)).__contains__, withheld)
     return usable.followed_by(own)
 
 
@@ -218,7 +221,7 @@ def _controls(name: str, settings: RunSettings) -> dict[str, RunSettings]:
             "--controls cannot start from init_from, whose weights were learnt with the circuit in place. "
             "To pre-train each control for itself, use transfer.pretrain=true."
         )
-    if not controls and model_for(model).own_parts():
+    if not controls and references_in(model):
         log.warning("%s has no controls: they replace a circuit in the head, and it has none.", name)
     return {
         kind: settings.with_changes(model=model.with_changes(preset=f"{model.preset}-{kind}", **changes))
@@ -230,9 +233,7 @@ def _require_distinct(arms: Mapping[str, RunSettings]) -> None:
     """A model against itself would show only noise, under two names."""
     first_with: dict[str, str] = {}
     for name, settings in arms.items():
-        model, identity = model_for(settings.model), settings.identity()
-        identity["model"] = model.identity()
-        identity["recipe"] = identity["recipe"] | {"preset": None} if model.uses("recipe") else None
+        identity = settings.identity() | dict.fromkeys(["model.preset", "recipe.preset"])
         if (other := first_with.setdefault(repr(identity), name)) != name:
             raise InputError(
                 f"{other} and {name} are the same model, once the settings that they share are applied. "
@@ -246,8 +247,9 @@ def _require_same_tests(plans: Mapping[str, Plan]) -> None:
     def tested(plan: Plan) -> dict[str, set[tuple[Any, ...]]]:
         table, found = plan.data.cases.table, {}
         columns = ["subject", "label"] if plan.settings.data.unit == "subject" else ["subject", "file", "cue", "label"]
-        for job in plan.jobs[:: len(plan.settings.seeds)]:
-            found[job.fold.name] = set(zip(*(table[name][job.fold.test].tolist() for name in columns), strict=True))
+        for position, fold in enumerate(plan.folds.names):
+            test = plan.folds.test_of(position)
+            found[fold] = set(zip(*(table[name][test].tolist() for name in columns), strict=True))
         return found
 
     (first, expected), *others = ((name, tested(plan)) for name, plan in plans.items())
@@ -278,7 +280,7 @@ def run_comparison(checked: CheckedComparison, folder: Path) -> Comparison:
 
             with tracking(settings, folder) as tracker, waiting("Writing the comparison's report"):
                 report.try_to_write(lambda: write_page(folder, runs, record), tracker)
-    return Comparison(report.read_json(folder / "comparison.json"), folder)
+    return Comparison(read_summary(folder / "comparison.json"), folder)
 
 
 def require_finished(comparison: Comparison, outcome: Any) -> None:

@@ -16,7 +16,7 @@ from qeegnet.kernels import plain_torch
 from qeegnet.memory import host_memory
 from qeegnet.models import QEEGNet
 from qeegnet.models.eegnet.layers import EEGNetLayers
-from qeegnet.runs.versions import versions
+from qeegnet.runs.results import versions
 from qeegnet.training.timing import step_seconds
 
 # Each extra's packages.
@@ -93,7 +93,7 @@ def _examine(title: str, device: str, network: QEEGNet, trials: Tensor, expected
         moved = copy.deepcopy(network).to(device)
         found = _with_gradients(moved, moved(trials.to(device)))
         seconds = step_seconds(network, network.shape, BATCH_SIZE, device)
-    except Exception as error:
+    except Exception as error:  # whatever stops a step there is the finding
         return Finding(title, fault=first_line(error))
     errors = [
         float((ours - right).abs().max() / right.abs().max()) for ours, right in zip(found, expected, strict=True)

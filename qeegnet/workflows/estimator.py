@@ -15,19 +15,19 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from qeegnet.data.readers.native import from_mne
 from qeegnet.data.units import amplitudes, typical
 from qeegnet.errors import InputError
+from qeegnet.fitting.fitter import Fit
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.device import choose_device
 from qeegnet.models.settings import model_for
-from qeegnet.runs.compose import RunRequest, run_request
-from qeegnet.runs.fitting import FoldFitter, seeded
+from qeegnet.quantum import remote
 from qeegnet.runs.placement import with_devices
 from qeegnet.runs.plan import make_plan
-from qeegnet.runs.resolving import resolve_settings
-from qeegnet.training.in_memory import array_recording, preprocessed
+from qeegnet.runs.settings import RunRequest, resolve_settings, run_request
+from qeegnet.schema import Role
+from qeegnet.training.datasets import array_recording, preprocessed
 
 _NOMINAL_RATE = 128.0  # for arrays with no `sfreq`, when nothing depends on it
 _MOST_FACTOR = 100  # between the sizes of new and training trials; units differ by 1000 or more
-_TIMED_SETTINGS = {"band", "notch", "resample", "tmin", "tmax"}
 _OF_THE_CIRCUIT = (
     "n_qubits", "n_layers", "encoding", "ansatz", "entanglement", "readout", "reupload", "projection", "control",
     "backend", "shots",
@@ -118,10 +118,10 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         settings = resolve_settings(self._request())
-        needs_rate = settings.data.changed() & _TIMED_SETTINGS or model_for(settings.model).needs_rate
+        needs_rate = settings.data.stated(Role.TIMED) or model_for(settings.model).needs_rate
         if needs_rate and not (self.sfreq or is_epochs):
             raise InputError("These settings depend on the sampling rate, which an array does not say. Give sfreq.")
-        if settings.data.changed() & {"window", "reject", "unit", "events"}:
+        if settings.data.window or settings.data.stated(Role.EVENTS | Role.REJECTION | Role.CASES):
             raise InputError(
                 "The classifier takes one label and gives one prediction per trial: drop data.window, .reject, .unit "
                 "and .events."
@@ -140,8 +140,10 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         device = choose_device(plan.device)
         for leak in plan.leaks.values():
             warnings.warn(leak, stacklevel=2)
-        with seeded(plan, plan.jobs[0], device):
-            fitted = FoldFitter(plan, plan.jobs[0], device).fit()
+        job = plan.jobs[0]
+        fit = Fit(plan.fold(job), plan.fit_seed(job), device)
+        with remote.agreed(plan.bill(job)), plan.fitter.seeded(fit):
+            fitted = plan.fitter.fit(fit)
         self.decoder_, self.history_ = Decoder(fitted.best, str(device)), fitted.history
         self.amplitude_ = plan.data.trials.layout.amplitude
         return self

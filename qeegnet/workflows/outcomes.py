@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import yaml
 
 from qeegnet.errors import counted
-from qeegnet.runs.results import RunRecord, version_warnings
+from qeegnet.stored.results import RunRecord, version_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,7 +125,7 @@ class Results(_Outcome):
 
     def _remarks(self) -> list[str]:
         missing = self.record["missing"]
-        warnings = [*self.record.get("leaks", {}).values(), *version_warnings(self.record)]
+        warnings = [*self.record["leaks"].values(), *version_warnings(self.record)]
         unfinished = [f"{counted(len(missing), 'fold')} did not finish."] if missing else []
         return unfinished + [f"Warning: {warning}" for warning in warnings]
 

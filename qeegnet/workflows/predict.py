@@ -1,5 +1,6 @@
 """`qeegnet predict`"""
 
+import csv
 import json
 import logging
 import tempfile
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from qeegnet.atomic import first_bytes, require_replaceable
 from qeegnet.csv_files import write_csv
 from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder
@@ -17,9 +19,10 @@ from qeegnet.inference.inputs import adjusted
 from qeegnet.inference.loading import load
 from qeegnet.kernels import plain_torch
 from qeegnet.messages import waiting
-from qeegnet.quantum.remote import is_remote
 from qeegnet.runs.settings import RunSettings
 from qeegnet.settings.values import nest
+from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.stored.results import is_run_folder
 
 log = logging.getLogger("qeegnet")
 
@@ -47,11 +50,7 @@ class Tally:
 def split_inputs(paths: Sequence[str]) -> tuple[list[str], list[str]]:
     """The checkpoints and run folders that come first, and the recordings after them."""
     n_models = next(
-        (
-            i
-            for i, path in enumerate(paths)
-            if i and not (path.endswith(".ckpt") or Path(path, "results.json").exists())
-        ),
+        (i for i, path in enumerate(paths) if i and not (path.endswith(".ckpt") or is_run_folder(Path(path)))),
         len(paths),
     )
     return list(paths[:n_models]), list(paths[n_models:])
@@ -82,20 +81,19 @@ def prediction_settings(paths: Sequence[str], pairs: Pairs, allow_code: bool) ->
     return {"data": adjusted(decoder._preprocessing, changes).plain(), "model": decoder.model.plain()}
 
 
-def _open(
-    paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool
-) -> tuple[Decoder, list[str], dict[str, Any]]:
+def _open(paths: Sequence[str], pairs: Pairs, allow_code: bool) -> tuple[Decoder, list[str], dict[str, Any]]:
     models, files = split_inputs(paths)
     if not files:
         raise InputError("Name a checkpoint, and then at least one recording.")
-    require_new(output, paths)
     decoder, settings = open_decoder(models, pairs, allow_code)
     return decoder, files, settings
 
 
 def predict(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) -> Tally:
     """Write the prediction table. Rows wait on disk, as a later file may bring a column that the first lacks."""
-    decoder, files, settings = _open(paths, output, pairs, allow_code)
+    _require_no_input(output, paths)
+    require_replaceable(output, "a table of predictions", _is_prediction_table)
+    decoder, files, settings = _open(paths, pairs, allow_code)
     size, tally = sum(Path(name).stat().st_size for name in files if Path(name).is_file()), Tally()
     quick = size * len(getattr(decoder, "members", [1])) < _QUICK_IN_PLAIN_TORCH and decoder.model.head.n_qubits <= 8
     columns = set[str]()
@@ -116,16 +114,36 @@ def predict(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) 
 
 
 def calibrate(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) -> None:
-    decoder, files, settings = _open(paths, output, pairs, allow_code)
+    _require_no_input(output, paths)
+    require_replaceable(output, "a calibrated checkpoint", _is_calibrated)
+    decoder, files, settings = _open(paths, pairs, allow_code)
     with waiting("Reading the recordings and calibrating"):
         decoder.calibrate(files, **settings).save(output)
 
 
 def _working(decoder: Decoder, purpose: str) -> AbstractContextManager[None]:
     """A remote device may ask the user a question, which no message should interrupt."""
-    return nullcontext() if is_remote(decoder.model.head.backend) else waiting(purpose)
+    return nullcontext() if decoder._is_remote else waiting(purpose)
 
 
-def require_new(output: Path, inputs: Iterable[str]) -> None:
-    if output.is_dir() or (output.exists() and any(Path(name).exists() and output.samefile(name) for name in inputs)):
-        raise InputError(f"--output: {output} is a folder or one of the inputs. Name a file to write.")
+def _require_no_input(output: Path, inputs: Iterable[str]) -> None:
+    if output.exists() and any(Path(name).exists() and output.samefile(name) for name in inputs):
+        raise InputError(f"--output: {output} is one of the inputs. Name another file to write.")
+
+
+def _is_prediction_table(path: Path) -> bool:
+    """One that this command wrote: its own columns, in their order, and then the probabilities."""
+    header = next(csv.reader([first_bytes(path).decode(errors="replace").splitlines()[0].replace("\0", "")]), [])
+    own = [name for name in _COLUMNS if name in header]
+    return (
+        {"subject", "file", "prediction"} <= set(own)
+        and header[: len(own)] == own
+        and all(name.startswith("p_") for name in header[len(own) :])
+    )
+
+
+def _is_calibrated(path: Path) -> bool:
+    try:
+        return Checkpoint.read(path).preprocessing.calibrated
+    except InputError:
+        return False

@@ -16,9 +16,9 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Trials
 from qeegnet.errors import counted, listing
 from qeegnet.messages import waiting
-from qeegnet.runs.compose import compose
 from qeegnet.runs.ownership import DATA_REPORT, new_folder
-from qeegnet.runs.resolving import completed_data
+from qeegnet.runs.settings import compose
+from qeegnet.training.datasets import completed_data
 from qeegnet.workflows.command import command
 
 if TYPE_CHECKING:

@@ -1,6 +1,5 @@
 """`qeegnet report`, and the page that every run ends with."""
 
-import json
 import logging
 import os
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from qeegnet.data.sources.files import existing
 from qeegnet.errors import InputError, first_line
 from qeegnet.file_names import safe_name
 from qeegnet.runs.tracking import Tracker
+from qeegnet.stored.results import is_run_folder, read_summary
 from qeegnet.workflows.outcomes import Report
 
 if TYPE_CHECKING:
@@ -20,20 +20,6 @@ if TYPE_CHECKING:
     from qeegnet.reporting.scores import Run
 
 log = logging.getLogger("qeegnet")
-
-FORMAT = 1  # of comparison.json, study.json and sweep.json
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_bytes())
-        if content["format"] <= FORMAT:
-            return content
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} cannot be read ({first_line(error)}). Remove it, or choose another folder.") from None
-    raise InputError(
-        f"{path} has the newer format {content['format']}, and this qeegnet reads up to {FORMAT}. Upgrade it."
-    )
 
 
 def report(folder: str | os.PathLike[str] | Any, allow_code: bool = False) -> Report:
@@ -67,12 +53,12 @@ def report(folder: str | os.PathLike[str] | Any, allow_code: bool = False) -> Re
 
 
 def _page(folder: Path, full: bool, allow_code: bool) -> "Page":
-    if (existing(folder) / "results.json").exists():
+    if is_run_folder(existing(folder)):
         return run_page(folder, full, allow_code)
     if (folder / "comparison.json").exists():
-        return comparison_page(folder, read_json(folder / "comparison.json"), full, allow_code)
+        return comparison_page(folder, read_summary(folder / "comparison.json"), full, allow_code)
     if (folder / "study.json").exists():
-        return study_page(folder, read_json(folder / "study.json"), full)
+        return study_page(folder, read_summary(folder / "study.json"), full)
     if (folder / "sweep.json").exists():
         return sweep_page(folder)
     raise InputError(f"{folder} holds no run, comparison, study or sweep. Name the folder that `out` named.")
@@ -81,7 +67,7 @@ def _page(folder: Path, full: bool, allow_code: bool) -> "Page":
 def sweep_page(folder: Path) -> "Page":
     from qeegnet.reporting.sweep_page import write_sweep_page
 
-    return write_sweep_page(folder, read_json(folder / "sweep.json"))
+    return write_sweep_page(folder, read_summary(folder / "sweep.json"))
 
 
 def run_page(folder: Path, full: bool = False, allow_code: bool = False) -> "Page":
@@ -120,7 +106,7 @@ def study_page(folder: Path, study: dict[str, Any], full: bool = False) -> "Page
     compared = {}
     for name in study["parts"]:
         if (path := folder / name / "comparison.json").exists():
-            compared[name] = update_comparison(folder / name, read_json(path))
+            compared[name] = update_comparison(folder / name, read_summary(path))
             if full:
                 write_page(folder / name, *compared[name], full)
     return write_study_page(folder, study, compared)

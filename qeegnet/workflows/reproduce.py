@@ -13,13 +13,14 @@ from qeegnet.atomic import write_json
 from qeegnet.errors import InputError, Stopped, suggest
 from qeegnet.messages import waiting
 from qeegnet.reporting.comparison import CompareSettings, Metric
-from qeegnet.runs.compose import RunRequest, run_request
 from qeegnet.runs.ownership import locked, new_folder, require_own
-from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.settings import RunRequest, RunSettings, run_request
 from qeegnet.schema import Settings
 from qeegnet.settings.presets import find_file
 from qeegnet.settings.request import take_group
 from qeegnet.settings.yaml_files import read_yaml
+from qeegnet.stored import FORMAT
+from qeegnet.stored.results import read_summary
 from qeegnet.workflows import report
 from qeegnet.workflows.command import command
 from qeegnet.workflows.compare import (
@@ -53,10 +54,11 @@ class StudyFile(Settings):
 
 def read_study(name: str) -> StudyFile:
     path = find_file("study", name)
+    content = read_yaml(path)
     try:
-        return StudyFile.parse(read_yaml(path))
+        return StudyFile.parse(content)
     except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
 
 
 def reproduce(
@@ -165,11 +167,11 @@ def _run_study(name: str, words: list[Any], keywords: dict[str, Any], only: Sequ
 
     folder = request.folder or new_folder(Path(name).stem)
     with locked(folder):
-        parts = report.read_json(folder / "study.json")["parts"] if (folder / "study.json").exists() else {}
+        parts = read_summary(folder / "study.json")["parts"] if (folder / "study.json").exists() else {}
         for key in checked:
             title = key if other_data and study.parts[key].data else study.parts[key].title
             parts[key] = {"title": title, "other_data": other_data}
-        outline = {"format": report.FORMAT, "title": study.title, "about": study.about, "parts": parts}
+        outline = {"format": FORMAT, "title": study.title, "about": study.about, "parts": parts}
         write_json(folder / "study.json", outline)
         try:
             comparisons = {key: run_comparison(part, folder / key) for key, part in checked.items()}

@@ -1,24 +1,24 @@
 """`qeegnet train`"""
 
+from collections import defaultdict
 from contextlib import nullcontext
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
+from qeegnet.csv_files import read_csv, write_csv
 from qeegnet.errors import InputError, RunError
 from qeegnet.models.settings import model_for
-from qeegnet.runs.compose import run_request
-from qeegnet.runs.ownership import earlier_results
+from qeegnet.runs.ownership import earlier_run
 from qeegnet.runs.plan import make_plan
-from qeegnet.runs.resolving import resolve_settings
 from qeegnet.runs.run import run
-from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.settings import RunSettings, resolve_settings, run_request
 from qeegnet.workflows.command import command
 from qeegnet.workflows.outcomes import Results
 from qeegnet.workflows.report import write_run_report
-from qeegnet.workflows.submission import write_submission
 
 if TYPE_CHECKING:
-    from qeegnet.training.observers import Observers
+    from qeegnet.fitting.observers import Observers
 
 
 def train(*settings: Any, callbacks: Any = None, logger: Any = None, progress: bool = True, **keywords: Any) -> Results:
@@ -62,7 +62,7 @@ def train(*settings: Any, callbacks: Any = None, logger: Any = None, progress: b
     with command(progress):
         chosen = resolve_settings(run_request(settings, **keywords))
         observers = _observers(callbacks, logger, chosen) if callbacks or logger else None
-        earlier_results(chosen)  # to refuse a taken folder before the data are loaded
+        earlier_run(chosen)  # to refuse a taken folder before the data are loaded
         plan = make_plan(chosen)
         with observers.watching(chosen.plain()) if observers else nullcontext():
             (record,) = run([plan], write_run_report if chosen.report else None, observers=observers)
@@ -79,12 +79,24 @@ def train(*settings: Any, callbacks: Any = None, logger: Any = None, progress: b
 
 
 def _observers(callbacks: Any, logger: Any, settings: RunSettings) -> "Observers":
-    from qeegnet.training.observers import Observers  # imports Lightning
+    from qeegnet.fitting.observers import Observers  # imports Lightning
 
-    if not model_for(settings.model).uses("recipe"):
+    if not model_for(settings.model).learns_in_epochs:
         raise InputError(f"No Trainer fits model={settings.model.name}, so it takes no callbacks or logger. Drop them.")
     if (settings.jobs or 1) > 1 or settings.executor != "local":
         raise InputError(
             "Callbacks and loggers live in this process, so the folds run here. Drop `jobs` and `executor`."
         )
     return Observers.of(callbacks, logger)
+
+
+def write_submission(folder: Path) -> None:
+    """Each test feedback's probability of being correct, averaged over the run's folds and seeds."""
+    from qeegnet.data.sources.kaggle_ern import feedback_id
+
+    probabilities = defaultdict(list)
+    for row in read_csv(folder / "predictions.csv"):
+        feedback = feedback_id(int(row["subject"]), int(row["session"]), int(row["trial"]))
+        probabilities[feedback].append(float(row["p_correct"]))
+    rows = ({"IdFeedBack": key, "Prediction": fmean(values)} for key, values in sorted(probabilities.items()))
+    write_csv(folder / "submission.csv", rows)

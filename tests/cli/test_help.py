@@ -5,7 +5,7 @@ import pytest
 
 from qeegnet.cli import main
 from qeegnet.cli.parser import build_parser, command_parsers
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 
 
 @pytest.fixture(autouse=True)

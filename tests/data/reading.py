@@ -8,7 +8,7 @@ import pytest
 
 from qeegnet import InputError
 from qeegnet.data.dataset import load_trials
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from tests.data.writers import Experiment
 from tests.recordings import files
 

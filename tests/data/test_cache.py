@@ -6,7 +6,7 @@ import pytest
 
 from qeegnet.data.dataset import load_trials
 from qeegnet.data.preprocessing import preprocessor
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from tests.recordings import files, noise, planted, trials_of, write_npz
 
 SETTINGS = files("d", "data.pattern={subject}.npz", "data.band=[2,20]")
@@ -64,7 +64,7 @@ def test_large_entries_are_memory_mapped(reads):
 
 
 @pytest.mark.parametrize("n_subjects", [300, pytest.param(1000, marks=pytest.mark.slow)])
-def test_cached_subjects_hold_no_files_open(reads, monkeypatch, n_subjects):
+def test_more_subjects_can_be_mapped_than_files_may_at_first_be_open(reads, monkeypatch, n_subjects):
     resource = pytest.importorskip("resource")
     monkeypatch.setattr("qeegnet.data.cache._SMALL", 2**10)  # so that even these are mapped
     for subject in range(n_subjects):

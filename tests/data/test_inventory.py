@@ -7,7 +7,7 @@ import pytest
 from qeegnet.data.excerpt import first_excerpt
 from qeegnet.data.inventory import take_inventory
 from qeegnet.reporting import data_page
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from tests.data import writers
 from tests.data.reading import CUES, EXPERIMENT, notes, read, refusal
 from tests.recordings import files, noise, write_edf, write_npz

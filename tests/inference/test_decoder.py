@@ -90,7 +90,7 @@ def test_data_that_do_not_fit_the_model_are_explained(checkpoint, data, settings
 
 def test_a_checkpoint_holds_only_plain_values_and_no_path(checkpoint):
     content = torch.load(checkpoint, weights_only=True)
-    assert (content["format"], content["sfreq"], content["ch_names"][:2]) == (1, 125, ["Fz", "FC3"])
+    assert (content["format"], content["sfreq"], content["ch_names"][:2]) == (2, 125, ["Fz", "FC3"])
     assert (
         content["preprocessing"]["settings"]["band"] == [4, 38] and "path" not in content["preprocessing"]["settings"]
     )
@@ -111,7 +111,7 @@ def damage(checkpoint, how):
         "code": content | {"classes": Trap()},
         "no weights": content | {"weights": {}},
         "no classes": {name: value for name, value in content.items() if name != "classes"},
-        "newer": content | {"format": 2},
+        "newer": content | {"format": 3},
     }
     if how in changed:
         torch.save(changed[how], "bad.ckpt")

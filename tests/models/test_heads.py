@@ -12,7 +12,7 @@ from qeegnet.models.controls import CONTROLS
 from qeegnet.models.network import Network
 from qeegnet.models.shape import Shape
 from qeegnet.quantum.family import ANSAETZE, ENCODINGS, READOUTS
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from qeegnet.settings.presets import preset_names
 from tests.recordings import files, planted, write_npz
 

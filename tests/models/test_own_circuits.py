@@ -210,7 +210,7 @@ def test_a_checkpoint_of_the_first_release_runs_the_bare_function_that_it_was_tr
     train(*files(write_npz(), "model.head.code=mine/own.py:plain", *QUICK))
     content, X = torch.load(next(Path("run").rglob("best.ckpt"))), planted()[0][:4]
     content["model"]["head"]["code"] = f"{Path('mine/own.py').absolute()}:damped"
-    torch.save({key: content[key] for key in content.keys() - {"code", "circuit", "probe"}}, "old.ckpt")
+    torch.save({key: content[key] for key in content.keys() - {"code", "circuit", "probe"}} | {"format": 1}, "old.ckpt")
     found = load("old.ckpt", allow_code=True).predict_proba(X)
     np.testing.assert_allclose(found, load("run").predict_proba(X), atol=1e-6)
     assert "bare function of damped" in caplog.text

@@ -14,12 +14,13 @@ from sklearn.preprocessing import FunctionTransformer
 
 from qeegnet import InputError, load, train
 from qeegnet.features import DensityMatrix, PcaCsp, StatisticsAndCovariance
+from qeegnet.fitting.pipeline import fit_pipeline
 from qeegnet.models.pipelines import vqc
-from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES, fit_pipeline
+from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES
 from qeegnet.models.pipelines.settings import VQCSettings
 from qeegnet.quantum import QuantumLayer
-from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.settings import compose
 from qeegnet.settings.presets import preset_names
 from tests.recordings import files, noise, write_edf, write_npz
 
@@ -48,7 +49,7 @@ def test_every_pipeline_learns_and_its_checkpoint_predicts_alike(name):
     auroc = results["summary"]["auroc"]["mean"]
     assert auroc == 0.5 if name == "majority" else auroc > 0.7, auroc
     np.testing.assert_allclose(load(path).predict_proba("trials.npz")[table.trial, 1], table.p_1, atol=1e-5)
-    assert torch.load(path, weights_only=True)["format"] == 1 and len(load(path).embed(locked()["X"])) == 80
+    assert torch.load(path, weights_only=True)["format"] == 2 and len(load(path).embed(locked()["X"])) == 80
 
 
 @pytest.mark.parametrize(
@@ -205,7 +206,7 @@ def test_a_subjects_adjoining_windows_are_filtered_as_one_stretch_and_never_acro
         write_edf(f"d/{'ab'[subject % 2]}/{subject}.edf", signal, markers=[(3.5, "BAD_blink")])
     settings = ["data.pattern={label}/{subject}.edf", "data.window=1", "data.unit=subject", "model=density_svm"]
     plan = make_plan(compose(files("d", *settings)))
-    for subject, features in zip(plan.data.cases.table["subject"], plan.features, strict=True):
+    for subject, features in zip(plan.data.cases.table["subject"], plan.fitter.features, strict=True):
         before, _, after = np.split(signals[int(subject)][None], [3 * 128, 4 * 128], 2)
         expected = (3 * DensityMatrix(128).transform(before) + 5 * DensityMatrix(128).transform(after)) / 8
         np.testing.assert_allclose(features, expected[0], atol=1e-3)
@@ -236,7 +237,7 @@ def test_real_movement_windows_stay_with_their_cue(real_data):
     )
     cues = np.char.add(plan.data.cases.table["file"], plan.data.cases.table["cue"].astype(str))
     assert plan.data.trials.X.shape == (720, 8, 300) and plan.data.classes == ["rest", "move"] and len(plan.jobs) == 40
-    assert not any(set(cues[job.fold.test]) & set(cues[job.fold.train]) for job in plan.jobs)
+    assert not any(set(cues[fold.test]) & set(cues[fold.train]) for fold in plan.folds)
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector, random_unitary
 from qeegnet import InputError
 from qeegnet.quantum import CircuitLayer, QuantumLayer, ibm, remote
 from qeegnet.quantum.description import Description
-from qeegnet.quantum.qasm import description_as_qasm
+from qeegnet.quantum.qasm import as_qasm
 
 SHAPES = {"scale": 3, "w": (2, 2)}
 
@@ -120,7 +120,7 @@ def test_a_description_survives_as_plain_values_and_a_damaged_one_is_refused():
 
 def test_the_export_to_qasm_gives_the_circuits_state():
     layer, x = twins()[0], [0.3, -1.2, 0.8]
-    text = description_as_qasm(layer.engine.description, layer.weight.tolist())
+    text = as_qasm(layer.engine.description, layer.weight.tolist())
     formulas = re.findall(r"// a\d = (.*)", text)
     values = [*x, *(eval(formula, {"atan": np.arctan, "x0": x[0], "x1": x[1], "x2": x[2]}) for formula in formulas)]
     state = Statevector(
@@ -227,7 +227,7 @@ def jobs(monkeypatch):
 
     monkeypatch.setattr(ibm.SamplerV2, "run", counting)
     monkeypatch.setattr(remote, "_LOCAL", ("default.",))
-    monkeypatch.setattr(remote, "_approved", Counter())
+    monkeypatch.setattr(remote, "_account", remote._Account(Counter(), may_ask=True))
     monkeypatch.setenv("QEEGNET_YES", "1")
     return sent
 

@@ -156,7 +156,7 @@ def far_away(monkeypatch):
     """A local simulator stands in for the remote device, and counts what it is sent."""
     device = qml.device("default.qubit")
     monkeypatch.setattr(devices, "open_device", lambda *arguments: device)
-    monkeypatch.setattr(remote, "_approved", Counter())
+    monkeypatch.setattr(remote, "_account", remote._Account(Counter(), may_ask=True))
     with qml.Tracker(device) as tracker:
         yield tracker
 

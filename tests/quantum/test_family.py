@@ -12,8 +12,8 @@ from qiskit.quantum_info import Statevector
 
 from qeegnet import InputError
 from qeegnet.quantum import QuantumLayer, analysis
-from qeegnet.quantum.drawing import Drawing, as_text
-from qeegnet.quantum.family import ANSAETZE, ENCODINGS, ENTANGLEMENTS, READOUTS, CircuitSettings
+from qeegnet.quantum.drawing import as_text
+from qeegnet.quantum.family import ANSAETZE, ENCODINGS, ENTANGLEMENTS, READOUTS, CircuitSettings, describe
 from qeegnet.quantum.preparation import preparation_angles
 from qeegnet.quantum.qasm import as_qasm
 
@@ -117,7 +117,7 @@ def test_qiskit_reads_the_exported_qasm_as_the_same_circuit(encoding):
     x = torch.randn(layer.n_inputs).double()
     x[2:4] *= encoding != "amplitude"  # an empty branch
     values = preparation_angles(layer.encode(x[None]))[0] if encoding == "amplitude" else x
-    text = as_qasm(layer.circuit, layer.angles().flatten().tolist())
+    text = as_qasm(layer.engine.description, layer.all_weights().flatten().tolist())
     circuit = qasm2.loads(
         text.replace(f"model({', '.join('0' * len(values))})", f"model({', '.join(map(str, values.tolist()))})")
     )
@@ -130,7 +130,10 @@ def test_qiskit_reads_the_exported_qasm_as_the_same_circuit(encoding):
 
 
 def test_the_drawing_names_inputs_and_weights():
-    assert "RY(x1)" in (lines := as_text(Drawing(QuantumLayer(2, 1).circuit)).splitlines())[1] and "RY(w0)" in lines[0]
+    assert (
+        "RY(x1)" in (lines := as_text(describe(CircuitSettings(n_qubits=2, n_layers=1))).splitlines())[1]
+        and "RY(w0)" in lines[0]
+    )
 
 
 def test_expressibility_and_entanglement_have_their_known_values():
@@ -139,14 +142,18 @@ def test_expressibility_and_entanglement_have_their_known_values():
     assert analysis.expressibility(*haar) < 0.01
     assert analysis.expressibility(idle, idle) == pytest.approx(15 * math.log(75))  # Sim et al.'s bound
     assert analysis.entangling_capability(haar[0]) == pytest.approx(14 / 17, abs=0.005)  # (N - 2) / (N + 1)
-    unentangled = analysis.random_states(CircuitSettings(encoding="zz", entanglement="none"), 50, torch.Generator())
+    unentangled = analysis.random_states(
+        describe(CircuitSettings(encoding="zz", entanglement="none")), 50, torch.Generator()
+    )
     assert analysis.entangling_capability(unentangled) == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize("n_qubits", [1, 3, 5])
 def test_a_parity_of_unentangled_qubits_has_a_gradient_variance_that_halves_with_each(n_qubits):
     settings = CircuitSettings(n_qubits=n_qubits, entanglement="none", readout="parity")
-    assert analysis.gradient_variance(settings, 20000, torch.Generator()) == pytest.approx(0.5**n_qubits, rel=0.08)
+    assert analysis.gradient_variance(describe(settings), 20000, torch.Generator()) == pytest.approx(
+        0.5**n_qubits, rel=0.08
+    )
 
 
 @pytest.mark.parametrize(

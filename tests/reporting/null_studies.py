@@ -15,14 +15,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qeegnet.models.pipelines.parts import fit_pipeline
+from qeegnet.fitting import pipeline as pipelines
 from qeegnet.reporting.comparison import CompareSettings, compare_runs
 from qeegnet.reporting.scores import Run
-from qeegnet.runs import shuffling
-from qeegnet.runs.compose import compose
-from qeegnet.runs.description import describe_data
 from qeegnet.runs.plan import make_plan
-from qeegnet.training.in_memory import array_recording, preprocessed
+from qeegnet.runs.settings import compose
+from qeegnet.training.datasets import array_recording, preprocessed
 from qeegnet.training.metrics import score
 
 FIXED = ("split=fixed_subjects", "split.test_subjects=[1,2,3,4,5,6,7,8]", "model.classifier=random_forest")
@@ -73,10 +71,11 @@ def simulate(design, rng):
 def run_in_memory(name, settings, arrays, refits, other_seeds=0):
     """As `train` does it, less the checkpoints."""
     plan = make_plan(settings, preprocessed(array_recording(arrays), settings.data))
-    table, X, y, folds, tables = plan.data.cases.table, plan.features, plan.data.targets, [], []
-    for fold, seed, _ in plan.jobs:
+    table, X, y, folds, tables = plan.data.cases.table, plan.fitter.features, plan.data.targets, [], []
+    for job in plan.jobs:
+        fold, seed = plan.folds[job.position], job.seed
         known = np.union1d(fold.train, fold.val)
-        pipeline = fit_pipeline(settings.model, plan.shape, X[known], y[known], seed + other_seeds)
+        pipeline = pipelines.fit_pipeline(settings.model, plan.fitter.shape, X[known], y[known], seed + other_seeds)
         probabilities, guess = pipeline.predict_proba(X[fold.test]), np.bincount(y[known]).argmax()
         sizes = dict(zip(("n_train", "n_val", "n_test"), map(len, fold[1:]), strict=True))
         scores = score(probabilities, y[fold.test], with_auroc=False)
@@ -87,10 +86,15 @@ def run_in_memory(name, settings, arrays, refits, other_seeds=0):
         tables.append(
             pd.DataFrame(probabilities).assign(fold=fold.name, seed=seed, target=y[fold.test], guess=guess, **places)
         )
-    results = {"settings": None, "classes": plan.data.classes, "data": describe_data(plan), "leaks": plan.leaks}
+    results = {"settings": None, "classes": plan.data.classes, "data": plan.description, "leaks": plan.leaks}
     results |= {"complete": True, "missing": [], "versions": {}, "ensemble": None, "n_parameters": None}
-    results |= {"folds": [fold | {"seconds": 0} for fold in folds]}
-    run = Run(name, Path(), results | {"shuffled_aurocs": shuffling.shuffled_aurocs(plan) if refits else None})
+    results |= {"folds": [fold | {"seconds": 0, "fit_seed": None, "versions": {}} for fold in folds]}
+    run = Run(
+        name,
+        Path(),
+        results
+        | {"shuffled_aurocs": plan.fitter.shuffled_aurocs(len(plan.folds), settings.seeds[0]) if refits else None},
+    )
     run.settings, run.predictions = settings, pd.concat(tables, ignore_index=True)
     return run
 
@@ -144,7 +148,7 @@ def error_rates(design, n_studies):
 
 
 if __name__ == "__main__":
-    shuffling.MOST_SHUFFLES = 20  # the fewest that a run makes, and so the hardest case
+    pipelines.MOST_SHUFFLES = 20  # the fewest that a run makes, and so the hardest case
     for design in sys.argv[2:] or DESIGNS:
         rates = error_rates(design, int(sys.argv[1]) if sys.argv[1:] else 400).values()
         cells = [f"{rate.declared:.1%} / {rate.covered:.1%}" if rate.judged else "no verdict" for rate in rates]

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qeegnet.runs import shuffling
+from qeegnet.fitting import pipeline as pipelines
 from tests.reporting.null_studies import DESIGNS, error_rates, study
 
 
 @pytest.fixture(autouse=True)
 def _fewest_shuffles(monkeypatch):
-    monkeypatch.setattr(shuffling, "MOST_SHUFFLES", 20)
+    monkeypatch.setattr(pipelines, "MOST_SHUFFLES", 20)
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """What a report's page says, and in which order."""
 
-import json
 import re
 import shutil
 from html import unescape
@@ -10,8 +9,8 @@ import numpy as np
 import pytest
 
 from qeegnet import compare, train
-from qeegnet.models.description.listed_settings import model_settings
-from qeegnet.models.description.summary import model_summary
+from qeegnet.models.listing import model_settings
+from qeegnet.models.settings import model_for
 from qeegnet.reporting import difference_figure, score_figures, sweep_page
 from qeegnet.reporting.answer import short_answer
 from qeegnet.reporting.names import fold_name, subject_name
@@ -20,7 +19,8 @@ from qeegnet.reporting.protocol import split_sentence
 from qeegnet.reporting.run_page import write_page
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
+from qeegnet.stored.results import read_summary
 from qeegnet.workflows import report
 from tests.recordings import files, write_npz
 
@@ -174,11 +174,11 @@ def test_only_the_settings_that_matter_to_a_model_are_named(words, expected):
 def test_describing_a_users_head_runs_none_of_their_code():
     model = compose().model
     model = model.with_changes(head=model.head.with_changes(kind="custom", code="absent.py:Head"))
-    assert model_settings(model)["model.head.code"][1] == "absent.py:Head" and "your own" in model_summary(model)
+    assert model_settings(model)["model.head.code"][1] == "absent.py:Head" and "your own" in model_for(model).summary()
 
 
 def test_a_sweeps_table_is_shown_whole_and_one_trial_is_a_whole_number():
-    sweep = json.loads((OLD / "sweep" / "sweep.json").read_text())
+    sweep = read_summary(OLD / "sweep" / "sweep.json")
     first = sweep["best"]
     assert ticks(sweep_page.history(sweep | {"trials": [first]}).axes[0]) == [first["number"]]
 

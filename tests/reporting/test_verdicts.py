@@ -167,6 +167,6 @@ def test_folds_do_not_share_the_luck_of_one_start():
     results = json.loads(Path("c/qeegnet/results.json").read_text())
     for fold in results["folds"]:
         del fold["fit_seed"]  # as the first release wrote it
-    Path("c/qeegnet/results.json").write_text(json.dumps(results))
+    Path("c/qeegnet/results.json").write_text(json.dumps(results | {"format": 1}))
     _, found = update_comparison(Path("c"), json.loads(Path("c/comparison.json").read_text()))
     assert [test["verdict"] == "no verdict" for test in found["comparisons"]] == [True, False, False]

@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qeegnet import InputError
-from qeegnet.runs.compose import compose
-from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.settings import RunSettings, compose
 from qeegnet.settings.presets import GROUPS, preset_names
 from qeegnet.settings.values import flatten
 from qeegnet.settings.yaml_files import to_yaml
@@ -87,7 +86,7 @@ def test_a_settings_file_may_be_in_any_unicode_encoding(encoding):
         (["data.seed=1"], 'Did you mean "data.simulation.seed"'),
         (["data.zzz=1"], "qeegnet list settings"),
         (["data=BNCI2014_001"], "data=moabb data.name=BNCI2014_001"),
-        (["data=cho-2017"], "data=moabb data.name=Cho2017"),
+        (["data=Cho2017"], "data=moabb data.name=Cho2017"),
         (["data=physionet"], 'Did you mean "physionet_mi"'),
         (["data=my/recordings"], "data=files data.path=my/recordings"),
         (["data=mine.yaml"], "--config mine.yaml"),

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from qeegnet import InputError, load, train
-from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.settings import compose
 from tests.recordings import files, noise, write_npz
 
 CROSS = files("test.npz", "split=cross_dataset", "split.train_on=[lab.yaml]")
@@ -22,7 +22,7 @@ def _datasets():
 
 def test_datasets_meet_on_their_common_channels_classes_and_rate():
     plan = make_plan(compose(CROSS))
-    _, learn, val, test = plan.jobs[0].fold
+    _, learn, val, test = plan.folds[0]
     assert (
         plan.data.trials.X.shape == (80, 2, 64)
         and plan.data.classes == ["move", "rest"]

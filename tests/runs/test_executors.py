@@ -2,7 +2,6 @@ import json
 import os
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -14,8 +13,8 @@ from qeegnet import train
 from qeegnet.cli import main
 from qeegnet.errors import RunError
 from qeegnet.runs import executors
-from qeegnet.runs.compose import compose
 from qeegnet.runs.placement import Worker
+from qeegnet.runs.settings import compose
 from tests.processes import started, wait_for
 from tests.recordings import TINY
 
@@ -38,12 +37,15 @@ def test_two_jobs_give_the_numbers_of_one_job_with_two_threads():
 
 
 def test_a_worker_that_dies_costs_only_its_own_work():
-    works = [partial(os._exit, 9), partial(os.getenv, "OMP_NUM_THREADS"), partial(int, "x")]
-    outcomes = {}
     with executors.executing(compose([]), [Worker(3)], Path(), may_fork=False) as executor:
-        executor.add(works, ["cpu"] * 3)
-        wait_for(lambda: outcomes.update(executor.poll()) or len(outcomes) == 3)
-    assert isinstance(outcomes[0], RunError) and outcomes[1] == "3" and isinstance(outcomes[2], ValueError)
+        died, lived, failed = (
+            executor.submit(*call) for call in [(os._exit, 9), (os.getenv, "OMP_NUM_THREADS"), (int, "x")]
+        )
+        assert (
+            isinstance(died.exception(), RunError)
+            and lived.result() == "3"
+            and isinstance(failed.exception(), ValueError)
+        )
 
 
 FORKING = """
@@ -71,14 +73,9 @@ numba.get_num_threads()
 torch.accelerator.is_available = lambda: False  # so that a machine with a GPU forks too
 torch.set_num_threads(2)
 sys.inherited = in_threads()
-left_open = LocalExecutor([Worker(1)], may_fork=True)  # which must not hold up the exit
-executor, outcomes = LocalExecutor([Worker(2)], may_fork=True), {}
-executor.add([in_threads, fail, compile_and_start_a_process, partial(os._exit, 9)], ["cpu"] * 4)
-while len(outcomes) < 4:
-    outcomes.update(executor.poll())
-    time.sleep(0.01)
-executor.close()
-print(outcomes[0] == (sys.inherited[0], 2, True), *(type(outcomes[number]).__name__ for number in (1, 2, 3)))
+executor = LocalExecutor([Worker(2)], may_fork=True)  # it is left open, which must not hold up the exit
+futures = list(map(executor.submit, [in_threads, fail, compile_and_start_a_process, partial(os._exit, 9)]))
+print(futures[0].result() == (sys.inherited[0], 2, True), *(type(one.exception()).__name__ for one in futures[1:]))
 """
 
 
@@ -99,12 +96,10 @@ def test_forks_are_ended_if_a_later_one_cannot_start(monkeypatch):
 
 @pytest.mark.parametrize("error", [BrokenPipeError(), TerminatedWorkerError()])
 def test_a_worker_that_died_while_idle_costs_no_work(monkeypatch, error):
-    dead, new = Mock(submit=Mock(side_effect=error)), Mock()
-    monkeypatch.setattr(executors, "NewProcess", Mock(side_effect=[dead, new]))
-    executor = executors.LocalExecutor([Worker(1)], may_fork=False)
-    executor.add(["work"], ["cpu"])
-    assert not list(executor.poll())
-    new.submit.assert_called_once_with("work")
+    dead = Mock(start=Mock(side_effect=[None, error]), result=lambda: "first")
+    monkeypatch.setattr(executors, "NewProcess", Mock(side_effect=[dead, Mock(result=lambda: "second")]))
+    with executors.LocalExecutor([Worker(1)], may_fork=False) as executor:
+        assert [executor.submit(print).result() for _ in range(2)] == ["first", "second"]
 
 
 @pytest.mark.slow

@@ -155,7 +155,8 @@ def test_a_released_run_whose_folds_leaked_is_kept_aside_and_run_again(cli):
     train(*settings, "split.by=window")  # which gives the folds that the first release made by default
     results = json.loads(Path("run/results.json").read_text())
     results["settings"]["split"]["by"] = "trial"
-    del results["leaks"], results["data"]["one_label_per_subject"], results["data"]["samples"]
+    results["format"] = 1
+    del results["audited"], results["leaks"], results["data"]["one_label_per_subject"], results["data"]["samples"]
     Path("run/results.json").write_text(json.dumps(results))
     assert cli("report", "run").status == 0 and "on both sides of its split" in Path("run/report.html").read_text()
 
@@ -171,7 +172,8 @@ def test_a_released_run_over_overlapping_trials_gets_no_verdict():
     train(*files("a.edf", "data.events=[a,b]", "data.tmax=1", "model=majority", "split=kfold"), "out=run")
     assert Run.read(Path("run")).test_leak is None
     results = json.loads(Path("run/results.json").read_text())
-    del results["leaks"]
+    results["format"] = 1
+    del results["audited"], results["leaks"]
     Path("run/results.json").write_text(json.dumps(results))
     assert "Overlapping trials were on both sides" in Run.read(Path("run")).test_leak
 

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,13 +13,12 @@ import torch
 from qeegnet import InputError, atomic, train
 from qeegnet.cli import main
 from qeegnet.inference import device
-from qeegnet.kernels import compiling
 from qeegnet.models.heads import Pool
-from qeegnet.runs import executors, fitting, placement, processes
-from qeegnet.runs.compose import compose
+from qeegnet.runs import executors, placement
 from qeegnet.runs.placement import Worker, choose_workers, with_devices
 from qeegnet.runs.plan import make_plan
-from qeegnet.runs.workers import prepare_for_workers
+from qeegnet.runs.run import ready_to_fork
+from qeegnet.runs.settings import compose
 from qeegnet.training.timing import step_seconds
 from qeegnet.workflows import doctor
 from tests.recordings import TINY
@@ -73,13 +73,19 @@ def test_workers_fill_the_gpus_and_leave_the_other_cores_to_pipelines(gpus, monk
 
 
 def test_work_for_a_gpu_goes_only_to_a_worker_that_has_one(monkeypatch):
-    given = []
-    process = {"__init__": lambda self, worker: setattr(self, "gpu", worker.gpu), "is_done": lambda self: False}
-    process["submit"] = lambda self, work: given.append((work, self.gpu))
-    monkeypatch.setattr(executors, "NewProcess", type("Fake", (), process))
-    executor = executors.LocalExecutor([Worker(1, "cuda:0"), Worker(1), Worker(1)], may_fork=True)
-    executor.add(["pipeline", "network", "another"], ["cpu", "cuda", "cuda"])
-    assert not list(executor.poll()) and given == [("network", "cuda:0"), ("pipeline", None)]
+    class Process:
+        def __init__(self, worker):
+            self.gpu = worker.gpu
+
+        start = close = lambda *_: None
+
+        def result(self):
+            return self.gpu
+
+    monkeypatch.setattr(executors, "NewProcess", Process)
+    with executors.LocalExecutor([Worker(1), Worker(1, "cuda:0"), Worker(1)], may_fork=True) as executor:
+        futures = executor.submit_all([executors.Work(print, device) for device in ["cpu", "cuda"] * 20])
+        assert {future.result() for future in futures[1::2]} == {"cuda:0"}
 
 
 @pytest.mark.parametrize(
@@ -114,10 +120,10 @@ def test_auto_leaves_a_gpu_that_lacks_the_networks_float64(gpus, monkeypatch):
 
 
 def test_a_machine_with_a_gpu_forks_no_workers(monkeypatch):
-    monkeypatch.setattr(processes, "_UNSAFE_TO_FORK", ())
-    monkeypatch.setattr(processes.threading, "active_count", lambda: 1)
+    monkeypatch.setattr(executors, "_UNSAFE_TO_FORK", ())
+    monkeypatch.setattr(executors.threading, "active_count", lambda: 1)
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
-    assert not processes.can_fork()
+    assert not executors.can_fork()
 
 
 def test_a_worker_of_a_pool_runs_its_folds_itself(monkeypatch):
@@ -127,10 +133,10 @@ def test_a_worker_of_a_pool_runs_its_folds_itself(monkeypatch):
 
 @pytest.mark.parametrize("without_gradients", [torch.no_grad, torch.inference_mode])
 def test_steps_ahead_of_a_run_work_where_the_caller_has_turned_gradients_off(without_gradients):
-    plan = make_plan(compose(TINY))
+    plan = make_plan(compose([*TINY, "device=cpu"]))
     with without_gradients():
-        assert prepare_for_workers([plan])
-        assert step_seconds(plan.model.build_network(plan.shape), plan.shape, 2, "cpu", n_steps=1) > 0
+        assert ready_to_fork([plan])
+        assert step_seconds(plan.fitter.build(), plan.fitter.shape, 2, "cpu", n_steps=1) > 0
 
 
 def test_a_run_says_and_records_its_device_and_keeps_it(cli, gpus, monkeypatch):
@@ -142,22 +148,11 @@ def test_a_run_says_and_records_its_device_and_keeps_it(cli, gpus, monkeypatch):
     assert train(*TINY, "out=run")["device"] == "cpu"
 
 
-def test_compiling_is_announced_and_is_no_part_of_a_folds_seconds(monkeypatch, caplog):
-    from qeegnet.kernels.jit import kernel
-
-    def function(number):
-        return number + 1
-
-    function.__module__ = "qeegnet.new"
-    monkeypatch.setattr(compiling, "seconds", 0.0)
-    monkeypatch.setattr("qeegnet.kernels.jit._use_safe_cache", lambda *_: None)
-    with caplog.at_level("INFO", "qeegnet"):
-        assert kernel(function)(1) == 2
-    assert compiling.seconds > 0 and caplog.text.count("Compiling the CPU kernels") == 1
-
-    fit = fitting.FoldFitter.fit
-    monkeypatch.setattr(fitting.FoldFitter, "fit", lambda self: setattr(compiling, "seconds", 1e6) or fit(self))
-    assert train(*TINY)["folds"][0]["seconds"] < -1e5
+def test_kernels_are_compiled_before_a_folds_clock_starts(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("qeegnet.runs.job.time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr("qeegnet.fitting.network.NetworkFitter.warm_up", lambda *_: now.__setitem__(0, 1e6))
+    assert train(*TINY)["folds"][0]["seconds"] == 0 < now[0]
 
 
 def test_doctor_finds_the_cpu_right_and_names_a_device_that_is_not(cli, gpus, monkeypatch):

@@ -14,9 +14,8 @@ import torch
 import yaml
 
 from qeegnet import load, train
-from qeegnet.runs import fitting
-from qeegnet.training.direct.epochs import Epochs
-from qeegnet.training.fit import StagedFit
+from qeegnet.fitting import network as fitting
+from qeegnet.training.direct import Epochs
 from qeegnet.training.module import EEGModule
 from tests.processes import started, wait_for, workers
 from tests.recordings import TINY
@@ -25,7 +24,7 @@ LONG = [*TINY, "split=loso", "recipe.epochs=250"]
 # So that a fold lasts long enough to be caught in the middle, on any machine.
 SLOWED = """
 import time
-from qeegnet.training.direct.epochs import Epochs
+from qeegnet.training.direct import Epochs
 Epochs.run = lambda self, run=Epochs.run: time.sleep(0.015) or run(self)
 """
 
@@ -70,7 +69,7 @@ def assert_every_file_opens(folder):
 @pytest.mark.parametrize("direct", [True, False])
 def test_a_fit_that_is_stopped_after_every_epoch_equals_an_unbroken_one(monkeypatch, settings, direct):
     settings = [*TINY, "recipe.epochs=8", "data.simulation.n_trials=40", *settings]
-    monkeypatch.setattr(StagedFit, "_is_direct", lambda self: direct)
+    monkeypatch.setattr(fitting.NetworkFitter, "_goes_directly", lambda *_: direct)
     train(*settings, "out=whole")
     n_stops, step, epoch, fresh = 0, EEGModule.training_step, Epochs.run, []
 

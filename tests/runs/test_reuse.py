@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from qeegnet import InputError, compare, load, sweep, train
-from qeegnet.code_text import hash_definition
+from qeegnet.own_code.text import text_of
 from tests.recordings import files, planted, write_npz
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format_1"
@@ -63,9 +63,9 @@ def _own_code():
     ],
 )
 def test_the_hash_covers_what_a_part_rests_on_and_nothing_else(file, old, new, counts):
-    before = hash_definition(Path("head.py"), "Head")
+    before = text_of(Path("head.py"), "Head").digest
     Path(file).write_text(Path(file).read_text().replace(old, new))
-    assert (hash_definition(Path("head.py"), "Head") != before) == counts
+    assert (text_of(Path("head.py"), "Head").digest != before) == counts
 
 
 def test_an_edited_head_gets_neither_old_scores_nor_old_weights(refused, caplog):

@@ -23,7 +23,7 @@ def snapshot(folder):
 def test_the_run_folder_tells_one_story(small_run):
     results = json.loads((small_run / "results.json").read_text())
     table = pd.read_csv(small_run / "predictions.csv")
-    assert (results["format"], results["complete"], results["classes"]) == (1, True, ["left_hand", "right_hand"])
+    assert (results["format"], results["complete"], results["classes"]) == (2, True, ["left_hand", "right_hand"])
     accuracies = (table.label == table.prediction).groupby(table.fold).mean()
     assert {fold["name"]: fold["test"]["accuracy"] for fold in results["folds"]} == pytest.approx(accuracies.to_dict())
     assert results["summary"]["accuracy"] == pytest.approx({"mean": accuracies.mean(), "std": accuracies.std(ddof=0)})

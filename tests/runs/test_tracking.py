@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from qeegnet import RunError, train
-from qeegnet.runs.fitting import FoldFitter
+from qeegnet.fitting.pipeline import PipelineFitter
 from tests.recordings import TINY
 from tests.wandb_log import read_log
 
@@ -31,8 +31,10 @@ def test_an_offline_run_holds_settings_curves_summary_and_checkpoints():
 
 
 def test_a_run_with_a_failed_fold_is_a_failure_and_has_no_objective(monkeypatch):
-    fit = FoldFitter.fit
-    monkeypatch.setattr(FoldFitter, "fit", lambda self: 1 / 0 if self.fold.name == "subject-1" else fit(self))
+    fit = PipelineFitter.fit
+    monkeypatch.setattr(
+        PipelineFitter, "fit", lambda self, one: 1 / 0 if one.fold.name == "subject-1" else fit(self, one)
+    )
     with pytest.raises(RunError):
         train(*TINY, "split=loso", "model=tangent_lr", "wandb.mode=offline", "out=run")
     log = read_log(next(Path("run/wandb").glob("offline-run-*/*.wandb")))

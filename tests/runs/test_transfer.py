@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from qeegnet import load, train
-from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.settings import compose
 from tests.recordings import files, planted, write_npz
 
 PEOPLE = {"n_trials": 240, "subject": np.repeat([1, 2, 3], 80), "session": np.arange(240) // 40 % 2}
@@ -39,8 +39,9 @@ def test_pretraining_never_touches_the_test_session():
 
 
 def test_calibration_trials_are_the_earliest():
-    (job, *_) = make_plan(compose(files(write_npz(**PEOPLE), "split=cross_session", "transfer.trials=10"))).jobs
-    assert (job.fold.train.tolist(), job.fold.val.tolist()) == (list(range(8)), [8, 9])
+    plan = make_plan(compose(files(write_npz(**PEOPLE), "split=cross_session", "transfer.trials=10")))
+    fold = plan.fold(plan.jobs[0]).cases
+    assert (fold.train.tolist(), fold.val.tolist()) == (list(range(8)), [8, 9])
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import Callback
 
 from qeegnet import train
-from qeegnet.training.direct.epochs import Epochs
+from qeegnet.training.direct import Epochs
 from tests.recordings import files, planted, write_npz
 
 OWN = """

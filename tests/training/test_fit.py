@@ -10,11 +10,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from qeegnet import load, train
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.trials import Stack
-from qeegnet.runs.compose import compose
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.settings import compose
 from qeegnet.training.augmentation import recombine
 from qeegnet.training.batches import Batches
-from qeegnet.training.schedules import Span, build_scheduler
+from qeegnet.training.optimisation import Span, build_scheduler
 from tests.recordings import files, noise, planted, write_npz
 
 FOLD = Path("run/folds/holdout_seed-0")
@@ -30,7 +30,7 @@ def test_the_checkpoint_is_the_epoch_of_lowest_validation_loss():
     fold, history = fit(*settings, X=noise(40, 3, 64))
     assert fold["epoch"] == history.val_loss.idxmin() < 30
     plan = make_plan(compose(files("trials.npz")))
-    val = plan.jobs[0].fold.val
+    val = plan.folds[0].val
     for name, epoch in (("best", fold["epoch"]), ("last", 30)):
         probabilities = load(FOLD / f"{name}.ckpt").predict_proba("trials.npz")[val]
         assert log_loss(plan.data.targets[val], probabilities) == pytest.approx(history.val_loss[epoch], rel=1e-4)

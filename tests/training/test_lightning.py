@@ -294,7 +294,7 @@ def test_our_own_built_network_is_trained_in_place_and_stored_by_its_settings():
     before = network.quantum_layer.weight.clone()
     _, module, _ = fitted(EEGModule(model=network))
     assert module.network is network and not torch.equal(before, network.quantum_layer.weight)
-    assert "network" not in torch.load("own.ckpt")["model"] and load("own.ckpt").model.head.n_qubits == 3
+    assert torch.load("own.ckpt")["model"]["network"] is None and load("own.ckpt").model.head.n_qubits == 3
 
 
 @pytest.mark.parametrize("altered", [False, True])

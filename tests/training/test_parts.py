@@ -12,7 +12,7 @@ from lightning.pytorch import Callback
 
 from qeegnet import EEGModule, InputError, load, train
 from qeegnet.models.shape import Shape
-from qeegnet.runs.compose import compose, run_request
+from qeegnet.runs.settings import compose, run_request
 from qeegnet.training.augmentation import AUGMENTATIONS, Augmenter, time_shift
 from tests.recordings import files, write_npz
 
@@ -131,8 +131,8 @@ def test_own_parts_resume_exactly_and_give_the_same_numbers_in_a_worker(monkeypa
             if trainer.current_epoch:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr("qeegnet.runs.fitting._SECONDS_BETWEEN_SAVES", -1e9)
-    monkeypatch.setattr("qeegnet.runs.fitting._SHARE_FOR_SAVING", 1e9)
+    monkeypatch.setattr("qeegnet.fitting.network._SECONDS_BETWEEN_SAVES", -1e9)
+    monkeypatch.setattr("qeegnet.fitting.network._SHARE_FOR_SAVING", 1e9)
     for _ in range(3):
         with pytest.raises(KeyboardInterrupt):
             train(*settings, recipe=recipe, callbacks=Interrupt(), out="broken")

@@ -11,8 +11,8 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from qeegnet import EEGDataModule, EEGModule, InputError, compare, load, train
+from qeegnet.fitting.stages import Training
 from qeegnet.training import path_examples
-from qeegnet.training.recorder import Recorder
 from tests.models.test_paths import flicker
 from tests.recordings import files, write_npz
 from tests.training.test_lightning import run_on_loopback, trainer
@@ -57,17 +57,17 @@ def test_a_resumed_fit_equals_an_unbroken_one(monkeypatch, stopped_at):
     """It stops in the pre-training's last epoch, in the training, and just before the refit."""
     settings = plus("split=cross_session", "split.test_subjects=0", session=np.arange(120) // 30 % 2)
     settings += ["transfer.pretrain=true", "transfer.pretrain_epochs=2"]
-    unbroken, finish = train(*settings), Recorder.on_train_epoch_end
+    unbroken, finish = train(*settings), Training.end_epoch
 
     def finish_or_stop(self, *arguments):
         finish(self, *arguments)
-        if len(self.fit.history) == stopped_at:
+        if len(self.state.history) == stopped_at:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("qeegnet.runs.fitting._SECONDS_BETWEEN_SAVES", 0)
-        patch.setattr("qeegnet.runs.fitting._SHARE_FOR_SAVING", 1e9)
-        patch.setattr(Recorder, "on_train_epoch_end", finish_or_stop)
+        patch.setattr("qeegnet.fitting.network._SECONDS_BETWEEN_SAVES", 0)
+        patch.setattr("qeegnet.fitting.network._SHARE_FOR_SAVING", 1e9)
+        patch.setattr(Training, "end_epoch", finish_or_stop)
         with pytest.raises(KeyboardInterrupt):
             train(*settings, "out=run")
     assert len(pd.read_csv(next(Path("run").rglob("metrics.csv")))) == stopped_at

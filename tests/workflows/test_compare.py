@@ -14,9 +14,9 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 from qeegnet import InputError, compare, load, train
 from qeegnet.cli import main
+from qeegnet.fitting.network import NetworkFitter
 from qeegnet.reporting import score_figures
 from qeegnet.reporting.tables import ReportTable
-from qeegnet.runs.fitting import FoldFitter
 from tests.recordings import TINY, files, write_npz
 from tests.wandb_log import read_log
 
@@ -155,7 +155,7 @@ def test_overlapping_folds_get_the_corrected_test_and_few_subjects_a_caveat(cli)
 
 
 def test_a_cohort_is_refitted_on_shuffled_labels_and_pipelines_bring_their_figures(cli, monkeypatch):
-    monkeypatch.setattr("qeegnet.runs.shuffling.MOST_SHUFFLES", 20)
+    monkeypatch.setattr("qeegnet.fitting.pipeline.MOST_SHUFFLES", 20)
     models = "density_qsvm,les_svm,plv_agate_fidelity"
     cli(
         "compare",
@@ -203,8 +203,10 @@ def test_users_names_stay_text_everywhere():
 
 
 def test_an_unfinished_run_is_reported_with_its_missing_folds(cli, monkeypatch):
-    fit = FoldFitter.fit
-    monkeypatch.setattr(FoldFitter, "fit", lambda self: 1 / 0 if self.fold.name == "subject-1" else fit(self))
+    fit = NetworkFitter.fit
+    monkeypatch.setattr(
+        NetworkFitter, "fit", lambda self, one: 1 / 0 if one.fold.name == "subject-1" else fit(self, one)
+    )
     assert cli("compare", "--models", "eegnet", *TINY, "split=loso", "report=true", "out=c").status == 1
     for page in ("c/report.html", "c/eegnet/report.html"):
         assert (
@@ -218,7 +220,7 @@ def test_a_failing_figure_or_page_costs_no_result(cli, monkeypatch):
     monkeypatch.setattr(score_figures, "roc_curves", lambda runs: 1 / 0)
     assert cli("train", *TINY, "report=true", "out=a").status == 0
     assert "roc could not be made" in Parsed("a/report.html").text and Path("a/figures/confusion.svg").exists()
-    monkeypatch.setattr("qeegnet.models.pipelines.illustrations.illustrations", lambda *given: 1 / 0)
+    monkeypatch.setattr("qeegnet.fitting.pipeline.PipelineFitter.illustrations", lambda *given: 1 / 0)
     outcome = cli("train", *TINY, "model=plv_lr", "report=true", "out=pipeline")
     assert outcome.status == 0 and "will lack the pipeline's own figures" in outcome.err
     monkeypatch.setattr("qeegnet.reporting.page.Page.write", lambda page: 1 / 0)
@@ -296,13 +298,15 @@ def test_controls_cannot_start_from_a_circuits_checkpoint(refused, checkpoint):
     ("recipe", "jobs"), [("paper", 1), ("tuned", 1), pytest.param("tuned", 2, marks=pytest.mark.slow)]
 )
 def test_arms_that_differ_only_in_shots_are_trained_once(recipe, jobs, monkeypatch):
-    fits, fit = [], FoldFitter.fit
-    monkeypatch.setattr(FoldFitter, "fit", lambda self: fits.append(self.plan.settings.model.preset) or fit(self))
+    fits, fit = [], NetworkFitter.fit
+    monkeypatch.setattr(
+        NetworkFitter, "fit", lambda self, one: fits.append(self.settings.model.preset) or fit(self, one)
+    )
     settings = files(
         write_npz(), f"recipe={recipe}", "recipe.epochs=6", "model.head.ideal_training=true", f"jobs={jobs}"
     )
     compare({"exact": "qeegnet", "few": {"model.head.shots": 2}}, *settings, out="c")
-    assert fits == ["qeegnet", "majority"][: 2 * (jobs == 1)]
+    assert fits == ["qeegnet"] * (jobs == 1)
     train(*settings, "model.head.shots=2", "out=alone")
     assert Path("alone/predictions.csv").read_bytes() == Path("c/few/predictions.csv").read_bytes()
     assert Path("c/exact/predictions.csv").read_bytes() != Path("c/few/predictions.csv").read_bytes()

@@ -16,7 +16,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 import qeegnet
 from qeegnet import EEGDataModule, EEGModule, InputError, RunError, load
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from tests.recordings import CHANNELS, TINY, files, planted, write_npz
 
 

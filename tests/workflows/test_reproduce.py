@@ -4,7 +4,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from qeegnet.settings.presets import preset_names
 from qeegnet.workflows.reproduce import read_study
 

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from qeegnet import train
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from qeegnet.settings.presets import CONFIGS, preset_names
 from qeegnet.workflows.sweep.definition import read_sweep
 from tests.processes import started, wait_for, workers

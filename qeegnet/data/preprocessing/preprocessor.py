@@ -24,8 +24,15 @@ from qeegnet.data.trials import Layout, Stack, Table, Trials
 from qeegnet.data.units import amplitudes, typical
 from qeegnet.errors import InputError
 from qeegnet.memory import require_memory
+from qeegnet.schema import Role
 
-STEPS = ("channels", "units", "reference", "notch", "band", "resample", "cut", "reject", "align", "scale", "keep")
+STEPS = (
+    "channels",
+    "units",
+    *DataSettings.names_with(Role.FILTER),
+    "cut",
+    *DataSettings.names_with(Role.REJECTION | Role.SCALING),
+)
 """The order of preprocessing. Checkpoints and results record it."""
 
 SELECTIONS = {"subject": "subjects", "session": "sessions", "run": "runs"}

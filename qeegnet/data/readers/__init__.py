@@ -12,7 +12,7 @@ from qeegnet.data.readers.label_files import only_label_file
 from qeegnet.data.readers.unpacking import require_bounded
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import ForeignError, InputError, first_line
 
 
 class LabelFiles(NamedTuple):
@@ -36,7 +36,7 @@ def subjects_inside(path: Path, settings: DataSettings, labels: LabelFiles | Non
 
             return listed_subjects(labels.paths[0], settings)
         return subjects
-    except Exception:
+    except (InputError, ForeignError, OSError):
         return ()
 
 
@@ -49,9 +49,7 @@ def read_file(
         if path.is_file() and not reader.startswith("delimited"):  # tables have a lower limit of their own
             require_bounded(path, name)
         yield from _read(reader, path, name, settings, wanted, labels or LabelFiles())
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # parsers fail on damaged files in every possible way
+    except (ForeignError, OSError) as error:
         raise InputError(
             f"{name} cannot be read as {suffix_of(path)} ({first_line(error)}). "
             "Check that it is whole, and of that kind."

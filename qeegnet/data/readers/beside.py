@@ -24,7 +24,7 @@ from qeegnet.data.readers.unpacking import require_bounded
 from qeegnet.data.readers.variables import Variables
 from qeegnet.data.recording import Marker, Recording, is_bad
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, first_line, listing
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing
 
 _FIRST_CUE = 769  # GDF's code for class 1; those of classes 2 to 4 follow
 _CUES = {UNKNOWN_CUE, "769", "770", "771", "772"}
@@ -43,9 +43,7 @@ def add_labels(recording: Recording, path: Path, file: Path, settings: DataSetti
     """`file` belongs to the recording at `path`, which has these `tags`. Its events replace all markers but faults."""
     try:
         content = _read(file, path, recording, settings, tags)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # parsers fail on damaged files in every possible way
+    except (ForeignError, OSError) as error:
         raise InputError(f"{file} cannot be read as events or labels ({first_line(error)}). Check it.") from error
     if isinstance(content, np.ndarray):
         _add_label_list(recording, content, file, settings)
@@ -178,7 +176,9 @@ def _array_of_labels(file: Path, recording: Recording, settings: DataSettings) -
         from qeegnet.data.readers.matlab import flattened
 
         require_bounded(file, str(file))
-        variables = Variables(str(file), dict(flattened(read_mat(file))), settings.mat, "data.mat")
+        with foreign_call():
+            content = read_mat(file)
+        variables = Variables(str(file), dict(flattened(content)), settings.mat, "data.mat")
     lengths = {recording.length, sum(marker.name in _CUES for marker in recording.markers)}
     lengths.add(sum(marker.name == UNKNOWN_CUE for marker in recording.markers))
     key = next(iter(variables.arrays)) if len(variables.arrays) == 1 else variables.labels("", lengths, set())
@@ -195,16 +195,22 @@ def _mne_markers(file: Path, path: Path, recording: Recording, settings: DataSet
 
     sfreq = _rate(recording, settings, file)
     with quietly():
-        raw = mne.io.read_raw_fif(path) if ".fif" in path.name.lower() and not recording.epoched else None
+        with foreign_call():
+            raw = mne.io.read_raw_fif(path) if ".fif" in path.name.lower() and not recording.epoched else None
         if file.suffix.lower() == ".edf":
             start = _seconds_between(file, path) if path.suffix.lower() in (".edf", ".bdf") else 0.0
-            return on_stored_samples(recording, markers_of(mne.read_annotations(file), recording.sfreq or sfreq, start))
+            with foreign_call():
+                annotations = mne.read_annotations(file)
+            return on_stored_samples(recording, markers_of(annotations, recording.sfreq or sfreq, start))
         if file.name.endswith("annot.fif"):
-            annotations = mne.read_annotations(file)
+            with foreign_call():
+                annotations = mne.read_annotations(file)
             start = 0.0 if raw is None else _start_of_annotations(annotations, raw, file, settings)
             return markers_of(annotations, recording.sfreq or sfreq, start)
         first = raw.first_samp if raw is not None else 0  # from which MNE counts the samples of its events
-        return [Marker(float(sample - first), str(code)) for sample, _, code in mne.read_events(file).tolist()]
+        with foreign_call():
+            events = mne.read_events(file)
+        return [Marker(float(sample - first), str(code)) for sample, _, code in events.tolist()]
 
 
 def _start_of_annotations(annotations: Any, raw: Any, file: Path, settings: DataSettings) -> float:

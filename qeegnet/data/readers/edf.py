@@ -13,7 +13,7 @@ from qeegnet.data.readers.picking import pick_channels
 from qeegnet.data.recording import Gap, Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, foreign_call
 
 # What MNE multiplies the stored numbers by, for each spelling of a unit that it knows.
 _MNE_FACTORS = {"uV": 1e-6, "\xb5V": 1e-6, "\x83\xcaV": 1e-6, "mV": 1e-3}
@@ -56,8 +56,9 @@ def read_edf(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
     if header.record_onsets is not None:
         _place_pauses(recording, path, header.record_onsets, header.record_seconds)
     elif is_gdf:
-        with counting_lost_markers(name) as lost:  # its events count the samples of its fastest channel
-            recording.markers = markers_of(mne.io.read_raw_gdf(path, stim_channel=None).annotations, sfreq)
+        with counting_lost_markers(name) as lost, foreign_call():  # its events count the samples of its fastest channel
+            annotations = mne.io.read_raw_gdf(path, stim_channel=None).annotations
+        recording.markers = markers_of(annotations, sfreq)
         recording.notes += lost
     else:
         recording.markers = markers_of(raw.annotations, sfreq)
@@ -81,12 +82,13 @@ def _open(
     options = {} if kind == "gdf" else {"encoding": "latin-1"}
     # MNE resamples whatever stretch it reads, so with mixed rates it must read all at once.
     read = getattr(mne.io, f"read_raw_{kind}")
-    raw = read(path, include=include, stim_channel=stim_channel, preload=mixed_rates, **options)
+    with foreign_call():
+        raw = read(path, include=include, stim_channel=stim_channel, preload=mixed_rates, **options)
     return raw, [included.index(row) for row in rows]
 
 
 def _stimulus_markers(path: Path, channels: list[Channel], row: int, sfreq: float) -> list[Marker]:
-    with quietly():
+    with quietly(), foreign_call():
         raw, position = _open(path, channels, [row])
         codes = raw.get_data(position)[0] / _MNE_FACTORS.get(channels[row].unit, 1.0)
         if path.suffix.lower() == ".bdf" and np.abs(codes - codes.round()).max() > 1e-3:  # a needless calibration
@@ -102,10 +104,9 @@ def _place_pauses(recording: Recording, path: Path, onsets: np.ndarray, record_s
         raise InputError(f"{recording.name} has records that overlap in time. Export it again.")
     after = np.flatnonzero(missing > 0.5)
     recording.gaps = [Gap(round((record + 1) * record_seconds * sfreq), float(missing[record])) for record in after]
-    with quietly():
-        recording.markers = on_stored_samples(
-            recording, markers_of(mne.read_annotations(path, encoding="latin-1"), sfreq)
-        )
+    with quietly(), foreign_call():
+        annotations = mne.read_annotations(path, encoding="latin-1")
+    recording.markers = on_stored_samples(recording, markers_of(annotations, sfreq))
 
 
 def _as_utf8(text: str) -> str:
@@ -116,6 +117,7 @@ def _as_utf8(text: str) -> str:
         return text
 
 
+@foreign_call()  # it only converts the file's bytes, which may be anything
 def read_header(path: Path, name: str) -> Header:
     """The channels of an EDF or BDF file. MNE would take a file that is cut short without a word."""
     with path.open("rb") as file:
@@ -154,6 +156,7 @@ def _record_onsets(path: Path, head: bytes, labels: list[str], counts: list[int]
     return np.array(onsets)
 
 
+@foreign_call()
 def _read_gdf_header(path: Path) -> Header:
     """Version 1 writes a unit as text, and version 2 as a code."""
     with path.open("rb") as file:

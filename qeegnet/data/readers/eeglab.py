@@ -12,10 +12,11 @@ from qeegnet.data.ids import as_text
 from qeegnet.data.readers.native import counting_lost_markers, from_mne
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
+from qeegnet.errors import foreign_call
 
 
 def read_eeglab(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
-    with counting_lost_markers(name) as notes:
+    with counting_lost_markers(name) as notes, foreign_call():
         try:
             stored = mne.io.read_raw_eeglab(path)
         except TypeError:  # it holds more than one trial
@@ -24,7 +25,8 @@ def read_eeglab(path: Path, name: str, settings: DataSettings, wanted: Sequence[
     recording.notes += notes
     recording.paths.append(path.with_suffix(".fdt"))
     if recording.epoched and any("/" in label for label in stored.event_id):  # MNE joins all of an epoch's events
-        content = read_mat(path, variable_names=["EEG", "epoch"])
+        with foreign_call():
+            content = read_mat(path, variable_names=["EEG", "epoch"])
         epochs = content.get("EEG", content)["epoch"]
         events = zip(epochs["eventtype"], epochs["eventlatency"], strict=True)
         recording.tags["label"] = np.array([_event_at_zero(*pair, stored.info["sfreq"]) for pair in events])

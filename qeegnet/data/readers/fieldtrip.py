@@ -12,7 +12,7 @@ from qeegnet.data.readers.native import from_mne, quietly
 from qeegnet.data.readers.variables import Variables
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, foreign_call
 
 
 def read_fieldtrip(path: Path, name: str, key: str, struct: dict[str, Any], settings: DataSettings) -> Recording:
@@ -25,10 +25,11 @@ def read_fieldtrip(path: Path, name: str, key: str, struct: dict[str, Any], sett
         rate = nominal_rate(1 / float(np.median(np.diff(times[0]))))
         raise InputError(f"{name} lacks the field fsample. In MATLAB, set {key}.fsample = {rate:g} and save it again.")
     labels = as_text(struct["label"]).tolist()
-    with quietly():
+    with quietly(), foreign_call():
         info = mne.create_info(labels, float(np.ravel(struct["fsample"])[0]), "eeg")
         read = mne.read_epochs_fieldtrip if is_epoched else mne.io.read_raw_fieldtrip
-        recording = from_mne(read(path, info, key), name, labels + list((settings.rename or {}).values()), settings)
+        stored = read(path, info, key)
+    recording = from_mne(stored, name, labels + list((settings.rename or {}).values()), settings)
     recording.scales = np.nan  # FieldTrip keeps whatever unit the data came in
     recording.tags.pop("label", None)  # MNE takes the first column of trialinfo, and cuts off its decimals
     if is_epoched and "trialinfo" in struct:

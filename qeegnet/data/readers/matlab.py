@@ -14,7 +14,7 @@ from qeegnet.data.readers.named_arrays import from_variables
 from qeegnet.data.readers.variables import Variables, has_role
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, counted
+from qeegnet.errors import InputError, counted, foreign_call
 
 Struct = dict[str, Any]
 _SUBJECT_NAMES = [
@@ -27,7 +27,8 @@ _SUBJECT_NAMES = [
 
 
 def read_matlab(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
-    content = {key: value for key, value in read_mat(path).items() if not key.startswith("__")}
+    with foreign_call():
+        content = {key: value for key, value in read_mat(path).items() if not key.startswith("__")}
     chosen = (settings.mat.signal or "").partition(".")[0]
     candidates = {key: value for key, value in content.items() if chosen in ("", key)}
     fieldtrip = [key for key, value in candidates.items() if _is_fieldtrip(value)]
@@ -44,7 +45,8 @@ def read_matlab(path: Path, name: str, settings: DataSettings, wanted: Sequence[
 
 def matlab_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
     """Read without the signal."""
-    content = read_mat(path, variable_names=_SUBJECT_NAMES)
+    with foreign_call():
+        content = read_mat(path, variable_names=_SUBJECT_NAMES)
     found = [content[key] for key in _SUBJECT_NAMES if key in content and not isinstance(content[key], dict)]
     return tuple(dict.fromkeys(as_text(found[0]).tolist())) if found else ()
 

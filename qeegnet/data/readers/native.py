@@ -16,7 +16,7 @@ from qeegnet.data.readers.picking import pick_channels
 from qeegnet.data.readers.variables import has_role
 from qeegnet.data.recording import Gap, Lazy, Marker, Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, counted, listing
+from qeegnet.errors import InputError, counted, foreign_call, listing
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def counting_lost_markers(name: str) -> Iterator[list[str]]:
 
 
 def read_fif(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
-    with quietly():
+    with quietly(), foreign_call():
         try:
             stored = mne.io.read_raw_fif(path)
         except ValueError:
@@ -53,8 +53,9 @@ def read_fif(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
 def fif_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
     if "raw" in path.name:
         return ()
-    with quietly():
-        ids = _ids_in_metadata(mne.read_epochs(path, proj=False, preload=False))
+    with quietly(), foreign_call():
+        epochs = mne.read_epochs(path, proj=False, preload=False)
+    ids = _ids_in_metadata(epochs)
     return tuple(dict.fromkeys(ids["subject"].tolist())) if "subject" in ids else ()
 
 
@@ -74,7 +75,7 @@ def _ids_in_metadata(stored: Any) -> dict[str, np.ndarray]:
 def read_brainvision(
     path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None
 ) -> Iterator[Recording]:
-    with counting_lost_markers(name) as notes:
+    with counting_lost_markers(name) as notes, foreign_call():
         raw = mne.io.read_raw_brainvision(path)
     factors = np.array([channel["range"] for channel in raw.info["chs"]])
     recording = from_mne(raw, name, wanted, settings, factors)
@@ -112,7 +113,7 @@ def signal_of(
     factors = np.ones(len(picks.rows)) if factors is None else factors[picks.rows]
     signal: np.ndarray | Lazy
     if isinstance(data, mne.BaseEpochs):
-        with quietly():
+        with quietly(), foreign_call():
             data = data.copy().load_data()
         signal = data.get_data(picks.rows, copy=False) / factors[:, None]
     else:

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import IO
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
@@ -14,7 +15,7 @@ from qeegnet.data.readers.named_arrays import from_variables
 from qeegnet.data.readers.variables import ROLES, Variables, has_role
 from qeegnet.data.recording import Lazy, Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import InputError, first_line, foreign_call
 from qeegnet.memory import require_memory
 
 _DOCUMENTED = ("X", "y", "sfreq", "ch_names", "subject", "session", "run")
@@ -22,7 +23,9 @@ _DOCUMENTED = ("X", "y", "sfreq", "ch_names", "subject", "session", "run")
 
 def read_npz(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
     chosen, arrays = settings.numpy, {}
-    with ZipFile(path) as archive:
+    with foreign_call():
+        archive = ZipFile(path)
+    with archive:
         size = sum(member.file_size for member in archive.infolist())
         require_memory(size, name, "Split it into a file per subject.")
         stored = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
@@ -31,13 +34,12 @@ def read_npz(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
         for key in stored:
             if documented and key not in needed and not any(has_role(key, role) for role in ROLES):
                 continue
-            try:
+            with foreign_call(), archive.open(f"{key}.npy") as member:
+                holds_objects = _holds_objects(member)
+            if holds_objects and (key in needed or not documented):
+                raise _refusal_of_objects(f"{name}: {key}", key)
+            if not holds_objects:
                 arrays[key] = (key == "X" and documented and _lazy_trials(archive, name)) or _member(archive, key)
-            except ValueError as error:
-                if "pickle" not in str(error):
-                    raise
-                if key in needed or not documented:
-                    raise _holds_objects(f"{name}: {key}", key) from None
     yield from_variables(Variables(name, arrays, chosen, "data.numpy"), settings, wanted, documented)
 
 
@@ -56,25 +58,33 @@ def read_npy(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
 
 def npy_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
     file = array_companions(path).get("subject")
-    return tuple(dict.fromkeys(as_text(np.load(file)).tolist())) if file else ()
+    return tuple(dict.fromkeys(as_text(load_array(file, str(file))).tolist())) if file else ()
 
 
 def load_array(path: Path, name: str) -> np.ndarray:
     require_memory(path.stat().st_size, name, "Split it into a file per subject.")
-    try:
+    with foreign_call(), path.open("rb") as file:
+        if _holds_objects(file):
+            raise _refusal_of_objects(name, "values")
         return np.load(path)
-    except ValueError as error:
-        if "pickle" not in str(error):
-            raise
-        raise _holds_objects(name, "values") from None
+
+
+def _holds_objects(file: IO[bytes]) -> bool:
+    """Whether it is a pickle, or its header says that one follows. Neither is ever opened."""
+    if file.read(1) == b"\x80":
+        return True
+    file.seek(0)
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    return read_header(file)[2].hasobject
 
 
 def _member(archive: ZipFile, key: str) -> np.ndarray:
-    with archive.open(f"{key}.npy") as member:
+    with foreign_call(), archive.open(f"{key}.npy") as member:
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _holds_objects(where: str, key: str) -> InputError:
+def _refusal_of_objects(where: str, key: str) -> InputError:
     return InputError(
         f"{where} holds Python objects, which are unsafe to load. "
         f"Save plain arrays: np.array({key}, dtype=str) for text, or np.stack({key}) for trials."
@@ -105,6 +115,6 @@ def _lazy_trials(archive: ZipFile, name: str) -> Lazy | None:
 
 def npz_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
     """Read without the signal."""
-    with np.load(path) as stored:
+    with foreign_call(), np.load(path) as stored:
         keys = ["subject"] if "subject" in stored else [key for key in stored if has_role(key, "subject")]
         return tuple(dict.fromkeys(as_text(stored[keys[0]]).tolist())) if keys else ()

@@ -11,7 +11,7 @@ import pandas as pd
 
 from qeegnet.data.questions import question
 from qeegnet.data.readers.unpacking import FREE_TABLE_BYTES, require_bounded
-from qeegnet.errors import InputError, first_line, listing, suggest
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing, suggest
 from qeegnet.memory import require_memory
 from qeegnet.text import decoded
 
@@ -30,9 +30,7 @@ def table_text(
         if suffix == ".xlsx":
             return _worksheet(path, name, sheet, one_sheet)
         content = _content(path, name)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # unpackers fail on damaged files in every possible way
+    except (ForeignError, OSError) as error:
         raise InputError(f"{name} cannot be read ({first_line(error)}). Check that it is whole.") from error
     n_bytes = 12 * len(content) + 200 * content.count(b"\n")
     require_memory(n_bytes, f"Reading {name}", "Split it, or convert it to EDF.")
@@ -47,15 +45,15 @@ def first_cells(path: Path) -> list[str]:
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
         require_bounded(path, path.name, FREE_TABLE_BYTES)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), foreign_call():
             warnings.simplefilter("ignore")
             sheets = pd.read_excel(path, sheet_name=None, header=None, nrows=50)
         return [str(cell) for cells in sheets.values() for cell in cells.to_numpy().ravel()]
     if suffix == ".zip":
-        with zipfile.ZipFile(path) as archive, archive.open(_only_member(archive, path.name)) as member:
+        with foreign_call(), zipfile.ZipFile(path) as archive, archive.open(_only_member(archive, path.name)) as member:
             start = member.read(_START)
     else:
-        with gzip.open(path) if suffix == ".gz" else path.open("rb") as file:
+        with foreign_call(), gzip.open(path) if suffix == ".gz" else path.open("rb") as file:
             start = file.read(_START)
     lines = start.replace(b"\0", b"").decode("ascii", "ignore").splitlines()
     worded = [line for line in lines if re.search("[A-Za-z]", line)]
@@ -64,10 +62,11 @@ def first_cells(path: Path) -> list[str]:
 
 def _content(path: Path, name: str) -> bytes:
     if path.suffix.lower() == ".gz":
-        return gzip.decompress(path.read_bytes())
+        with foreign_call():
+            return gzip.decompress(path.read_bytes())
     if path.suffix.lower() != ".zip":
         return path.read_bytes()
-    with zipfile.ZipFile(path) as archive:
+    with foreign_call(), zipfile.ZipFile(path) as archive:
         member = archive.getinfo(_only_member(archive, name))
         with archive.open(member) as file:
             return file.read(member.file_size)
@@ -83,7 +82,7 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> str:
 
 def _worksheet(path: Path, name: str, chosen: str | None, one_sheet: bool) -> str:
     """As CSV, so that titles and rows of units are found as in any other table."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), foreign_call():
         warnings.simplefilter("ignore")  # about styles
         sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
     filled = {str(title): cells for title, cells in sheets.items() if not cells.empty}
@@ -101,7 +100,8 @@ def _worksheet(path: Path, name: str, chosen: str | None, one_sheet: bool) -> st
 def _from_arff(text: str) -> str:
     from scipy.io import arff
 
-    cells = pd.DataFrame(arff.loadarff(io.StringIO(text))[0])
+    with foreign_call():
+        cells = pd.DataFrame(arff.loadarff(io.StringIO(text))[0])
     for column in cells.columns[cells.dtypes == "object"]:
         cells[column] = cells[column].str.decode("utf-8").replace("?", "")
     return cells.to_csv(sep="\t", index=False, lineterminator="\n")

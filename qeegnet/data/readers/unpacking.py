@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, foreign_call
 
 MOST_GROWTH = 100  # EEG shrinks to a half or a tenth; only padding shrinks to a hundredth
 FREE_BYTES, FREE_TABLE_BYTES = 256 * 2**20, 32 * 2**20  # below these, any growth is accepted
@@ -16,6 +16,7 @@ _PIECE = 2**20
 _MATLAB_COMPRESSED = 15  # the type of a data element
 
 
+@foreign_call()  # it only unpacks the file's bytes, which may be anything
 def require_bounded(path: Path, name: str, free_bytes: int = FREE_BYTES) -> int:
     """The bytes that a file unpacks to, if it is gzip, zip (which includes npz and xlsx) or MATLAB's; else 0."""
     limit, total = max(free_bytes, MOST_GROWTH * path.stat().st_size), 0

@@ -12,7 +12,7 @@ import numpy as np
 from qeegnet.data.readers.native import counting_lost_markers, from_mne
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, foreign_call
 
 # MNE's reader for each suffix that `mne.io.read_raw` does not know, or knows for several formats.
 _READERS = {
@@ -46,7 +46,7 @@ def read_vendor(path: Path, name: str, settings: DataSettings, wanted: Sequence[
     package = _PACKAGES.get(reader or "") or _PACKAGES.get(suffix)
     if package and not find_spec(package):
         raise InputError(f"{name} is read through the package {package}. Install it: pip install {package}")
-    with counting_lost_markers(name) as notes:
+    with counting_lost_markers(name) as notes, foreign_call():
         raw = getattr(mne.io, f"read_raw_{reader}" if reader else "read_raw")(path)
     recording = from_mne(raw, name, wanted, settings)
     recording.notes += notes
@@ -56,7 +56,7 @@ def read_vendor(path: Path, name: str, settings: DataSettings, wanted: Sequence[
 
 def _read_bci2000(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
     """MNE gives the amplifier's counts under numbered names, so names and gains are taken from the header here."""
-    with counting_lost_markers(name):
+    with counting_lost_markers(name), foreign_call():
         raw = mne.io.read_raw_bci2k(path, preload=True)
     with path.open("rb") as file:
         header = file.read(2**20).decode("latin-1")
@@ -67,9 +67,12 @@ def _read_bci2000(path: Path, name: str, settings: DataSettings, wanted: Sequenc
         values = match[1].split()[: len(rows)] if match else []
         return values if len(values) == len(rows) and not {"%", "auto"} & set(values) else []
 
-    raw.rename_channels(dict(zip(raw.ch_names, map(unquote, per_channel("ChannelNames")), strict=False)))
-    gains = [float(re.sub(r"m?uV$", "", gain).replace("mV", "e3")) for gain in per_channel("SourceChGain")]
-    offsets = np.array(per_channel("SourceChOffset") or ["0"], float)
+    with foreign_call():
+        raw.rename_channels(dict(zip(raw.ch_names, map(unquote, per_channel("ChannelNames")), strict=False)))
+    with foreign_call():
+        gains = [float(re.sub(r"m?uV$", "", gain).replace("mV", "e3")) for gain in per_channel("SourceChGain")]
+    with foreign_call():
+        offsets = np.array(per_channel("SourceChOffset") or ["0"], float)
     if gains:
         volts = 1e-6 * np.array(gains)[:, None]
         raw.apply_function(

@@ -16,7 +16,7 @@ from qeegnet.data.readers.picking import pick_channels
 from qeegnet.data.recording import Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
-from qeegnet.errors import InputError, listing, suggest
+from qeegnet.errors import InputError, foreign_call, listing, suggest
 
 Stream = dict[str, Any]  # as pyxdf gives it
 
@@ -74,7 +74,8 @@ def _load(path: Path, name: str) -> dict[str, Stream]:
     logger, complaints = logging.getLogger("pyxdf"), _Complaints()
     logger.addHandler(complaints)
     try:
-        streams, _ = pyxdf.load_xdf(path, dejitter_timestamps=False)
+        with foreign_call():
+            streams, _ = pyxdf.load_xdf(path, dejitter_timestamps=False)
     finally:
         logger.removeHandler(complaints)
     if complaints.messages:

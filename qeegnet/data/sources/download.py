@@ -77,4 +77,5 @@ def _diagnose(error: Exception) -> tuple[str, bool]:
         return "there is no connection", False
     if isinstance(error, requests.RequestException):
         return "the transfer broke off", True
-    return ("its checksum is wrong", True) if "hash" in str(error) else (first_line(error), False)
+    is_mismatch = type(error) is ValueError  # which is how pooch refuses a download's checksum
+    return ("its checksum is wrong", True) if is_mismatch else (first_line(error), False)

@@ -23,7 +23,7 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources.competition import list_gdf_files
 from qeegnet.data.sources.download import DownloadError, data_root, fetch
 from qeegnet.environment import environment
-from qeegnet.errors import InputError, first_line, listing, suggest
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing, suggest
 
 # Those of MOABB's own paradigms.
 BANDS = {"imagery": (8, 32), "p300": (1, 24), "ssvep": (7, 45), "cvep": (1, 45), "rstate": (1, 35)}
@@ -43,8 +43,6 @@ def list_dataset(settings: DataSettings) -> list[Entry]:
 def with_defaults(settings: DataSettings) -> DataSettings:
     """What the user leaves unsaid comes from the dataset: its events, its window and its paradigm's band."""
     given = settings.model_fields_set
-    if {"manifest", "stride", "simulation"} <= given and "arguments" not in given:  # as the first release saved them
-        return DataSettings.parse(settings.plain() | times_from_stimulus(settings, settings), "data.")
     if {"events", "tmin", "tmax", "band"} <= given and settings.name:
         return settings
     facts = catalogue(settings)
@@ -56,14 +54,6 @@ def with_defaults(settings: DataSettings) -> DataSettings:
     }
     unsaid = {name: value for name, value in defaults.items() if name not in given}
     return DataSettings.parse(settings.plain() | unsaid, "data.")
-
-
-def times_from_stimulus(old: DataSettings, dataset: DataSettings) -> dict[str, float | None]:
-    """The same window in this dataset, for `old` times that count from the start of MOABB's window."""
-    start = 0 if dataset.name in CUE_DELAYS else catalogue(dataset)["window"][0]
-    if not start:
-        return {}
-    return {"tmin": round((old.tmin or 0) + start, 9), "tmax": None if old.tmax is None else round(old.tmax + start, 9)}
 
 
 def catalogue(settings: DataSettings) -> dict[str, Any]:
@@ -147,11 +137,9 @@ def moabb_entry(
             raise DownloadError(
                 error.url, [path for path in beside if not path.exists()] or error.paths, error.reason
             ) from None
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:
+        except ForeignError as error:
             fix = f"If one of {listing(used, 3)} is damaged, delete it." if used else "Check its files and the network."
-            if "accept" in str(error):
+            if getattr(dataset, "accept", True) is False:
                 fix = "If you accept its licence, add 'data.arguments={accept: true}'"
             raise InputError(
                 f"MOABB cannot load subject {subject} of {settings.name} ({first_line(error)}). {fix}"
@@ -176,7 +164,7 @@ def _get_data(dataset: Any, subject: Any, delay: float) -> Any:
     from moabb.datasets.preprocessing import FixedPipeline, SetRawAnnotations
 
     annotate = SetRawAnnotations(dataset.event_id, interval=(delay, max(dataset.interval[1], delay)))
-    with environment({_PROVIDER: _provider(dataset, subject)}):
+    with environment({_PROVIDER: _provider(dataset, subject)}), foreign_call():
         return dataset.get_data([subject], process_pipeline=FixedPipeline([(StepType.RAW, annotate)]))[subject]
 
 

@@ -1,6 +1,6 @@
 """Holds every fold against the trials' kinship, before any training."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -19,7 +19,7 @@ LEAKY_VALIDATION = (
 )
 
 
-def audit(folds: Sequence[Fold], table: Table, kinship: Kinship, split: SplitSettings) -> dict[str, str]:
+def audit(folds: Iterable[Fold], table: Table, kinship: Kinship, split: SplitSettings) -> dict[str, str]:
     """Refuses a leak into a test part, unless it was asked for. Returns a sentence for each kind of leak that stays.
 
     The kinds are "test" and "validation". Folds are rows of trials.

@@ -1,10 +1,11 @@
 """Cases: what one label and one prediction are about. A case is a trial or, in a cohort, a subject."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.trials import Table, Trials, group_ids
 from qeegnet.errors import InputError, listing
 
@@ -43,7 +44,8 @@ def cases_of(table: Table, unit: str) -> Cases:
         return Cases(table)
     _, first, codes = np.unique(group_ids(table, "subject"), return_index=True, return_inverse=True)
     of_trial, first = np.argsort(np.argsort(first))[codes], np.sort(first)  # in the order of the trials
-    for row in np.flatnonzero(table["label"] != table["label"][first][of_trial])[:1]:
+    if len(odd := np.flatnonzero(table["label"] != table["label"][first][of_trial])):
+        row = odd[0]
         labels = listing(sorted(set(table["label"][of_trial == of_trial[row]])))
         raise InputError(
             f"data.unit=subject needs one label per subject, and subject {table['subject'][row]} has: {labels}. "
@@ -53,6 +55,61 @@ def cases_of(table: Table, unit: str) -> Cases:
     blank = {"session": "", "run": "", "trial": 0, "cue": np.arange(len(first)), "onset": np.nan, "rejected": False}
     subjects |= {name: np.full(len(first), value) for name, value in blank.items()}
     return Cases(subjects | {"trial": np.arange(len(first)), "n_windows": np.bincount(of_trial)}, of_trial)
+
+
+PerTrial = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
+"""From scaled trials, and their sessions if those are known, to a row of values for each."""
+
+
+@dataclass(frozen=True)
+class CaseInputs:
+    """Some cases as a model takes them: their scaled trials, a batch at a time."""
+
+    trials: Trials
+    cases: Cases
+    chosen: np.ndarray
+    scaler: ChannelScaler
+    features: np.ndarray | None = None  # a pipeline's for the chosen cases, where a run has computed them already
+
+    @property
+    def n_trials(self) -> int:
+        return len(self.cases.trials_of(self.chosen))
+
+    def mean_of(self, function: PerTrial, batch_size: int, join_windows: bool = False) -> np.ndarray:
+        """A row for each case: the function of its trial, or its mean over a subject's windows.
+
+        With `join_windows`, a subject's adjoining windows are given to it as one long trial.
+        """
+        rows, sessions = self.cases.trials_of(self.chosen), self.trials.table["session"]
+
+        def of_stretch(stretch: np.ndarray) -> np.ndarray:
+            whole = np.hstack(list(self.scaler(self.trials.X[stretch])))
+            return function(whole[None], sessions[stretch[:1]]).repeat(len(stretch), 0)
+
+        if self.cases.of_trial is not None and join_windows:
+            return self.cases.pool(map(of_stretch, stretches(self.trials, rows)), rows)
+        batches = np.split(rows, range(batch_size, len(rows), batch_size))
+        return self.cases.pool(
+            (function(self.scaler(self.trials.X[batch]), sessions[batch]) for batch in batches), rows
+        )
+
+
+@dataclass(frozen=True)
+class ArrayInputs:
+    """Trials that are scaled already, each a case of its own."""
+
+    X: np.ndarray
+    features = None
+
+    @property
+    def n_trials(self) -> int:
+        return len(self.X)
+
+    def mean_of(self, function: PerTrial, batch_size: int, join_windows: bool = False) -> np.ndarray:
+        return function(self.X, None)
+
+
+Inputs = CaseInputs | ArrayInputs
 
 
 def stretches(trials: Trials, rows: np.ndarray) -> Iterator[np.ndarray]:

@@ -58,12 +58,6 @@ class Kinship:
             reasons["overlap"] = "Trials of different cues overlap in time: neighbours go to the same side of a split."
         return kinship
 
-    @classmethod
-    def of_cues(cls, table: Table) -> "Kinship":
-        """The windows of a cue and nothing more, as the first release had it."""
-        cues = group_ids(table, "file", "cue")
-        return cls(cues, cues, np.full(len(cues), np.nan))
-
     def of_cases(self, of_trial: np.ndarray | None) -> "Kinship":
         """For a cohort's subjects, of whom only those that share trials belong together."""
         if of_trial is None:

@@ -1,5 +1,6 @@
 """Trials with their classes as numbers, ready to be split and learnt from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,16 +14,16 @@ from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.splitting.audit import audit
 from qeegnet.data.splitting.cases import Cases, cases_of
+from qeegnet.data.splitting.folds import MOST_ROWS, Folds
 from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.splitting.likeness import with_likeness
-from qeegnet.data.splitting.splits import Fold, SplitSettings, make_folds
+from qeegnet.data.splitting.splits import Fold, SplitSettings
 from qeegnet.data.trials import Table, Trials
 from qeegnet.errors import InputError
 
 
 class CheckedFolds(NamedTuple):
-    folds: list[Fold]  # as rows of cases
-    notes: list[str]  # on what was kept together
+    folds: Folds  # as rows of cases
     leaks: dict[str, str]
 
 
@@ -59,13 +60,13 @@ class LabelledTrials:
             raise InputError(
                 "With data.unit=subject, all of a subject's sessions give one prediction. Choose split=kfold."
             )
-        notes: list[str] = []
-        folds = make_folds(self.cases.table, split, self.kinship.of_cases(self.cases.of_trial), notes)
-        return CheckedFolds(folds, notes, self.audit(folds, split))
+        most_rows = MOST_ROWS * len(self.cases) / len(self.trials)  # since the audit goes through each case's trials
+        folds = Folds(self.cases.table, split, self.kinship.of_cases(self.cases.of_trial), most_rows)
+        return CheckedFolds(folds, self.audit(folds.drawn.values(), split))
 
-    def audit(self, folds: list[Fold], split: SplitSettings) -> dict[str, str]:
+    def audit(self, folds: Iterable[Fold], split: SplitSettings) -> dict[str, str]:
         """Refuses folds of cases that leak into their tests. Returns the leaks that stay, by kind."""
-        return audit(list(map(self.as_trials, folds)), self.kin_table, self.kinship, split)
+        return audit(map(self.as_trials, folds), self.kin_table, self.kinship, split)
 
     def as_trials(self, fold: Fold) -> Fold:
         """A fold of cases as rows of trials."""

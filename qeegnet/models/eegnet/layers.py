@@ -1,20 +1,34 @@
 """EEGNet's layers, one after the other, as in Lawhern et al. 2018 (https://doi.org/10.1088/1741-2552/aace8c)."""
 
+from typing import Annotated
+
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from qeegnet.errors import InputError
-from qeegnet.schema import Settings
+from qeegnet.schema import Role, Settings
 
 POOLS = (4, 8)
 
 
 class EEGNetSettings(Settings):
-    n_filters: int = Field(8, ge=1, le=512, description="temporal filters, F1")
-    depth: int = Field(2, ge=1, le=64, description="spatial filters per temporal filter, D")
-    kernel_length: int = Field(64, ge=1, le=4096, description="samples of a temporal filter")
-    dropout: float = Field(0.25, ge=0, lt=1, description="share of values dropped after each pooling")
+    n_filters: Annotated[int, Role.HEADLINE] = Field(
+        8, ge=1, le=512, title="filters over time", description="temporal filters, F1"
+    )
+    depth: Annotated[int, Role.HEADLINE] = Field(
+        2,
+        ge=1,
+        le=64,
+        title="filters over channels, for each of those",
+        description="spatial filters per temporal filter, D",
+    )
+    kernel_length: Annotated[int, Role.HEADLINE] = Field(
+        64, ge=1, le=4096, title="samples of a filter over time", description="samples of a temporal filter"
+    )
+    dropout: Annotated[float, Role.HEADLINE] = Field(
+        0.25, ge=0, lt=1, description="share of values dropped after each pooling"
+    )
 
 
 class MaxNormConv2d(nn.Conv2d):

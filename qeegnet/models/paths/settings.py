@@ -1,17 +1,38 @@
 """The settings under `model.paths`."""
 
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from qeegnet.schema import Settings
+from qeegnet.schema import Role, Settings
+
+PATH_WORDS = {
+    "spectral": "the spectral path reads the power in each frequency band and the coherence between channels",
+    "evoked": "the evoked path reads the waveform",
+}
 
 
 class PathSettings(Settings):
-    spectral: float = Field(0, ge=0, description="weight of the path over band powers and coherences; 0: no such path")
-    evoked: float = Field(0, ge=0, description="weight of the path over the evoked waveform; 0: no such path")
-    network: float = Field(1, ge=0, description="weight of the backbone and its head beside those paths")
-    band: tuple[float, float] = Field((1, 45), description="the frequencies of the spectral path, in Hz")
+    spectral: float = Field(
+        0,
+        ge=0,
+        title="weight of the spectral path",
+        description="weight of the path over band powers and coherences; 0: no such path",
+    )
+    evoked: float = Field(
+        0,
+        ge=0,
+        title="weight of the evoked path",
+        description="weight of the path over the evoked waveform; 0: no such path",
+    )
+    network: Annotated[float, Role.HEADLINE] = Field(
+        1, ge=0, title="weight of the network", description="weight of the backbone and its head beside those paths"
+    )
+    band: Annotated[tuple[float, float], Role.HEADLINE] = Field(
+        (1, 45),
+        title="frequencies of the spectral path (Hz)",
+        description="the frequencies of the spectral path, in Hz",
+    )
 
     @property
     def are_used(self) -> bool:

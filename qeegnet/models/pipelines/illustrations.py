@@ -1,6 +1,5 @@
 """The arrays behind a pipeline's figures. They describe all the data, and no model learns from them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from qeegnet.features import FidelityKernel, PhaseLocking
 from qeegnet.features.base import BANDS
 from qeegnet.features.eigenvalues import block_eigenvalues
 from qeegnet.models.pipelines.settings import PipelineSettings
-from qeegnet.models.shape import Shape
 
 _SHOWN = 200  # cases, or trials, that a figure rests on
 
@@ -26,7 +24,7 @@ def _class_means(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return np.stack([values[targets == target].mean(0) for target in np.unique(targets[targets >= 0])])
 
 
-def _density(model: PipelineSettings, data: LabelledTrials, rho: np.ndarray, features: np.ndarray) -> dict[str, Any]:
+def density(model: PipelineSettings, data: LabelledTrials, rho: np.ndarray, features: np.ndarray) -> dict[str, Any]:
     rows = _spread(len(rho))
     arrays = {"bands": list(model.bands or BANDS), "kernel_targets": data.targets[rows]}
     if model.features == "density_summary":
@@ -41,7 +39,7 @@ def _density(model: PipelineSettings, data: LabelledTrials, rho: np.ndarray, fea
     return arrays | kernels | {"density": np.abs(_class_means(rho, data.targets))}
 
 
-def _eigenvalues(
+def eigenvalues(
     model: PipelineSettings, data: LabelledTrials, moments: np.ndarray, features: np.ndarray
 ) -> dict[str, Any]:
     length = model.block_length
@@ -51,7 +49,7 @@ def _eigenvalues(
     return {"eigenvalues": spectrum.ravel(), "ratio": spectrum.shape[-1] / length, **statistic}
 
 
-def _phase_locking(
+def phase_locking(
     model: PipelineSettings, data: LabelledTrials, moments: np.ndarray, features: np.ndarray
 ) -> dict[str, Any]:
     targets = data.trial_targets
@@ -61,23 +59,7 @@ def _phase_locking(
     return {"plv": _class_means(PhaseLocking().moments(data.trials.X[rows].astype(float)), targets[rows])}
 
 
-def _correlations(
+def correlations(
     model: PipelineSettings, data: LabelledTrials, moments: np.ndarray, features: np.ndarray
 ) -> dict[str, Any]:
     return {"correlations": _class_means(features, data.targets)}
-
-
-_BY_FEATURES: dict[str, Callable[[PipelineSettings, LabelledTrials, Any, Any], dict[str, Any]]] = {
-    **dict.fromkeys(["density", "hilbert_schmidt", "density_summary"], _density),
-    "eigenvalues": _eigenvalues,
-    "cca": _correlations,
-    **dict.fromkeys(["plv", "agate", "agate_inputs"], _phase_locking),
-}
-
-
-def illustrations(
-    model: PipelineSettings, data: LabelledTrials, shape: Shape, described: np.ndarray, features: np.ndarray
-) -> dict[str, Any]:
-    if (make := _BY_FEATURES.get(model.features)) is None:
-        return {}
-    return make(model, data, described, features) | {"ch_names": shape.ch_names or data.trials.layout.ch_names}

@@ -1,106 +1,109 @@
-"""Feature pipelines as a kind of model."""
+"""Feature pipelines as a kind of model: features, and a classifier that is fitted in one go."""
 
 import warnings
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
-from threadpoolctl import threadpool_limits
 
-from qeegnet.data.preprocessing.normalise import ChannelScaler
-from qeegnet.data.splitting.labelled import LabelledTrials
-from qeegnet.errors import InputError, suggest
+from qeegnet.data.splitting.cases import Inputs
+from qeegnet.errors import ForeignError, InputError, foreign_call, suggest
 from qeegnet.features.agate import agate_circuit
-from qeegnet.models.contract import Cost, Fitted, FoldToFit, Model, Refit, Weights, Workload
+from qeegnet.models.contract import Misfit, Model, Weights
+from qeegnet.models.controls import words_for
 from qeegnet.models.heads import HeadSettings
-from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES, fit_pipeline
-from qeegnet.models.pipelines.predictor import FixedFeatures, PipelinePredictor
+from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES
 from qeegnet.models.pipelines.settings import PipelineSettings
-from qeegnet.models.pipelines.vqc import most_circuits
 from qeegnet.models.shape import Shape
-from qeegnet.quantum import QuantumLayer
-from qeegnet.quantum.drawing import Drawing
-from qeegnet.quantum.family import EXECUTION, CircuitSettings, build_circuit, is_entangled
+from qeegnet.quantum import CircuitLayer
+from qeegnet.quantum.description import Description
+from qeegnet.quantum.family import EXECUTION, describe
+from qeegnet.schema import Idle
 
-_IN_HERTZ = ("density", "qeeg", "hilbert_schmidt", "density_summary", "filter_bank", "cca")
-_RANDOM = ("decision_tree", "random_forest")
-_FOR_NETWORKS = (
-    "recipe",
-    "init_from",
-    "transfer.pretrain",
-    "transfer.freeze",
-    "transfer.lr_factor",
-    "model.network",
-    "model.paths",
-    "model.head.code",
+_READ_BY_ALL = ("preset", "features", "classifier", "top_features", "components", "smote")
+# Beside scikit-learn's classes and our own, those that a stored pipeline may hold. It is stored without pickle.
+_TRUSTED = (
+    "pyriemann.estimation.XdawnCovariances",
+    "pyriemann.spatialfilters.CSP",
+    "pyriemann.spatialfilters.Xdawn",
+    "pyriemann.tangentspace.TangentSpace",
+    "sklearn.feature_selection._univariate_selection.f_classif",
+    "sklearn.tree._tree.Tree",
 )
 
 
 class PipelineModel(Model):
-    """Features, and a classifier that is fitted in one go."""
-
-    circuit_is_trained = False  # it then needs the validation cases, and can run on any back end
+    learns_in_epochs = False
 
     def __init__(self, settings: PipelineSettings) -> None:
-        self.settings = settings
-        self.is_baseline = settings.classifier == "majority"
-        self.depends_on_seed = settings.smote or self.circuit_is_trained or settings.classifier in _RANDOM
-        self.needs_rate = settings.features in _IN_HERTZ
-        self.has_circuit = self.has_circuit or settings.features == "agate" or settings.classifier == "agate_templates"
-        self._check_settings()
-
-    def _check_settings(self) -> None:
-        settings, head = self.settings, self.settings.head
+        self.settings, self.is_baseline = settings, settings.classifier == "majority"
         for setting, table in (("features", FEATURES), ("classifier", CLASSIFIERS)):
             name = getattr(settings, setting)
             if name not in table or (name == "none" and not self.is_baseline):
                 hint = suggest(str(name), set(table) - {"none"})
                 raise InputError(f'model.{setting}: a pipeline cannot use "{name}". {hint}')
-        if settings.classifier == "agate_templates" and settings.features != "agate_inputs":
+        self.features, self.classifier = FEATURES[settings.features], CLASSIFIERS[settings.classifier or ""]
+        self.has_circuit = self.features.has_circuit or self.classifier.has_circuit
+        self.depends_on_seed = settings.smote or self.classifier.is_random
+        self.needs_rate = self.features.needs_rate
+        if (needed := self.classifier.takes_only) not in (None, settings.features):
             raise InputError(
-                "model.classifier=agate_templates takes the A-Gate's angles. Add model.features=agate_inputs."
+                f"model.classifier={settings.classifier} takes {FEATURES[needed].words}. Add model.features={needed}."
             )
-        if head.control != "none" and not (head.control == "no_entanglement" and self.has_circuit):
+        if settings.head.control != "none" and not (settings.head.control == "no_entanglement" and self.has_circuit):
             raise InputError(
-                f"model.head.control={head.control} does not apply to this pipeline. Use compare --controls."
-            )
-        if not self.circuit_is_trained and (unused := head.changed() & set(EXECUTION)):
-            raise InputError(
-                f"model.head.{min(unused)} has no effect: of the pipelines, only the VQC runs on other back ends."
+                f"model.head.control={settings.head.control} does not apply to this pipeline. Use compare --controls."
             )
 
-    def check(self, workload: Workload, device: torch.device) -> None:
-        """The rest is checked by its features, which a run computes before any fold."""
-        n_frequencies, n_classes = len(self.settings.frequencies or ()), workload.shape.n_outputs
+    def reads(self, setting: str) -> bool:
+        group, _, name = setting.partition(".")
+        if group != "model":
+            return setting == "transfer.trials" or group not in ("recipe", "transfer", "init_from")
+        read = {*_READ_BY_ALL, *self.features.reads, *self.classifier.reads}
+        if self.has_circuit:
+            read.add("head.control")
+        if "head.reupload" in read and self.settings.head.reupload:  # the gates between two encodings shape a kernel
+            read |= {"head.n_layers", "head.ansatz"}
+        return name in read or name.partition(".")[0] in read
+
+    def refusal_of(self, setting: str) -> str | None:
+        if setting.startswith(("transfer.", "init_from")):
+            return f"A pipeline cannot be pre-trained or fine-tuned in this way. Drop {setting}."
+        if setting in ("model.network", "model.head.code"):
+            return f"{setting} has no effect on a pipeline. Drop it, or choose a network such as model=qeegnet."
+        if setting.removeprefix("model.head.") in EXECUTION:
+            return f"{setting} has no effect: of the pipelines, only the VQC runs on other back ends."
+        return None
+
+    def idle_settings(self) -> Iterator[Idle]:
+        return iter(())
+
+    def require_classes(self, n_classes: int) -> None:
+        """Refuse a number of classes that it cannot tell apart."""
+        n_frequencies = len(self.settings.frequencies or ())
         if (self.settings.features, self.settings.classifier) == ("cca", "strongest") and n_frequencies < n_classes - 1:
             raise InputError(
                 f"model.frequencies names {n_frequencies} for {n_classes} classes. Give one for each class. Only one "
                 "class, such as rest, can do without."
             )
 
-    def fit(self, task: FoldToFit) -> Fitted:
-        """A pipeline that has no use for the validation cases is scored on them, and then learns from them too."""
-        X, y, (_, train, val, _) = task.features, task.targets, task.fold
-        assert X is not None
-        with warnings.catch_warnings(), threadpool_limits(1, "blas"):  # threads would change the last digits
-            warnings.simplefilter("ignore")  # about constant features and convergence
-            pipeline = fit_pipeline(self.settings, task.shape, X[train], y[train], task.seed, (X[val], y[val]))
-            validated = best = {"pipeline": pipeline}
-            if task.is_tested and not self.circuit_is_trained:
-                both = np.union1d(train, val)
-                best = {"pipeline": fit_pipeline(self.settings, task.shape, X[both], y[both], task.seed)}
-        history = getattr(pipeline[-1], "history_", [{"epoch": 1}])
-        return Fitted(best, best, validated, ChannelScaler.identity(task.shape.n_chans), history, None)
+    def predictor(self, shape: Shape, weights: Weights, device: torch.device) -> "PipelinePredictor":
+        pipeline = _restored(weights["pipeline"]) if _is_stored(weights) else weights["pipeline"]
+        if self.classifier.trains_circuit:  # it may now run on another back end
+            pipeline[-1].circuit = self.settings.head.circuit_settings().plain()
+        return PipelinePredictor(FixedFeatures(self.settings, shape), pipeline)
 
-    def predictor(self, shape: Shape, weights: Weights, device: torch.device) -> PipelinePredictor:
-        return PipelinePredictor(self.settings, shape, self._pipeline(weights))
+    def storable(self, weights: Weights) -> Weights:
+        if _is_stored(weights):
+            return dict(weights)
+        import skops.io
 
-    def _pipeline(self, weights: Weights) -> Pipeline:
-        from qeegnet.models.pipelines.storage import from_weights  # imports skops
-
-        return from_weights(weights)
+        content = skops.io.dumps(weights["pipeline"], compression=zipfile.ZIP_DEFLATED, compresslevel=1)
+        return {"pipeline": torch.frombuffer(bytearray(content), dtype=torch.uint8)}
 
     def controls(self) -> dict[str, Mapping[str, Any]]:
         """A pipeline's controls keep its features."""
@@ -114,88 +117,110 @@ class PipelineModel(Model):
             return {"no_circuit": {"classifier": "logistic", "head": head.ideal()}}
         bottleneck = {"head": HeadSettings(), "components": settings.components or head.n_qubits}
         return {
-            **({"no_entanglement": unentangled} if is_entangled(head.circuit_settings()) else {}),
+            **({"no_entanglement": unentangled} if describe(head.circuit_settings()).is_entangled else {}),
             "classical": bottleneck | {"classifier": "rbf_svm"},
             "no_circuit": bottleneck | {"classifier": "logistic"},
         }
 
-    def cost(self, workload: Workload) -> Cost:
-        return Cost(3 if self.settings.classifier == "random_forest" else 0.2, 1)
-
-    def uses(self, setting: str) -> bool:
-        return not setting.startswith((*_FOR_NETWORKS, "model.head."))
-
-    def identity(self) -> dict[str, Any]:
-        unused = set() if self.has_circuit else {"head"}
-        return self.settings.model_dump(include=set(PipelineSettings.model_fields) - unused)
-
-    def quick_refit(self, shape: Shape) -> Refit | None:
-        if self.is_baseline or self.circuit_is_trained or self.settings.classifier == "random_forest":
-            return None
-
-        def refit(X: np.ndarray, y: np.ndarray, tested: np.ndarray, seed: int) -> np.ndarray:
-            pipeline = fit_pipeline(self.settings, shape, X, y, seed)
-            return PipelinePredictor(self.settings, shape, pipeline).decide(tested, embedding=False)
-
-        return refit
-
-    def summary(self) -> str:
-        return f"features {self.settings.features}, classifier {self.settings.classifier}"
-
-    def fixed_features(self, shape: Shape) -> FixedFeatures:
-        return FixedFeatures(self.settings, shape)
-
-    def storable(self, weights: Weights) -> Weights:
-        from qeegnet.models.pipelines.storage import to_weights
-
-        return dict(weights) if isinstance(weights["pipeline"], torch.Tensor) else to_weights(weights["pipeline"])
-
-    def circuit_to_draw(self) -> Drawing | None:
+    def circuit(self) -> Description | None:
+        if self.classifier.trains_circuit:
+            return describe(self.settings.head.circuit_settings())
         if self.has_circuit and self.settings.features.startswith("agate"):
-            return Drawing(agate_circuit(2), "The circuit, drawn for two channels")
+            return Description.of_gates("A-Gate, drawn for two channels", agate_circuit(2))
         return None
 
-    def illustrations(self, data: LabelledTrials, shape: Shape, described: Any, features: Any) -> dict[str, Any]:
-        from qeegnet.models.pipelines.illustrations import illustrations
+    def in_the_circuits_place(self, control: str) -> str:
+        own = {
+            "classical": CLASSIFIERS["rbf_svm"].words,
+            "no_circuit": "nothing: a classical classifier takes its inputs",
+        }
+        return own.get(control) or words_for(control, self.settings.head.encoding)
 
-        return illustrations(self.settings, data, shape, described, features)
+    def parts(self) -> str:
+        if self.is_baseline:
+            return "always answers the commonest class"
+        return f"features {self.settings.features}, classifier {self.settings.classifier}"
 
-
-class QuantumKernelModel(PipelineModel):
-    """A pipeline whose classifier encodes the features with the circuit under `model.head`."""
-
-    has_circuit = True
-
-    def uses(self, setting: str) -> bool:
-        return not setting.startswith(_FOR_NETWORKS)
-
-
-class VQCModel(QuantumKernelModel):
-    """The variational quantum classifier, which also trains that circuit."""
-
-    circuit_is_trained = True
-
-    def check(self, workload: Workload, device: torch.device) -> None:
-        with torch.random.fork_rng([]):
-            layer = QuantumLayer(**self.circuit_settings().plain())
-        most_samples = workload.shape.n_outputs * workload.n_cases  # after SMOTE
-        layer.approve(0, workload.n_fits * (most_circuits(layer, self.settings.vqc, most_samples) + workload.n_cases))
-
-    def _pipeline(self, weights: Weights) -> Pipeline:
-        pipeline = super()._pipeline(weights)
-        pipeline[-1].circuit = self.circuit_settings().plain()  # it may now run on another back end
-        return pipeline
-
-    def cost(self, workload: Workload) -> Cost:
-        return Cost(3, self.settings.vqc.restarts + self.settings.vqc.warm_starts)
-
-    def circuit_settings(self) -> CircuitSettings:
-        return self.settings.head.circuit_settings()
-
-    def circuit_to_draw(self) -> Drawing:
-        return Drawing(build_circuit(self.circuit_settings()))
+    def summary(self) -> str:
+        if self.is_baseline:
+            return "It always answers the class that was most frequent in training."
+        text = f"Its features are {self.features.words}. Its classifier is {self.classifier.words}."
+        if (control := self.settings.head.control) != "none":
+            return f"{text} In the circuit's place it has {self.in_the_circuits_place(control)}."
+        return text
 
 
-def pipeline_model(settings: PipelineSettings) -> PipelineModel:
-    kinds = {"vqc": VQCModel, "fidelity_svm": QuantumKernelModel}
-    return kinds.get(settings.classifier or "", PipelineModel)(settings)
+def _is_stored(weights: Weights) -> bool:
+    if "pipeline" not in weights:
+        raise Misfit("it holds no pipeline")
+    return isinstance(weights["pipeline"], torch.Tensor)
+
+
+def _restored(stored: torch.Tensor) -> Pipeline:
+    import skops.io
+
+    names = [f"{kind.__module__}.{kind.__qualname__}" for kind in _subclasses(BaseEstimator)]
+    trusted = [*_TRUSTED, *(name for name in names if name.startswith(("qeegnet.features.", "qeegnet.models.")))]
+    try:
+        with foreign_call():
+            return skops.io.loads(stored.numpy().tobytes(), trusted=trusted)
+    except ForeignError as error:
+        raise Misfit(f"its pipeline cannot be rebuilt: {error}") from error
+
+
+def _subclasses(kind: type) -> Iterator[type]:
+    child: type
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+class FixedFeatures:
+    """The part of a pipeline that needs no fitting."""
+
+    def __init__(self, settings: PipelineSettings, shape: Shape) -> None:
+        self.name, self.entry = settings.features, FEATURES[settings.features]
+        self.transformer = self.entry.fixed(settings, shape)
+        self.batch_size = max(1, 2**19 // (shape.n_chans * shape.n_times))
+
+    def moments(self, inputs: Inputs) -> np.ndarray:
+        """For each case, the values that its features follow from. A subject's are the mean of their windows'."""
+
+        def of_trials(X: np.ndarray, sessions: np.ndarray | None) -> np.ndarray:
+            return self.transformer.moments(X.astype(np.float64), *([sessions] if self.entry.takes_sessions else []))
+
+        return inputs.mean_of(of_trials, self.batch_size, self.transformer.joins_windows)
+
+    def from_moments(self, moments: np.ndarray) -> np.ndarray:
+        features = self.transformer.finish(moments)
+        if not (features.size and np.isfinite(features).all()):
+            raise InputError(
+                f"model.features={self.name} gives no finite values for these trials. It may need more channels."
+            )
+        return features
+
+    def transform(self, inputs: Inputs) -> np.ndarray:
+        return self.from_moments(self.moments(inputs)) if inputs.features is None else inputs.features
+
+
+class PipelinePredictor:
+    network = None
+
+    def __init__(self, fixed: FixedFeatures, pipeline: Pipeline) -> None:
+        self.fixed, self.pipeline = fixed, pipeline
+
+    @property
+    def circuits(self) -> list[CircuitLayer]:
+        return [self.pipeline[-1].layer()] if hasattr(self.pipeline[-1], "layer") else []
+
+    def embed(self, inputs: Inputs) -> np.ndarray:
+        features = self.fixed.transform(inputs)
+        with warnings.catch_warnings(action="ignore"):
+            for _, step in self.pipeline.steps[:-1]:
+                features = step.transform(features)
+        return features
+
+    def predict_proba(self, inputs: Inputs) -> np.ndarray:
+        embedded = self.embed(inputs)
+        with warnings.catch_warnings(action="ignore"):
+            return self.pipeline[-1].predict_proba(embedded)

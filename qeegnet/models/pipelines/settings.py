@@ -1,21 +1,27 @@
 """The settings of a feature pipeline."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat
 
 from qeegnet.models.heads import HeadSettings
-from qeegnet.schema import Settings
+from qeegnet.schema import Role, Settings
 
 
 class VQCSettings(Settings):
-    optimiser: Literal["cobyla", "spsa", "finite_difference", "parameter_shift", "adam"] = Field(
-        "cobyla", description="`cobyla`, `spsa`, `finite_difference`, `parameter_shift` or `adam`"
+    optimiser: Annotated[Literal["cobyla", "spsa", "finite_difference", "parameter_shift", "adam"], Role.HEADLINE] = (
+        Field(
+            "cobyla",
+            title="optimiser of the circuit",
+            description="`cobyla`, `spsa`, `finite_difference`, `parameter_shift` or `adam`",
+        )
     )
-    loss: Literal["squared_error", "cross_entropy"] = Field(
-        "squared_error", description="`squared_error` or `cross_entropy`"
+    loss: Annotated[Literal["squared_error", "cross_entropy"], Role.HEADLINE] = Field(
+        "squared_error", title="loss of the circuit", description="`squared_error` or `cross_entropy`"
     )
-    iterations: int = Field(200, ge=1, description="steps of a start; for COBYLA, evaluations")
+    iterations: Annotated[int, Role.HEADLINE] = Field(
+        200, ge=1, title="steps of that optimiser", description="steps of a start; for COBYLA, evaluations"
+    )
     step: float | None = Field(
         None, gt=0, description="learning rate or first trust radius; default: the optimiser's own"
     )
@@ -30,21 +36,53 @@ class PipelineSettings(Settings):
     head: HeadSettings = Field(default_factory=HeadSettings)  # the circuit of a quantum classifier
     features: str = Field("none", description="a pipeline's features, such as `density` or `tangent`")
     classifier: str | None = Field(None, description="a pipeline's classifier, such as `linear_svm` or `vqc`")
-    bands: dict[str, tuple[float, float]] | None = Field(
-        None, description="name to Hz; default: delta, theta, alpha, beta, or for `filter_bank` 18 from 2 to 40 Hz"
+    bands: Annotated[dict[str, tuple[float, float]] | None, Role.HEADLINE] = Field(
+        None,
+        title="frequency bands (Hz)",
+        description="name to Hz; default: delta, theta, alpha, beta, or for `filter_bank` 18 from 2 to 40 Hz",
     )
-    frequencies: list[PositiveFloat] | None = Field(None, description="`cca`: the flicker frequencies in Hz")
-    harmonics: int = Field(2, ge=1, le=100, description="`cca`: multiples of each frequency, itself included")
-    block_length: int = Field(200, ge=2, description="`eigenvalues`: samples of a block")
-    test_function: Literal["entropy", "likelihood_ratio", "wasserstein", "nagao"] = Field(
-        "entropy", description="`eigenvalues`: `entropy`, `likelihood_ratio`, `wasserstein` or `nagao`"
+    frequencies: Annotated[list[PositiveFloat] | None, Role.HEADLINE] = Field(
+        None, title="flicker frequencies (Hz)", description="`cca`: the flicker frequencies in Hz"
     )
-    spectrum: Literal["all", "signal", "noise"] = Field(
-        "all", description="`eigenvalues`: `all`, or the `signal` or `noise` part"
+    harmonics: Annotated[int, Role.HEADLINE] = Field(
+        2,
+        ge=1,
+        le=100,
+        title="multiples of each frequency, itself included",
+        description="`cca`: multiples of each frequency, itself included",
     )
-    top_features: int | None = Field(None, ge=1, description="keep this many features, by ANOVA within the fold")
-    components: int | None = Field(None, ge=1, description="reduce the features to this many, by PCA within the fold")
-    smote: bool = Field(False, description="oversample the rarer classes of the training part")
-    c: float = Field(1, gt=0, description="inverse regularisation of an SVM or logistic regression")
-    n_trees: int = Field(300, ge=1, le=100_000, description="trees of a random forest")
+    block_length: Annotated[int, Role.HEADLINE] = Field(
+        200, ge=2, title="samples of a block", description="`eigenvalues`: samples of a block"
+    )
+    test_function: Annotated[Literal["entropy", "likelihood_ratio", "wasserstein", "nagao"], Role.HEADLINE] = Field(
+        "entropy",
+        title="statistic of the eigenvalues",
+        description="`eigenvalues`: `entropy`, `likelihood_ratio`, `wasserstein` or `nagao`",
+    )
+    spectrum: Annotated[Literal["all", "signal", "noise"], Role.HEADLINE] = Field(
+        "all", title="eigenvalues that it uses", description="`eigenvalues`: `all`, or the `signal` or `noise` part"
+    )
+    top_features: int | None = Field(
+        None, ge=1, title="features kept, by ANOVA", description="keep this many features, by ANOVA within the fold"
+    )
+    components: int | None = Field(
+        None,
+        ge=1,
+        title="principal components kept",
+        description="reduce the features to this many, by PCA within the fold",
+    )
+    smote: bool = Field(
+        False,
+        title="rare classes are oversampled (SMOTE)",
+        description="oversample the rarer classes of the training part",
+    )
+    c: Annotated[float, Role.HEADLINE] = Field(
+        1,
+        gt=0,
+        title="inverse strength of the regularisation",
+        description="inverse regularisation of an SVM or logistic regression",
+    )
+    n_trees: Annotated[int, Role.HEADLINE] = Field(
+        300, ge=1, le=100_000, title="trees", description="trees of a random forest"
+    )
     vqc: VQCSettings = Field(default_factory=VQCSettings)

@@ -127,6 +127,7 @@ OPTIMISERS: dict[str, Callable[[Problem, Tensor], Tensor]] = {
 
 def most_circuits(layer: QuantumLayer, settings: VQCSettings, n_samples: int) -> int:
     """A bound on what a fit sends to a device."""
+    assert layer.circuit is not None
     per_step = {"cobyla": 1, "spsa": 2}.get(settings.optimiser, 2 * len(layer.circuit.gates) + 1)
     per_start = max(settings.iterations, layer.weight.numel() + 2) * per_step * (settings.batch_size or n_samples)
     return (settings.restarts + settings.warm_starts) * (per_start + 2 * n_samples)

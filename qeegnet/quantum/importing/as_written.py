@@ -7,7 +7,7 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
-from qeegnet.errors import InputError, explain
+from qeegnet.errors import ForeignError, InputError, explain, foreign_call
 from qeegnet.quantum import devices, remote
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.importing.compiler import apart, as_columns
@@ -40,7 +40,7 @@ class AsWritten:
         is_mixed = any(isinstance(operation, qml.operation.Channel) for operation in tape.operations)
         self.simulator = "default.mixed" if is_mixed or settings.backend == "default.mixed" else "default.qubit"
         self.n_qubits = len(source.wires or tape.wires)
-        self.wires = source.wires or (None if settings.backend in remote.OWN_ENGINES else tuple(tape.wires))
+        self.wires = source.wires or (None if settings.is_on_own_engine else tuple(tape.wires))
         # At most four shifts for each angle, and a run for each measurement.
         n_angles = sum(qml.math.size(value) for value in tape.get_parameters(trainable_only=False))
         self.n_shifted, self.n_runs = 2 * n_angles, len(tape.measurements)
@@ -51,13 +51,13 @@ class AsWritten:
         node = self.source.qnode
         if node is not None and node.shots and not settings.shots:
             settings = settings.with_changes(shots=node.shots.total_shots)
-        if settings.backend not in remote.OWN_ENGINES:
+        if not settings.is_on_own_engine:
             return settings
         return settings.with_changes(backend=self.simulator if node is None else untransformed(node.device).name)
 
-    def approve(self, settings: CircuitSettings, n_trained: int, n_evaluated: int) -> None:
+    def bill(self, settings: CircuitSettings, n_trained: int, n_evaluated: int) -> remote.Bill:
         each = 0 if settings.ideal_training else remote.executions(settings, self.n_shifted, training=True)
-        remote.approve(self.effective(settings), self.n_runs * (n_trained * each + n_evaluated))
+        return remote.bill_for(self.effective(settings), self.n_runs * (n_trained * each + n_evaluated))
 
     def __call__(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
         if not len(rows):
@@ -66,25 +66,25 @@ class AsWritten:
 
     def _run(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
         training, effective = devices.is_training(rows, weights), self.effective(settings)
-        remote.spend(effective, len(rows) * self.n_runs * remote.executions(settings, self.n_shifted, training))
+        each = self.n_runs * remote.executions(settings, self.n_shifted, training)
+        remote.spend(remote.bill_for(effective, len(rows) * each))
         inputs, named = rows.cpu().to(self.call.dtype), weights.cpu().to(self.call.dtype)
         batches = [inputs] if self.call.batched else list(inputs)
         try:
-            with devices.explaining(effective):
+            with foreign_call(), devices.explaining(effective):
                 node = self._qnode(settings, training)
                 results = [self.source.call(node, x, named_weights(named, self.source.weight_shapes)) for x in batches]
-        except InputError:
-            raise
-        except Exception as error:
+                columns = [as_columns(result, len(rows) // len(batches)) for result in results]
+        except ForeignError as error:
             raise InputError(f"{self.source.name} fails on PennyLane: {explain(error)}.") from error
-        return torch.cat([as_columns(result, len(rows) // len(batches)) for result in results])
+        return torch.cat(columns)
 
     def _qnode(self, settings: CircuitSettings, training: bool) -> Any:
         node, effective = self.source.qnode, self.effective(settings)
         if node is None:
             options = devices.execution_options(effective, self.wires, training)
             node = qml.QNode(self.source.function, interface="torch", shots=settings.shots, **options)
-        elif settings.backend not in remote.OWN_ENGINES:
+        elif not settings.is_on_own_engine:
             node = node.update(**devices.execution_options(effective, self.wires, training))
         if settings.shots:
             node = qml.set_shots(node, settings.shots)
@@ -99,10 +99,7 @@ class AsWritten:
         if remote.is_remote(self.effective(exact).backend):
             exact = exact.with_changes(backend=self.simulator)
         rows = torch.linspace(0.1, 0.9, self.call.n_inputs).repeat(2, 1)
-        try:
-            outputs = self._run(rows, torch.linspace(0.1, 0.9, self.source.n_weights), exact)
-        except Exception as error:
-            raise InputError(f"{self.source.name} fails on PennyLane: {explain(error.__cause__ or error)}.") from error
+        outputs = self._run(rows, torch.linspace(0.1, 0.9, self.source.n_weights), exact)
         if outputs.is_complex() and outputs.imag.abs().max() > 1e-6:
             log.warning("%s returns complex numbers, and only their real parts are used.", self.source.name)
         return outputs.shape[1]

@@ -8,7 +8,7 @@ from typing import Any
 import pennylane as qml
 import torch
 
-from qeegnet.errors import InputError, explain
+from qeegnet.errors import ForeignError, InputError, explain, foreign_call
 from qeegnet.own_code import name_of
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.importing.source import Source, attribute_of, function_source, layer_source, required_arguments
@@ -37,6 +37,7 @@ def _made_by(factory: Any) -> Any:
     try:
         with torch.random.fork_rng([]), qml.QueuingManager.stop_recording():
             torch.default_generator.manual_seed(0)  # so that every process gets the same one
-            return factory()
-    except Exception as error:
+            with foreign_call():
+                return factory()
+    except ForeignError as error:
         raise InputError(f"{name_of(factory)} fails: {explain(error)}.") from error

@@ -15,7 +15,7 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
-from qeegnet.errors import InputError, first_line, listing
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing
 from qeegnet.quantum.importing.source import Source
 
 try:
@@ -183,8 +183,9 @@ def _as_operator(observable: Any) -> Any:
 
 def _gates(circuit: Any, name: str) -> list[tuple[str, list[Any], list[int]]]:
     try:
-        circuit = transpile(circuit, basis_gates=list(_GATES), optimization_level=0, qubits_initially_zero=False)
-    except Exception as error:
+        with foreign_call():
+            circuit = transpile(circuit, basis_gates=list(_GATES), optimization_level=0, qubits_initially_zero=False)
+    except ForeignError as error:
         raise InputError(
             f"{name}: Qiskit cannot decompose it into standard gates ({first_line(error)}). "
             "Write a circuit that measures on the way in PennyLane, with qml.measure and qml.cond."

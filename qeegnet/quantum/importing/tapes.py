@@ -12,14 +12,13 @@ from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from qeegnet.quantum.circuit import Angle, Circuit, Gate
 from qeegnet.quantum.description import Description, Measurement
 from qeegnet.quantum.family import MOST_GATES
-from qeegnet.quantum.formulas import Formulas, Term, Value, apply, as_text, factored, short_number, walk
+from qeegnet.quantum.formulas import Formulas, Term, Value, apply, factored, label_of, walk
 from qeegnet.quantum.importing.gates import Part, as_gates, parts_of
 from qeegnet.quantum.importing.source import NotCompilable
 from qeegnet.quantum.importing.tracing import Tracer
 
 _NAMES = {"Hadamard": "H", "PauliX": "X", "PauliY": "Y", "PauliZ": "Z", "PhaseShift": "P", "QubitUnitary": "U"}
 _STATES = qml.StatePrep, qml.MottonenStatePreparation
-_LONGEST_LABEL = 12  # terms; a longer formula is drawn as f(x), f(w) or f(x,w)
 
 
 class Values:
@@ -126,7 +125,7 @@ class TapeReader:
     def _arguments(self, operation: Any) -> str:
         """Its angles as text. A matrix is left out."""
         angles = [data for data, ndim in zip(operation.data, operation.ndim_params, strict=False) if ndim == 0]
-        return ",".join(_label(self.values.tracer.formula_of(data).flat[0]) for data in angles if _is_real(data))
+        return ",".join(label_of(self.values.tracer.formula_of(data).flat[0]) for data in angles if _is_real(data))
 
     def _primitive(self, part: Part) -> Gate:
         wires = tuple(self.numbers[wire] for wire in part.axes)
@@ -202,17 +201,3 @@ def _name(operation: Any) -> str:
 
 def _is_real(data: Any) -> bool:
     return "complex" not in qml.math.get_dtype_name(data)
-
-
-def _label(value: Value) -> str:
-    terms = list(walk([value]))
-    if len(terms) > _LONGEST_LABEL or any(term.operation == "unknown" for term in terms):
-        operations = {term.operation for term in terms}
-        return f"f({','.join(name for name, leaf in (('x', 'column'), ('w', 'weight')) if leaf in operations)})"
-
-    def name_of(value: Value) -> str | None:
-        if not isinstance(value, Term):
-            return short_number(value)
-        return None if value.operands else f"{'x' if value.operation == 'column' else 'w'}{value.slot}"
-
-    return as_text(value, name_of)

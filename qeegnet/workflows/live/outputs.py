@@ -34,6 +34,8 @@ class PredictionLog:
         self._path = path
         columns = ["time", "onset", "delay", "rejected", "label", "prediction", *(f"p_{name}" for name in classes)]
         self._header = _line(columns)
+        if path.is_dir():
+            raise InputError(f"--output: {path} is a folder. Name a file to write.")
         if not (path.exists() and path.stat().st_size):
             return
         with path.open("rb") as file:

@@ -13,7 +13,7 @@ from qeegnet.data.preprocessing.preprocessor import Preprocessor
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError
 from qeegnet.inference.inputs import entries_of
-from qeegnet.inference.preprocessing import Preprocessing
+from qeegnet.stored.preprocessing import Preprocessing
 from qeegnet.workflows.live.lsl import library
 
 # The player waits for no listener, and takes its last samples with it. So NaN is played before and after.

@@ -20,7 +20,7 @@ from qeegnet.workflows.live.listener import Listener
 from qeegnet.workflows.live.lsl import find_streams, library
 from qeegnet.workflows.live.outputs import PUBLISHED_NAME, PredictionLog, Publisher
 from qeegnet.workflows.live.replay import replaying
-from qeegnet.workflows.predict import Pairs, open_decoder, require_new
+from qeegnet.workflows.predict import Pairs, open_decoder
 
 log = logging.getLogger("qeegnet")
 
@@ -59,8 +59,6 @@ def live(checkpoints: Sequence[str], options: LiveOptions, pairs: Pairs, show: C
         raise InputError("Name a checkpoint, or a run folder.")
     if options.replay and (options.stream or options.markers):
         raise InputError("--replay brings its own streams. Leave out --stream and --markers.")
-    if options.output:
-        require_new(options.output, [*checkpoints, *filter(None, [options.replay])])
     decoder, changes = open_decoder(checkpoints, pairs, options.allow_code)
     eeg_name, marker_name = options.stream or changes.get("stream"), options.markers or changes.get("marker")
     stream = _stream_for(decoder, changes, options.calibrate, bool(marker_name or options.replay))

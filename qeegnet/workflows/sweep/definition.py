@@ -15,8 +15,7 @@ from pydantic import Field, field_validator, model_validator
 from qeegnet.errors import InputError
 from qeegnet.own_code import as_reference
 from qeegnet.reporting.comparison import Metric
-from qeegnet.runs.compose import RunRequest, run_request
-from qeegnet.runs.settings import RunSettings
+from qeegnet.runs.settings import RunRequest, RunSettings, run_request
 from qeegnet.schema import Settings
 from qeegnet.settings.presets import find_file
 from qeegnet.settings.request import take_group

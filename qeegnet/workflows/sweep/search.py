@@ -2,10 +2,10 @@
 
 import logging
 import os
-import time
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,26 +17,23 @@ from qeegnet.atomic import write_json, write_text
 from qeegnet.csv_files import write_csv
 from qeegnet.data.dataset import selected_entries
 from qeegnet.data.ids import among, natural_order, require_ids
-from qeegnet.errors import InputError, RunError, Stopped, counted
+from qeegnet.errors import InputError, RunError, Stopped, counted, memory_explained
 from qeegnet.messages import waiting
-from qeegnet.own_code import code_hashes, given_objects, is_reference, receive_objects
-from qeegnet.quantum.remote import is_remote
-from qeegnet.runs.compose import RunRequest
-from qeegnet.runs.description import describe_data
-from qeegnet.runs.executors import executing
+from qeegnet.own_code import Code, as_reference, digests, is_reference
+from qeegnet.quantum import remote
+from qeegnet.runs.executors import Work, as_they_end, executing
 from qeegnet.runs.folder import RunFolder
+from qeegnet.runs.job import warm_up
 from qeegnet.runs.ownership import new_folder, require_own
-from qeegnet.runs.placement import choose_workers, with_devices
+from qeegnet.runs.placement import choose_workers, device_in_worker, with_devices
 from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.progress import Progress
-from qeegnet.runs.resolving import resolve_settings
 from qeegnet.runs.results import summarise
-from qeegnet.runs.reuse import what_changed
-from qeegnet.runs.run import run
-from qeegnet.runs.settings import RunSettings
-from qeegnet.runs.workers import prepare_for_workers
-from qeegnet.settings.values import differences, flatten
+from qeegnet.runs.run import ready_to_fork, run, unfinished_bill
+from qeegnet.runs.settings import RunRequest, RunSettings, resolve_settings
 from qeegnet.settings.yaml_files import to_yaml
+from qeegnet.stored import FORMAT
+from qeegnet.stored.results import read_summary
 from qeegnet.workflows import report
 from qeegnet.workflows.command import command
 from qeegnet.workflows.outcomes import Sweep
@@ -106,22 +103,25 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     folder = Path(base.out).expanduser() if base.out else new_folder("sweep", name)
     require_own(folder, "sweep.json", "study.journal")
     identity: dict[str, Any] = {
-        "sweep": definition.model_dump(mode="json", exclude={"trials", "settings"}),
-        "settings": base.identity(),
+        "sweep": _searched(definition),
+        "settings": base.deciding(),
+        "fingerprint": plan.description["fingerprint"],
+        "samples": plan.description["samples"],
+        "code": digests(plan.fitter.code),
+        "code_of_choices": digests(_code_of_choices(definition)),
+        "leaks": plan.leaks,
+        "best_tests_only_held_out": True,
     }
-    data = describe_data(plan)
-    identity |= {"fingerprint": data["fingerprint"], "samples": data["samples"], "code": plan.code}
-    identity |= {"code_of_choices": _code_of_choices(definition), "leaks": plan.leaks}
-    stored = report.read_json(folder / "sweep.json") if (folder / "sweep.json").exists() else {}
+    stored = read_summary(folder / "sweep.json") if (folder / "sweep.json").exists() else {}
     if stored:
-        _require_same(folder, stored, identity, plan)
+        _require_same(folder, stored, definition, plan)
     folder.mkdir(parents=True, exist_ok=True)
     shared = SharedStudy(folder, definition)
     (plan,) = with_devices([plan], [stored.get("device")], shared.n_trials)
     identity["device"] = plan.device
     summary = partial(_write_summary, shared, identity, request)
     ended = {trial["number"] for trial in summary()["trials"] if trial["state"] != "running"}
-    for note in plan.notes:
+    for note in plan.folds.notes:
         log.warning(note)
     size = f"{counted(shared.n_trials, 'trial')} (settings to try), each on {counted(len(plan.jobs), 'fold')}"
     log.info("The search has %s%s", size, f"; {len(ended)} ended earlier" if ended else "")
@@ -163,24 +163,23 @@ def _work_until_done(
         workers = choose_workers(base, [plan.device] * n_left, 15.0 * n_left)
         n_workers = min(n_left, base.jobs or 10) if base.executor == "slurm" else len(workers)
         if n_workers == 1 and base.executor == "local":
-            prepare_for_workers([plan])  # here, where its waits are explained
-            may_ask = is_remote(base.model.head.backend)  # before each trial, and the bar would hide the question
+            warm_up(plan, plan.device)  # here, where its waits are explained
+            may_ask = bool(plan.bill(plan.jobs[0]))  # before each trial, and the bar would hide the question
             with nullcontext() if may_ask else progress:
                 return _work(shared.folder, shared.sweep, request.with_values({"device": plan.device}), catch_up)
-        choices = [v for given in shared.sweep.space.values() if isinstance(given, list) for v in given]
-        objects = given_objects([*base.own_parts().values(), *(v for v in choices if isinstance(v, str))])
-        device = plan.device if base.executor == "slurm" else plan.device.partition(":")[0]  # a worker sees one card
-        definition, on_device = shared.sweep.model_dump_json(), request.with_values({"device": device})
-        work = partial(_work_elsewhere, shared.folder.absolute(), definition, on_device, objects)
-        outcomes: list[Any] = []
+        each = _dearest_trial(shared.sweep, request, plan)
+        on_device = request.with_values({"device": device_in_worker(plan)})
+        loop = partial(_work, shared.folder.absolute(), shared.sweep, on_device, budget=each)
+        work = Work(loop, plan.device, [*plan.fitter.code.values(), *_code_of_choices(shared.sweep).values()])
         before = shared.trials()
-        with executing(base, workers, shared.folder, prepare_for_workers([plan])) as executor, progress:
-            executor.add([work] * n_workers, [plan.device] * n_workers)
-            while len(outcomes) < n_workers:
-                outcomes += [outcome for _, outcome in executor.poll()]
-                catch_up()
-                time.sleep(0.3)
-        errors = [outcome for outcome in outcomes if isinstance(outcome, BaseException)]
+        with (
+            remote.agreed(remote.times(each, n_left)),
+            executing(base, workers, shared.folder, ready_to_fork([plan])) as executor,
+            progress,
+        ):
+            ended = list(as_they_end(executor.submit_all([work] * n_workers), catch_up, seconds=0.3))
+            catch_up()
+        errors = [error for future in ended if (error := future.exception())]
         for error in errors:
             if not isinstance(error, RunError) or (not before and not shared.trials()):
                 raise error
@@ -188,25 +187,53 @@ def _work_until_done(
             return
 
 
-def _work_elsewhere(folder: Path, definition: str, request: RunRequest, objects: dict[str, Any]) -> None:
-    receive_objects(objects)
-    _work(folder, SweepSettings.model_validate_json(definition), request, lambda: None)
+def _dearest_trial(definition: SweepSettings, request: RunRequest, plan: Plan) -> remote.Bill:
+    """The most that a trial sends to remote devices, found by taking each setting in turn to its dearest value."""
+    most, chosen = unfinished_bill(replace(plan, settings=plan.settings.with_changes(out=None))), dict[str, Any]()
+    choices = [choice for given in definition.space.values() if isinstance(given, list) for choice in given]
+    if not (most or any(name.endswith(".backend") for name in definition.space) or any(map(is_reference, choices))):
+        return most
+    for name, distribution in 2 * list(definition.distributions().items()):  # a back end may come after a size
+        bills = {}
+        for value in getattr(distribution, "choices", None) or (distribution.low, distribution.high):  # type: ignore[attr-defined]
+            with suppress(InputError), _quiet():  # such a trial fails before it sends anything
+                settings = _trial_settings(definition, request, chosen | {name: value}).with_changes(out=None)
+                bills[value] = unfinished_bill(make_plan(settings))
+                most |= bills[value]
+        if bills:
+            chosen[name] = max(bills, key=lambda value: bills[value].total())
+    return most
 
 
-def _work(folder: Path, definition: SweepSettings, request: RunRequest, after_trial: Callable[[], None]) -> None:
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The sweep reports trials, not their folds."""
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+def _work(
+    folder: Path,
+    definition: SweepSettings,
+    request: RunRequest,
+    after_trial: Callable[[], None] = lambda: None,
+    budget: remote.Bill | None = None,
+) -> None:
+    """Run trials until none is left. In a worker, each may send its `budget` to remote devices."""
     shared = SharedStudy(folder, definition)
     while True:
         with shared.next_trial() as trial:
             if trial is None:
                 return after_trial()
-            level = log.level
-            log.setLevel(logging.ERROR)  # the sweep reports trials, not their folds
             try:
-                shared.end(trial, *_run_trial(shared, trial, request))
+                with _quiet(), memory_explained(), nullcontext() if budget is None else remote.budget(budget):
+                    shared.end(trial, *_run_trial(shared, trial, request))
             except (InputError, RunError) as error:
                 shared.end(trial, TrialState.FAIL, reason=str(error))
-            finally:
-                log.setLevel(level)
         after_trial()
 
 
@@ -249,23 +276,27 @@ def _trial_settings(definition: SweepSettings, request: RunRequest, parameters: 
     return settings.with_changes(data=settings.data.with_changes(subjects=kept))
 
 
-def _code_of_choices(definition: SweepSettings) -> dict[str, str]:
-    """A hash of each of the user's own parts that the space names."""
+def _code_of_choices(definition: SweepSettings) -> dict[str, Code]:
+    """The user's own parts that the space names, by their spelling there."""
     choices = [choice for given in definition.space.values() if isinstance(given, list) for choice in given]
     # A choice may itself be a list, of augmentations.
     parts = [part for choice in choices for part in (choice if isinstance(choice, list) else [choice])]
-    return code_hashes({part: part for part in parts if isinstance(part, str) and is_reference(part)})
+    return {part: Code.named(as_reference(part)) for part in parts if is_reference(part)}
 
 
-def _require_same(folder: Path, stored: dict[str, Any], identity: dict[str, Any], plan: Plan) -> None:
-    theirs = RunSettings.parse(stored["settings"]).identity()
-    changed = [f"sweep.{name}" for name, value in identity["sweep"].items() if stored["sweep"].get(name) != value]
-    changed += flatten(differences(theirs, identity["settings"], RunSettings), RunSettings)
+def _searched(definition: SweepSettings) -> dict[str, Any]:
+    """What makes it this search. More trials may be added to one."""
+    return definition.model_dump(mode="json", exclude={"trials", "settings"})
+
+
+def _require_same(folder: Path, stored: dict[str, Any], definition: SweepSettings, plan: Plan) -> None:
+    changed = [f"sweep.{name}" for name, value in _searched(definition).items() if stored["sweep"].get(name) != value]
+    changed += (plan.settings.difference_from(RunSettings.parse(stored["settings"]), read_only=False) or ())[:1]
     if changed:
         raise InputError(f"out: {folder} holds a sweep with other {changed[0]}. Choose another folder.")
-    change = what_changed(stored, stored.get("code"), plan)
-    for choice, digest in stored.get("code_of_choices", {}).items():
-        if identity["code_of_choices"].get(choice, digest) != digest:
+    change = plan.change_since(stored, stored["code"])
+    for choice, code in _code_of_choices(definition).items():
+        if not code.was(stored["code_of_choices"].get(choice)):
             change = f"the code of {choice} has changed"
     if change:
         raise InputError(f"out: {folder} holds a sweep with the same settings, but {change}. Choose another folder.")
@@ -280,7 +311,7 @@ def _write_summary(
             (trial for trial in trials if trial["state"] == "complete"), key=lambda trial: trial["value"], default=None
         )
         summary = {
-            "format": report.FORMAT,
+            "format": FORMAT,
             **identity,
             "n_trials": shared.n_trials,
             "best": best,

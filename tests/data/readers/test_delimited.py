@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from qeegnet import InputError
 from qeegnet.data.dataset import load_trials
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from tests.recordings import files, noise, trials_of
 
 SIGNAL = (noise(2, 600) + np.array([[0], [1500]])).round(3)

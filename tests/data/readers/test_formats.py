@@ -10,7 +10,7 @@ import scipy.io
 from qeegnet import InputError
 from qeegnet.data.channels import standard_name
 from qeegnet.data.dataset import load_trials
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
 from tests.recordings import CHANNELS, alternating, files, noise, planted, trials_of, write_edf
 
 SIGNAL = noise(3, 1280)

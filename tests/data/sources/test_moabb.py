@@ -13,7 +13,8 @@ import scipy.io
 from qeegnet import InputError, train
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed
-from qeegnet.runs.compose import compose
+from qeegnet.runs.settings import compose
+from qeegnet.training.datasets import completed_data
 from tests.recordings import files, noise, trials_of, write_edf
 from tests.servers import serving
 
@@ -211,8 +212,8 @@ def test_settings_saved_by_the_first_release_keep_their_window(responses):
         "data"
     ]
     saved |= {"preset": "moabb", "source": "moabb", "name": "ErpCore2021_ERN", "tmin": None, "tmax": 1.0}
-    data = completed(DataSettings.parse(saved))
-    assert (data.tmin, data.tmax) == (-0.8, 0.2) and completed(data) == data
+    data = completed_data(DataSettings.parse(saved))
+    assert (data.tmin, data.tmax) == (-0.8, 0.2) and completed_data(data) == data
 
 
 def test_a_datasets_arguments_are_passed_on(refused):

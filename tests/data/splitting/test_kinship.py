@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from qeegnet import InputError
 from qeegnet.data.splitting.audit import audit
+from qeegnet.data.splitting.folds import Folds
 from qeegnet.data.splitting.kinship import Kinship
-from qeegnet.data.splitting.splits import SplitSettings, make_folds
+from qeegnet.data.splitting.splits import SplitSettings
 
 SECONDS = 2.0
 
@@ -63,7 +64,7 @@ def test_no_fold_shares_samples_a_cue_a_copy_or_a_group_with_one_label(design, k
     table, labelled_by, copies = design
     kinship, pairs, folds = Kinship.of(table, SECONDS), related(table, labelled_by), None
     with suppress(InputError):
-        made = make_folds(table, SplitSettings(kind=kind, seed=seed), kinship)
+        made = Folds(table, SplitSettings(kind=kind, seed=seed), kinship)
         leaks, folds = audit(made, table, kinship, SplitSettings(kind=kind)), made
     few_units = labelled_by == "subject" and copies != "none"  # copies may chain all the subjects of a class
     if folds is None:  # otherwise only where the split itself forces a leak, or has a single class to learn from
@@ -80,8 +81,8 @@ def test_one_chain_of_overlapping_trials_is_cut_into_stretches_and_loses_few():
     n = 1000
     table = {name: np.full(n, "1") for name in ("subject", "session", "run", "file")}
     table |= {"cue": np.arange(n), "onset": 0.6 * np.arange(n), "label": np.where(np.arange(n) % 6, "a", "b")}
-    notes = []
-    for _, train, val, test in make_folds(table, SplitSettings(kind="kfold"), Kinship.of(table, 0.8), notes):
+    folds = Folds(table, SplitSettings(kind="kfold"), Kinship.of(table, 0.8))
+    for _, train, val, test in folds:
         assert len(test) == 200 and len(train) + len(val) >= 780
         assert np.abs(train[:, None] - np.append(val, test)).min() == 2
-    assert "overlap in time" in notes[0] and "does not learn from up to 16 trials" in notes[1]
+    assert "overlap in time" in folds.notes[0] and "does not learn from up to 16 trials" in folds.notes[1]

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qeegnet import InputError
-from qeegnet.data.splitting.splits import SplitSettings, make_folds
+from qeegnet.data.splitting.folds import Folds
+from qeegnet.data.splitting.splits import SplitSettings
 
 
 def table_of(n_subjects=3, n_sessions=2, n_cues=20, n_windows=1, labels="ab"):
@@ -24,7 +25,7 @@ def table_of(n_subjects=3, n_sessions=2, n_cues=20, n_windows=1, labels="ab"):
 
 
 def folds_of(table, kind, **settings):
-    return make_folds(table, SplitSettings(kind=kind, **settings))
+    return list(Folds(table, SplitSettings(kind=kind, **settings)))
 
 
 tables = st.builds(
@@ -104,7 +105,7 @@ def test_impossible_splits_are_explained(table, settings, message):
     ("names", "order"), [(["day9", "day10"], None), (["pre", "post"], "post, pre"), (["pre1", "post2"], "post2, pre1")]
 )
 def test_sessions_that_are_not_plainly_numbered_get_a_note_on_their_order(names, order):
-    table, notes = table_of(), []
+    table = table_of()
     table["session"] = np.array(names)[np.unique(table["session"], return_inverse=True)[1]]
-    make_folds(table, SplitSettings(kind="cross_session"), notes=notes)
+    notes = Folds(table, SplitSettings(kind="cross_session")).notes
     assert [order in note for note in notes] == ([True] if order else [])

@@ -1,0 +1,1 @@
+"""From one fold to its checkpoints: a network's stages, a pipeline's fit, and transfer."""

@@ -1,0 +1,129 @@
+"""What fitting is for every kind of model: a `Fitter` takes a `Fit` to its checkpoints."""
+
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+
+from qeegnet.data.splitting.cases import CaseInputs
+from qeegnet.data.splitting.labelled import LabelledTrials
+from qeegnet.fitting.settings import FitSettings
+from qeegnet.kernels.threads import kernels_alone_use_threads
+from qeegnet.models.contract import Weights
+from qeegnet.own_code import using
+from qeegnet.quantum.remote import Bill
+from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.stored.learnt import LearntTrials, TrialTable
+from qeegnet.stored.preprocessing import model_shape
+from qeegnet.stored.results import History
+from qeegnet.training.fold import FoldData
+
+if TYPE_CHECKING:  # it imports Lightning, which takes seconds
+    from qeegnet.fitting.observers import Observers
+
+
+@dataclass
+class Fit:
+    """One fold to fit with one seed."""
+
+    fold: FoldData
+    seed: int
+    device: torch.device
+    folder: Path | None = None  # where a network saves its progress, and finds that of an earlier start
+    on_epoch: Callable[[Mapping[str, Any]], None] = lambda metrics: None
+    observers: "Observers | None" = None
+
+
+class Fitted(NamedTuple):
+    """What a fit gives. Where two of the checkpoints are the same, they are the same object."""
+
+    best: Checkpoint
+    last: Checkpoint
+    validated: Checkpoint  # the model before it learnt from the validation cases, which is `best` if it never did
+    history: History
+    epoch: int | None  # of `best`
+
+
+class Fitter(ABC):
+    """Fits one model to any fold of one dataset, and holds what those fits share.
+
+    Making one refuses what cannot work, before any training.
+    """
+
+    can_use_gpu = False
+    shares_ideal_training = False  # under `ideal_training`, shots and noise leave its weights the same
+    needs_threads = False  # torch's own threads speed it up, at the price of last digits that depend on their number
+    n_parameters: int | None = None
+    n_rounds = 1  # the rows that a fit's history will have
+
+    def __init__(self, settings: FitSettings, data: LabelledTrials, start: Checkpoint | None = None) -> None:
+        self.settings, self.data, self.start, self.code = settings, data, start, settings.own_code()
+        self.shape = model_shape(settings.data, data.trials.layout, len(data.classes))
+        self.trial_table: TrialTable | None = None  # with one, checkpoints name whole recordings by their marks
+        self.backends: set[str] = set()  # that its circuits run on
+
+    @abstractmethod
+    def fit(self, fit: Fit) -> Fitted:
+        """Learn from one fold. The caller has entered `seeded`."""
+
+    @abstractmethod
+    def seconds(self, fold: FoldData) -> float:
+        """A rough guess at a fit's time, only to judge whether starting workers pays."""
+
+    @abstractmethod
+    def bill(self, fold: FoldData) -> Bill:
+        """The most circuits that fitting and scoring this fold send to remote devices."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """A few words on the model, for the terminal."""
+
+    def warm_up(self, device: str) -> None:  # noqa: B027
+        """Import and compile what a fit needs, so that no fold's time counts it, and forked workers inherit it."""
+
+    def illustrations(self) -> dict[str, Any]:
+        """The arrays behind the report's figures of the data as this model sees them."""
+        return {}
+
+    def shuffled_aurocs(self, n_folds: int, seed: int) -> list[float] | None:
+        """What the whole study scores on shuffled labels, where that is needed and quick to find."""
+        return None
+
+    def inputs(self, cases: np.ndarray, checkpoint: Checkpoint) -> CaseInputs:
+        """These cases of the dataset, for one of its checkpoints to predict."""
+        return CaseInputs(self.data.trials, self.data.cases, cases, checkpoint.preprocessing.scaler)
+
+    @contextmanager
+    def seeded(self, fit: Fit) -> Iterator[None]:
+        """The fit's own random numbers, sums that do not depend on the number of threads, and the code as planned."""
+        of_python, of_numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+        gpus = [fit.device] if fit.device.type == "cuda" else []
+        try:
+            with (
+                torch.random.fork_rng(gpus),
+                kernels_alone_use_threads(not self.needs_threads),
+                using(self.code.values()),
+            ):
+                torch.manual_seed(fit.seed)
+                random.seed(fit.seed)
+                np.random.seed(fit.seed)  # noqa: NPY002
+                yield
+        finally:
+            random.setstate(of_python)
+            np.random.set_state(of_numpy)  # noqa: NPY002
+
+    def learnt(self, fold: FoldData) -> LearntTrials:
+        """What a model of this fold has learnt from."""
+        rows = fold.learnt_rows()
+        learnt = self.trial_table.learnt(rows) if self.trial_table else LearntTrials.of(self.data.trials, rows)
+        return learnt.after(self.start.learnt) if self.start else learnt
+
+    def _checkpoint(self, fold: FoldData, weights: Weights, recipe: dict[str, Any] | None = None) -> Checkpoint:
+        code = {setting: part for setting, part in self.code.items() if setting.startswith("model.")}
+        return Checkpoint(self.settings.model, fold.preprocessing, weights, recipe, learnt=self.learnt(fold), code=code)

@@ -1,0 +1,242 @@
+"""Fits a network: builds it, takes it through its stages, and saves its progress on the way."""
+
+import logging
+import time
+from contextlib import suppress
+from dataclasses import replace
+from importlib import import_module
+from typing import cast
+
+import torch
+from threadpoolctl import threadpool_limits
+from torch import nn
+
+from qeegnet.data.splitting.labelled import LabelledTrials
+from qeegnet.errors import InputError, counted
+from qeegnet.fitting import transfer
+from qeegnet.fitting.fitter import Fit, Fitted, Fitter
+from qeegnet.fitting.settings import FitSettings
+from qeegnet.fitting.stages import FitState, Stage, Training, copy_weights, plan_stages
+from qeegnet.kernels.threads import kernels_alone_use_threads
+from qeegnet.messages import waiting
+from qeegnet.models.network import Network, evaluation_batch
+from qeegnet.models.network_model import NetworkModel
+from qeegnet.models.own_modules import evaluating, rows_per_trial
+from qeegnet.models.paths.network import NetworkWithPaths
+from qeegnet.own_code import using
+from qeegnet.quantum import remote
+from qeegnet.quantum.layer import circuit_layers
+from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.stored.probe import probe
+from qeegnet.stored.results import write_history
+from qeegnet.training.checks import check_parts
+from qeegnet.training.fold import FoldData
+from qeegnet.training.losses import class_weights_of
+from qeegnet.training.optimisation import build_optimiser, rate_factor
+from qeegnet.training.path_examples import examples_of_fold
+from qeegnet.training.recipe import set_norm_momentum
+
+log = logging.getLogger("qeegnet")
+
+_SECONDS_BETWEEN_SAVES = 1.0  # so a kill costs this much, and one epoch
+_SHARE_FOR_SAVING = 0.02  # of the time, which a large model or a slow disk must not exceed
+
+
+class NetworkFitter(Fitter):
+    can_use_gpu = shares_ideal_training = True
+
+    def __init__(
+        self, settings: FitSettings, data: LabelledTrials, start: Checkpoint | None, device: torch.device
+    ) -> None:
+        """`device` is where its circuits must fit in memory."""
+        super().__init__(settings, data, start)
+        self.model = NetworkModel(settings.model)
+        self.needs_threads, self._is_warm = not self.model.runs_on_kernels, False
+        self.n_rounds = settings.recipe.epochs + settings.transfer.pretrain * settings.transfer.pretrain_epochs
+        self.batch_size = min(settings.recipe.batch_size, len(data.trials))
+        self._bills = remote.Bill(), remote.Bill()  # for one trial with gradients, and for one without
+        with waiting("Building and checking the model"), using(self.code.values()), torch.random.fork_rng([]):
+            check_parts(settings.recipe, self.shape)
+            network = self.build()
+            self._check_circuits(network, device)
+        if isinstance(network, Network) and (caveat := getattr(network.backbone, "caveat", None)):
+            log.warning(caveat)
+        paths = network.linear_paths() if isinstance(network, NetworkWithPaths) else []
+        trained = [parameter for parameter in network.parameters() if parameter.requires_grad]
+        self.n_parameters = sum(weight.numel() for weight in [*trained, *(path.weight for path in paths)])
+
+    def build(self) -> nn.Module:
+        """A network as a fit starts with it: new, or with the weights of `init_from`."""
+        with using(self.code.values()):
+            network = self.model.build(self.shape)
+        if self.start is not None:
+            transfer.take_weights(network, self.start, self.shape, self.data.classes)
+        return network
+
+    def _check_circuits(self, network: nn.Module, device: torch.device) -> None:
+        """Whether each one fits in memory, whether its device can run it, and what a remote one would be sent."""
+        for layer, n_rows in rows_per_trial(network, self.shape).items():
+            layer.require_memory(n_rows * self.batch_size, device)
+            settings = layer.effective_settings
+            self.backends.add(settings.backend)
+            self._bills[0].update(layer.bill(n_rows, 0))
+            self._bills[1].update(layer.bill(0, n_rows))
+            if not (settings.is_on_own_engine or remote.is_remote(settings.backend)) and layer.n_qubits <= 12:
+                layer(torch.full((2, layer.n_inputs), 0.5, requires_grad=True))
+
+    def _n_passes(self, fold: FoldData) -> tuple[int, int]:
+        """The most trials that pass through the network with gradients, and without."""
+        recipe, (n_train, n_val, n_test) = self.settings.recipe, map(len, fold.rows[1:])
+        n_pretrained = self.settings.transfer.pretrain_epochs * len(self.data.cases.trials_of(fold.others))
+        n_trained = recipe.epochs * (n_train + n_val if recipe.refit else n_train)
+        return n_pretrained + n_trained, (recipe.epochs + 1) * n_val + n_test
+
+    def bill(self, fold: FoldData) -> remote.Bill:
+        return sum(map(remote.times, self._bills, self._n_passes(fold)), remote.Bill())
+
+    def seconds(self, fold: FoldData) -> float:
+        shape, head = self.shape, self.settings.model.head
+        per_trial = 4e-5 + 7e-9 * shape.n_chans * shape.n_times + 2e-7 * 2 ** min(head.n_qubits, 30)
+        if self.needs_threads or head.backend != "auto":  # it does not run on our kernels
+            per_trial *= 14
+        return per_trial * self._n_passes(fold)[0]
+
+    def summary(self) -> str:
+        return counted(self.n_parameters or 0, "parameter")
+
+    def warm_up(self, device: str) -> None:
+        if self._is_warm:
+            return
+        self._is_warm, is_direct = True, False
+        if self.model.runs_on_kernels and device == "cpu":
+            from qeegnet.training import direct
+
+            with (
+                waiting("Preparing the CPU kernels, which takes half a minute the first time"),
+                torch.random.fork_rng([]),
+                torch.inference_mode(False),
+                torch.enable_grad(),
+                kernels_alone_use_threads(),
+            ):
+                network = self.build()
+                is_direct = direct.serves(network, self.settings.recipe, self.data.trials.X)
+                if all(layer.effective_settings.is_on_own_engine for layer in circuit_layers(network)):
+                    for layer in circuit_layers(network):
+                        layer.training_settings = layer.settings.ideal()  # noise would only take time
+                    network(torch.ones(2, *self.shape[:2])).sum().backward()
+        if not is_direct:
+            with waiting("Loading the training libraries"):
+                import_module("qeegnet.fitting.trainer")
+
+    def fit(self, fit: Fit) -> Fitted:
+        """Goes on from the folder's last.ckpt, if an earlier start left one."""
+        network, stages = self.build(), plan_stages(fit.fold, self.settings)
+        if self.settings.model.head.ideal_training:
+            for layer in circuit_layers(network):  # so that shots and noise move neither its epoch nor its draws
+                layer.settings = layer.training_settings
+        scaled = replace(fit.fold, scaler=stages[-1].fold.preprocessing.scaler)
+        blank, state = self._checkpoint(scaled, {}, self.settings.recipe.plain()), _earlier_state(fit, network)
+        for row in state.history:
+            fit.on_epoch(row)
+        next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+        def after_epoch() -> None:
+            nonlocal next_save
+            if fit.folder and (started := time.monotonic()) > next_save:
+                replace(blank, weights=copy_weights(network), training=vars(state)).save(fit.folder / "last.ckpt")
+                write_history(fit.folder, state.history)
+                pause = max(_SECONDS_BETWEEN_SAVES, (time.monotonic() - started) / _SHARE_FOR_SAVING)
+                next_save = time.monotonic() + pause
+            fit.on_epoch(state.history[-1])
+
+        training = Training(network, self.settings, fit, stages, state, after_epoch)
+        for stage in stages:
+            if not _begin(training, stage):
+                continue
+            if self._goes_directly(training):
+                train_directly(training, stage)
+            else:
+                from qeegnet.fitting.trainer import train_with_lightning  # imports Lightning
+
+                train_with_lightning(training, stage)
+
+        last = replace(blank, weights=copy_weights(network))
+        chosen = replace(blank, weights=state.best_weights) if state.best_weights else last
+        if state.history[-1]["stage"] == "train":
+            best = self._with_probe(chosen)
+            return Fitted(best, last, best, state.history, state.best_epoch)
+        best = self._with_probe(last)
+        return Fitted(best, best, best if chosen is last else chosen, state.history, len(state.history))
+
+    def _goes_directly(self, training: Training) -> bool:
+        """Whether whole epochs can run past autograd and Lightning, with nobody to miss their hooks."""
+        if training.fit.device.type != "cpu" or training.fit.observers or not self.model.runs_on_kernels:
+            return False
+        from qeegnet.training import direct  # imports numba
+
+        return direct.serves(training.network, self.settings.recipe, self.data.trials.X)
+
+    def _with_probe(self, checkpoint: Checkpoint) -> Checkpoint:
+        """Only the user's own parts can be rebuilt as something else."""
+        network = checkpoint.predictor(torch.device("cpu")).network if checkpoint.code else None
+        return checkpoint if network is None else replace(checkpoint, probe=probe(network, self.shape))
+
+
+def _earlier_state(fit: Fit, network: nn.Module) -> FitState:
+    with suppress(InputError):  # a missing or damaged one only means starting afresh
+        if fit.folder and (earlier := Checkpoint.read(fit.folder / "last.ckpt")).training:
+            network.load_state_dict(earlier.weights)
+            return FitState(**earlier.training)
+    return FitState()
+
+
+def _begin(training: Training, stage: Stage) -> bool:
+    """Make the network ready for a stage. False if that has no epoch left to train."""
+    network, recipe = training.network, training.settings.recipe
+    if training.epochs_left(stage) <= 0:
+        return False
+    if stage.name == "refit" and training.state.stopped_early:
+        log.warning(
+            "A callback stopped the training of %s, so there is no refit on its validation trials.", stage.fold.name
+        )
+        return False
+    if isinstance(network, NetworkWithPaths) and not training.state.epochs_of(stage.name):
+        build_on = stage.name != "refit"  # which replaces the fit before it, and so has the same start
+        examples = examples_of_fold(network, stage.fold)
+        network.to(training.fit.device).fit_paths(examples, recipe.class_weights == "balanced", build_on)
+    network.train()
+    if stage.frozen:
+        cast(Network, network).freeze_backbone()
+    return True
+
+
+def train_directly(training: Training, stage: Stage) -> None:
+    """A stage on the direct path: the same fit as `train_with_lightning`'s, but for rounding."""
+    from qeegnet.training.direct import Epochs
+    from qeegnet.training.metrics import EpochScores
+
+    network, fold, recipe = (
+        cast(Network, training.network),
+        stage.fold,
+        training.settings.recipe.with_changes(lr=stage.lr),
+    )
+    set_norm_momentum(network, recipe)
+    optimiser = build_optimiser(recipe, [parameter for parameter in network.parameters() if parameter.requires_grad])
+    training.resume(stage, optimiser)
+    weights, factor = class_weights_of(recipe, fold.class_counts()), rate_factor(recipe, training.span(stage))
+    batches = fold.batches(fold.rows.train, recipe.batch_size, shuffle=True)
+    validation = fold.batches(fold.rows.val, evaluation_batch(network, network.shape))
+    epochs = Epochs(network, recipe, batches, optimiser, factor, weights)
+    with torch.enable_grad(), threadpool_limits(1, "blas"):  # so that `jobs` changes no sum
+        while training.epochs_left(stage):
+            parts = {"train": EpochScores(), "val": EpochScores()}
+            parts["train"].add(*epochs.run())
+            with evaluating(network):
+                for trials, targets in validation:
+                    parts["val"].add(network(trials), targets)
+            scores = {name: part.compute(weights) for name, part in parts.items() if part.logits}
+            training.add_epoch(
+                stage, {f"{part}_{name}": scores[part][name] for part in scores for name in scores[part]}
+            )
+            training.end_epoch(optimiser)
+    epochs.weights.release()
