@@ -82,6 +82,7 @@ nav:
   - Reference:
       - settings.md
       - files.md
+      - upgrading.md
       - performance.md
       - examples.md
       - api/qeegnet.md

@@ -2,6 +2,8 @@
 
     folds      288 training trials and the default recipe through `train`, without imports and compilation
     stock      such a fold at 22 x 438 beside the stock stack's steps, and beside this core's matrix products
+    layer      `QuantumLayer`, forward and backward at batch 32
+    jobs       eight folds with jobs=2
     train      `python train.py`, first with empty caches and then warm
     compare    EEGNet, QEEGNet and its controls on the five subjects of BCIC-2b in $QEEGNET_TEST_DATA
 
@@ -20,6 +22,7 @@ from pathlib import Path
 
 from benchmarks.commits import environments, race, serving, with_commit_option
 from benchmarks.fit import write_trials
+from benchmarks.jobs import STUDY
 from benchmarks.timing import medians, start
 
 FOLD = """
@@ -28,6 +31,18 @@ from qeegnet import train
 logging.getLogger("qeegnet").setLevel(logging.ERROR)
 def work(settings):
     train(*settings, "data=files", "data.path=trials.npz", "report=false", f"out={tempfile.mkdtemp(dir='.')}")
+"""
+LAYER = """
+import functools, torch
+from qeegnet.quantum import QuantumLayer
+torch.set_num_threads(1)
+built = functools.cache(QuantumLayer)
+def work(**settings):
+    layer = built(**settings)
+    inputs = torch.randn(32, layer.n_inputs, requires_grad=True)
+    leaves, ones = [inputs, *layer.parameters()], torch.ones_like(layer(inputs))
+    for _ in range(300):
+        torch.autograd.grad(layer(inputs), leaves, ones)
 """
 BATCHES = [32] * 9 * 70 + ([32] * 11 + [8]) * 30  # 70 epochs of 288 trials, and 30 of all 360
 BCIC_2B = ["data=files", "data.resample=125", "data.align=euclidean", "split=cross_session", "split.test_sessions=4,5"]
@@ -41,6 +56,16 @@ def folds(options: Namespace, folder: Path) -> None:
                 server(settings=["recipe.epochs=4"])
             contenders = [partial(server, settings=[f"device={options.device}"]) for server in servers]
             race(f"a fold at {shape[0]} x {shape[1]}", contenders, options.rounds, 2)
+
+
+def layer(options: Namespace, folder: Path) -> None:
+    variants = [{}, {"encoding": "zz", "readout": "observable"}, {"encoding": "amplitude"}, {"backend": "torch"}]
+    with serving(LAYER, options.commit, folder) as servers:
+        for settings in [*({"n_qubits": 4} | variant for variant in variants), {"n_qubits": 9, "n_layers": 4}]:
+            contenders = [partial(server, **settings) for server in servers]
+            for warm_up in contenders:
+                warm_up()
+            race(f"300 passes, {' '.join(map(str, settings.values()))}", contenders, 7 * options.rounds, 0.95)
 
 
 def multiply_adds(n_chans: int, n_times: int) -> int:
@@ -79,20 +104,22 @@ def seconds(environment: dict[str, str], *words: str) -> float:
 def main() -> None:
     def extend(parser: ArgumentParser) -> None:
         with_commit_option(parser)
-        parser.add_argument("parts", nargs="*", default=["folds", "stock", "train", "compare"])
+        parser.add_argument("parts", nargs="*", default=["folds", "stock", "layer", "train", "jobs", "compare"])
         parser.set_defaults(rounds=3)
 
     options = start(__doc__, extend)
     with tempfile.TemporaryDirectory() as name, chdir(name):
-        for part in (folds, stock):
+        for part in (folds, stock, layer):
             if part.__name__ in options.parts:
                 part(options, Path(name))
         with environments(options.commit) as both:
             train = [partial(seconds, environment, "train") for environment in both]
-            if {"train", "compare"} & set(options.parts):
+            if {"train", "jobs", "compare"} & set(options.parts):
                 race("python train.py, cold", train, 1, 1)
             if "train" in options.parts:
                 race("python train.py, warm", train, options.rounds, 1.4)
+            if "jobs" in options.parts:
+                race("eight folds, jobs=2", [partial(seconds, one, "train", *STUDY, "jobs=2") for one in both], 3, 0.95)
             if "compare" in options.parts:
                 data = f"data.path={os.environ['QEEGNET_TEST_DATA']}/bci_iv_2b"
                 words = ["compare", "--models", "eegnet,qeegnet", "--controls", *BCIC_2B, data]

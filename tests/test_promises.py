@@ -23,7 +23,7 @@ from tests.fixtures.make import DATA, SWEEP, probe
 FIXTURES = Path(__file__).parent / "fixtures"
 EXPECTED = {
     f"{folder}/{name}": probabilities
-    for folder in ("format_1", "paradigms_1", "format_1_later")
+    for folder in ("format_1", "paradigms_1", "format_1_later", "format_2")
     for name, probabilities in json.loads((FIXTURES / folder / "expected.json").read_text()).items()
 }
 
@@ -84,7 +84,7 @@ def test_a_run_folder_of_format_1_is_reported_and_goes_on(cli):
     )
 
 
-@pytest.mark.parametrize("folder", ["format_1", "format_1_later"])
+@pytest.mark.parametrize("folder", ["format_1", "format_1_later", "format_2"])
 def test_a_stored_sweep_is_reported_and_goes_on(cli, folder):
     shutil.copytree(FIXTURES / folder / "sweep", "sweep")
     before = pd.read_csv("sweep/trials.csv")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn import config_context
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import SelectKBest
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -105,7 +106,8 @@ class PipelineFitter(Fitter):
             return None
         rng, aurocs = np.random.default_rng(settings.split.seed), []
         labelled = np.flatnonzero(self.data.targets >= 0)
-        with warnings.catch_warnings(action="ignore"), threadpool_limits(1, "blas"):
+        unchecked = config_context(skip_parameter_validation=True)  # the real folds have checked the same parameters
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1, "blas"), unchecked:
             for number in range(n_shuffles):
                 order = np.arange(len(self.data.targets))
                 order[labelled] = rng.permutation(labelled)

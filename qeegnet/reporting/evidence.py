@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from qeegnet.models.settings import model_for
-from qeegnet.reporting import difference_figure, score_figures, tables
+from qeegnet.reporting import score_figures, tables
 from qeegnet.reporting.comparison import ComparisonRecord, PairTest
 from qeegnet.reporting.page import Page
 from qeegnet.reporting.protocol import data_sentence, split_sentence
@@ -66,7 +66,7 @@ def add_controls(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) 
 
 
 def add_differences(page: Page, name: str, comparison: ComparisonRecord, tests: Sequence[PairTest]) -> None:
-    page.figure(name, difference_figure.caption(comparison), difference_figure.differences, comparison, tests)
+    page.figure(name, score_figures.differences_caption(comparison), score_figures.differences, comparison, tests)
 
 
 def add_score_table(page: Page, name: str, runs: Sequence[Run], comparison: ComparisonRecord) -> None:

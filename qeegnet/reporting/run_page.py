@@ -9,10 +9,10 @@ from qeegnet.models.listing import model_settings
 from qeegnet.reporting import evidence, model_figures, path_figures, pipeline_figures, score_figures, tables
 from qeegnet.reporting.answer import short_answer
 from qeegnet.reporting.comparison import ComparisonRecord, headlines
-from qeegnet.reporting.difference_figure import pairs_to_draw
 from qeegnet.reporting.names import data_name, fold_name
 from qeegnet.reporting.page import Page, with_code
 from qeegnet.reporting.protocol import protocol_table
+from qeegnet.reporting.score_figures import pairs_to_draw
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable, settings_table
 from qeegnet.reporting.verdicts import metric_name

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from qeegnet import InputError
 from qeegnet.models.paths.evoked import EvokedPath
-from qeegnet.models.paths.regression import group_sparse_regression, trial_shares
+from qeegnet.models.paths.linear_path import group_sparse_regression, trial_shares
 from qeegnet.models.paths.spectral import SpectralPath, filter_bank
 from qeegnet.models.shape import Shape
 from tests.recordings import noise

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 
 from qeegnet.fitting import pipeline as pipelines
 from qeegnet.reporting.comparison import CompareSettings, compare_runs
@@ -83,9 +84,8 @@ def run_in_memory(name, settings, arrays, refits, other_seeds=0):
         places = {
             column: table[column][fold.test] for column in ("subject", "session", "file", "trial", "onset", "cue")
         }
-        tables.append(
-            pd.DataFrame(probabilities).assign(fold=fold.name, seed=seed, target=y[fold.test], guess=guess, **places)
-        )
+        columns = {"fold": fold.name, "seed": seed, "target": y[fold.test], "guess": guess}
+        tables.append(pd.DataFrame(dict(enumerate(probabilities.T)) | columns | places))
     results = {"settings": None, "classes": plan.data.classes, "data": plan.description, "leaks": plan.leaks}
     results |= {"complete": True, "missing": [], "versions": {}, "ensemble": None, "n_parameters": None}
     results |= {"folds": [fold | {"seconds": 0, "fit_seed": None, "versions": {}} for fold in folds]}
@@ -134,8 +134,7 @@ def error_rates(design, n_studies):
         covers = np.nan if test["interval"] is None else test["interval"][0] <= 0 <= test["interval"][1]
         found[question].append([test["verdict"] in ("better", "worse"), covers, test["verdict"] != "no verdict"])
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), config_context(assume_finite=True, skip_parameter_validation=True):
         for seed in range(n_studies):
             noise = study(design, seed, (0, 0))
             note("noise against guessing", noise["comparisons"][1])

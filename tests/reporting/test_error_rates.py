@@ -14,7 +14,7 @@ def _fewest_shuffles(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("design", sorted(DESIGNS))  # the cohorts first, as they take longest
 def test_400_null_studies_rarely_declare_a_difference_and_their_intervals_cover(design):
     for question, rates in error_rates(design, 400).items():
         assert rates.declared <= 0.075 and not rates.covered < 0.92, question

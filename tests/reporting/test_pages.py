@@ -11,7 +11,7 @@ import pytest
 from qeegnet import compare, train
 from qeegnet.models.listing import model_settings
 from qeegnet.models.settings import model_for
-from qeegnet.reporting import difference_figure, score_figures, sweep_page
+from qeegnet.reporting import score_figures, sweep_page
 from qeegnet.reporting.answer import short_answer
 from qeegnet.reporting.names import fold_name, subject_name
 from qeegnet.reporting.page import Page
@@ -104,13 +104,13 @@ def test_each_subjects_difference_is_drawn_with_the_tests_interval_and_a_line_at
     assert zero == [0, 0] and [mark[0] for mark in marks[:2]] == pytest.approx(expected)
     assert marks[-1] == pytest.approx([np.mean(expected)])
 
-    tested = difference_figure.differences(comparison, [test | {"interval": (-0.1, 0.3)}])
+    tested = score_figures.differences(comparison, [test | {"interval": (-0.1, 0.3)}])
     assert list(tested.axes[0].lines[-2].get_xdata()) == [-0.1, 0.3]
 
 
 def test_a_cohorts_probabilities_are_not_drawn_as_differences_and_its_subjects_are_what_is_split(compared):
     comparison = compared[1] | {"design": "cohort"}
-    figure = difference_figure.differences(comparison, [comparison["comparisons"][0] | {"interval": (-0.1, 0.3)}])
+    figure = score_figures.differences(comparison, [comparison["comparisons"][0] | {"interval": (-0.1, 0.3)}])
     assert len(figure.axes[0].lines) == 3  # zero, the interval and the estimate
     assert split_sentence(compose(split="kfold").split, is_cohort=True).startswith("The subjects are dealt")
 

@@ -7,6 +7,8 @@ import yaml
 
 from qeegnet import InputError, train
 from qeegnet.data.settings import DataSettings
+from qeegnet.features import TimeStatistics
+from qeegnet.models.pipelines.parts import FEATURES, Features
 from qeegnet.reporting.protocol import preprocessing_text
 from qeegnet.runs.settings import compose, resolve_settings, run_request
 from qeegnet.schema import Role, roles_of
@@ -70,3 +72,9 @@ def test_print_config_shows_what_init_from_brings(cli):
     )
     printed = yaml.safe_load(cli("train", *words, "--print-config").out)
     assert printed == train(*words)["settings"] and printed["model"]["head"]["ansatz"] == "strong"
+
+
+def test_a_new_feature_is_one_definition_and_one_line(monkeypatch):
+    monkeypatch.setitem(FEATURES, "new", Features("each channel's statistics, anew", lambda *_: TimeStatistics()))
+    results = train(*files(write_npz(), "model=tangent_lr", "model.features=new", "report=true", "out=run"))
+    assert results["complete"] and "statistics, anew" in Path("run/report.html").read_text()

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import signal
 from scipy.linalg import fractional_matrix_power
 
-from qeegnet.data.preprocessing.causal import resampling_taps
-from qeegnet.data.preprocessing.filters import causal_filter
+from qeegnet.data.preprocessing.filters import causal_filter, resampling_taps
 from qeegnet.data.settings import DataSettings
 from tests.recordings import alternating, files, noise, trials_of, write_edf
 
