@@ -1,5 +1,5 @@
 # QEEGNet as in its authors' 4-qubit code.
 # Their backbone, and only the first 4 values of each filtered signal.
 model:
-  backbone: authors
+  backbone: chen_4q
   head: {projection: truncate}

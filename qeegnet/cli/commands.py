@@ -224,30 +224,40 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
 
     from_checkpoint = len(words) == 1 and (os.path.isfile(words[0]) or "=" not in words[0])
     if options.output:
-        circuit.require_drawing_file(Path(options.output))
+        circuit.require_drawing_ending(Path(options.output))
     if from_checkpoint:
-        model, found = circuit.stored_circuit(Path(words[0]))
+        model, circuits = circuit.stored_circuits(Path(words[0]), options.allow_code)
     else:
-        found = circuit.circuit_of(model := resolve_settings(run_request(words)).model)
+        settings = resolve_settings(run_request(words))
+        model, circuits = settings.model, circuit.circuits_of(settings)
+    is_lone = list(circuits) in (["head.circuit"], ["classifier"])
     if options.print_config:
-        return print(to_yaml((model.head if model.head.code else model.head.circuit_settings()).plain()), end="")
-    built = found.circuit
-    with waiting("Drawing the circuit"):
-        width = terminal_width(sys.stdout) or 110
-        text = as_text(found, width) if len(built.gates) < 2000 else "The circuit is too long to draw."
-    print_drawing(text)
-    counts = listing(f"{count} {name}" for name, count in built.gate_counts().items())
-    say(
-        f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {found.encoding.n_weights} "
-        "trainable angles"
-    )
-    if options.output:
-        with waiting(f"Writing {options.output}"):
-            circuit.save_drawing(found, Path(options.output))
-    if options.analyse:
-        with waiting("Simulating the circuit at random angles"):
-            analysis = circuit.analyse(model, found)
-        show.analysis(analysis)
+        shown = (model.head if model.head.code else model.head.circuit_settings()) if is_lone else model
+        return print(to_yaml(shown.plain()), end="")
+    files = circuit.drawing_files(Path(options.output), circuits) if options.output else {}
+    for name, (found, weights) in circuits.items():
+        assert found is not None
+        if not is_lone:
+            say(f"{name}" if name == next(iter(circuits)) else f"\n{name}")
+        built = found.circuit
+        with waiting("Drawing the circuit"):
+            width = terminal_width(sys.stdout) or 110
+            text = as_text(found, width) if len(built.gates) < 2000 else "The circuit is too long to draw."
+        print_drawing(text)
+        counts = listing(f"{count} {kind}" for kind, count in built.gate_counts().items())
+        say(
+            f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {found.encoding.n_weights} "
+            "trainable angles"
+        )
+        if files:
+            with waiting(f"Writing {files[name]}"):
+                circuit.save_drawing(found, files[name])
+            say(f"Wrote {files[name]}.")
+        if options.analyse:
+            with waiting("Simulating the circuit"):
+                at_random = circuit.analyse(model, found)
+                trained = None if weights is None else circuit.analyse_trained(Path(words[0]), name, found, weights)
+            show.analysis(at_random, trained)
 
 
 def doctor_command(options: Namespace, words: list[str]) -> None:
@@ -279,8 +289,9 @@ def export_command(options: Namespace, words: list[str]) -> None:
         from qeegnet.inference.loading import load
 
     with waiting(f"Converting the model for {output.name}"):
-        load(options.checkpoint, allow_code=options.allow_code).export(output, options.format)
-    say(f"Wrote {options.output}.")
+        written = load(options.checkpoint, allow_code=options.allow_code).export(output, options.format)
+    for path in written:
+        say(f"Wrote {path}.")
 
 
 def list_command(options: Namespace, words: list[str]) -> None:

@@ -28,7 +28,7 @@ settings:
 _SETTING = ("SETTING", "a preset, a value or a file: see below")
 _SIGNAL = (
     "data.SETTING",
-    "where this signal differs from the training's, such as\ndata.units=mV; also device= and model.head.shots=",
+    "where this signal differs from the training's, such as\ndata.units=mV; also device= and model.circuits.shots=",
 )
 _CHECKPOINT = ("CHECKPOINT", "a trained model: a best.ckpt under a run's folds/")
 _CHECKPOINTS = (
@@ -106,7 +106,7 @@ def _command(
         parser.add_argument("--print-config", action="store_true", help="print the settings that would apply, and stop")
     if name in ("train", "predict", "compare", "sweep", "reproduce"):
         parser.add_argument("--yes", action="store_true", help="agree to the use of a remote quantum device")
-    if name in ("predict", "calibrate", "live", "export", "report"):
+    if name in ("predict", "calibrate", "live", "export", "report", "circuit"):
         parser.add_argument(
             "--allow-code",
             action="store_true",
@@ -261,15 +261,13 @@ def _add_information(commands: argparse._SubParsersAction) -> None:
         commands,
         "circuit",
         "[CHECKPOINT] [--output FILE] [--analyse] [SETTING ...]",
-        "draw a model's quantum circuit",
-        "Draw the circuit of a trained model, or the one that the settings describe.",
+        "draw a model's quantum circuits",
+        "Draw the circuits of a trained model, or those that the settings describe.",
         [_CHECKPOINT, _SETTING],
         ["model.head.n_qubits=6 --analyse", "best.ckpt --output circuit.svg"],
     )
     circuit.add_argument("--output", "-o", metavar="FILE", help="also draw it to a .svg, .png or .pdf file")
-    circuit.add_argument(
-        "--analyse", action="store_true", help="also measure its expressibility, entanglement and gradient variance"
-    )
+    circuit.add_argument("--analyse", action="store_true", help="also measure what each can do, and what it has learnt")
     _command(
         commands,
         "list",

@@ -18,7 +18,7 @@ def of_comparison(models: Sequence[str], words: Sequence[str], controls: bool) -
         from qeegnet.workflows.compare import choose_settings, read_comparison
 
     arms, shared, options = read_comparison(models, words, {})
-    _print(_comparison(choose_settings(arms, shared, controls)[0], options))
+    _print(_comparison(choose_settings(arms, shared, controls, options.circuits)[0], options))
 
 
 def of_study(name: str, words: list[str], only: Sequence[str]) -> None:

@@ -110,8 +110,19 @@ def report_path(folder: Path) -> None:
     )
 
 
-def analysis(found: Mapping[str, Any]) -> None:
+def analysis(found: Mapping[str, Any], trained: Mapping[str, Any] | None) -> None:
     say()
+    if trained:
+        from qeegnet.reporting.circuit_parts import finding_cells
+
+        inputs = (
+            f"{trained['n_cases']} {trained['part']} cases" if "part" in trained else "random inputs from -pi to pi"
+        )
+        say(f"With its trained angles, on {inputs}")
+        for title, cell in finding_cells(trained).items():
+            if cell:
+                say(f"  {title.replace(chr(0xB2), ' squared'):<26}{cell}")
+        say("\nWith random angles")
     expressibility = f"{found['expressibility']:.3f} (KL divergence from Haar-random states; lower covers more)"
     say(f"Expressibility:        {expressibility}", indent=23)
     say(f"Entangling capability: {found['entangling_capability']:.3f} (Meyer-Wallach, from 0 to 1)", indent=23)

@@ -15,6 +15,7 @@ from qeegnet.data.splitting.cases import CaseInputs
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.kernels.threads import kernels_alone_use_threads
+from qeegnet.models.circuits import Census
 from qeegnet.models.contract import Weights
 from qeegnet.own_code import using
 from qeegnet.quantum.remote import Bill
@@ -48,6 +49,22 @@ class Fitted(NamedTuple):
     validated: Checkpoint  # the model before it learnt from the validation cases, which is `best` if it never did
     history: History
     epoch: int | None  # of `best`
+    circuits: Mapping[str, "CircuitHistory"] = {}  # by name
+
+
+class CircuitHistory(NamedTuple):
+    start: torch.Tensor  # its weights before the fit, in one row
+    gradients: Mapping[int, float]  # their root mean square, by epoch
+
+
+class BareWeights(NamedTuple):
+    """A state dict as `init_from`. It says nothing of the data that it learnt from."""
+
+    weights: Weights
+    learnt: None = None
+
+
+Start = Checkpoint | BareWeights
 
 
 class Fitter(ABC):
@@ -60,9 +77,10 @@ class Fitter(ABC):
     shares_ideal_training = False  # under `ideal_training`, shots and noise leave its weights the same
     needs_threads = False  # torch's own threads speed it up, at the price of last digits that depend on their number
     n_parameters: int | None = None
+    census: Census | None = None
     n_rounds = 1  # the rows that a fit's history will have
 
-    def __init__(self, settings: FitSettings, data: LabelledTrials, start: Checkpoint | None = None) -> None:
+    def __init__(self, settings: FitSettings, data: LabelledTrials, start: Start | None = None) -> None:
         self.settings, self.data, self.start, self.code = settings, data, start, settings.own_code()
         self.shape = model_shape(settings.data, data.trials.layout, len(data.classes))
         self.trial_table: TrialTable | None = None  # with one, checkpoints name whole recordings by their marks
@@ -89,6 +107,10 @@ class Fitter(ABC):
 
     def illustrations(self) -> dict[str, Any]:
         """The arrays behind the report's figures of the data as this model sees them."""
+        return {}
+
+    def examine(self, fit: Fit, fitted: Fitted) -> dict[str, Any]:
+        """What each trained circuit has learnt, for the report."""
         return {}
 
     def shuffled_aurocs(self, n_folds: int, seed: int) -> list[float] | None:

@@ -3,15 +3,14 @@
 import torch
 
 from qeegnet.data.splitting.labelled import LabelledTrials
-from qeegnet.fitting.fitter import Fitter
+from qeegnet.fitting.fitter import Fitter, Start
 from qeegnet.fitting.network import NetworkFitter
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.settings import model_for
-from qeegnet.stored.checkpoint import Checkpoint
 
 
-def fitter_for(settings: FitSettings, data: LabelledTrials, start: Checkpoint | None, device: torch.device) -> Fitter:
+def fitter_for(settings: FitSettings, data: LabelledTrials, start: Start | None, device: torch.device) -> Fitter:
     if isinstance(model_for(settings.model), NetworkModel):
         return NetworkFitter(settings, data, start, device)
     from qeegnet.fitting.pipeline import PipelineFitter  # imports scikit-learn

@@ -5,39 +5,41 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
-from typing import cast
+from typing import Any, cast
 
 import torch
 from threadpoolctl import threadpool_limits
 from torch import nn
 
 from qeegnet.data.splitting.labelled import LabelledTrials
-from qeegnet.errors import InputError, counted
+from qeegnet.errors import InputError, counted, listing
 from qeegnet.fitting import transfer
-from qeegnet.fitting.fitter import Fit, Fitted, Fitter
+from qeegnet.fitting.fitter import CircuitHistory, Fit, Fitted, Fitter, Start
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.fitting.stages import FitState, Stage, Training, copy_weights, plan_stages
 from qeegnet.kernels.threads import kernels_alone_use_threads
 from qeegnet.messages import waiting
+from qeegnet.models.circuits import census_of, is_head_alone, require_head_reach
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.network_model import NetworkModel
-from qeegnet.models.own_modules import evaluating, rows_per_trial
+from qeegnet.models.own_modules import survey_of
 from qeegnet.models.paths.network import NetworkWithPaths
 from qeegnet.own_code import using
 from qeegnet.quantum import remote
-from qeegnet.quantum.layer import circuit_layers
-from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.quantum.finding import Survey, circuit_layers, evaluating
+from qeegnet.stored.checkpoint import Checkpoint, circuit_entries
 from qeegnet.stored.probe import probe
 from qeegnet.stored.results import write_history
 from qeegnet.training.checks import check_parts
 from qeegnet.training.fold import FoldData
 from qeegnet.training.losses import class_weights_of
-from qeegnet.training.optimisation import build_optimiser, rate_factor
+from qeegnet.training.optimisation import build_optimiser, parameter_groups, rate_factor
 from qeegnet.training.path_examples import examples_of_fold
 from qeegnet.training.recipe import set_norm_momentum
 
 log = logging.getLogger("qeegnet")
 
+_OWN_MODULES = {"model.backbone", "model.network", "model.head.code"}
 _SECONDS_BETWEEN_SAVES = 1.0  # so a kill costs this much, and one epoch
 _SHARE_FOR_SAVING = 0.02  # of the time, which a large model or a slow disk must not exceed
 
@@ -45,9 +47,7 @@ _SHARE_FOR_SAVING = 0.02  # of the time, which a large model or a slow disk must
 class NetworkFitter(Fitter):
     can_use_gpu = shares_ideal_training = True
 
-    def __init__(
-        self, settings: FitSettings, data: LabelledTrials, start: Checkpoint | None, device: torch.device
-    ) -> None:
+    def __init__(self, settings: FitSettings, data: LabelledTrials, start: Start | None, device: torch.device) -> None:
         """`device` is where its circuits must fit in memory."""
         super().__init__(settings, data, start)
         self.model = NetworkModel(settings.model)
@@ -58,7 +58,17 @@ class NetworkFitter(Fitter):
         with waiting("Building and checking the model"), using(self.code.values()), torch.random.fork_rng([]):
             check_parts(settings.recipe, self.shape)
             network = self.build()
-            self._check_circuits(network, device)
+            found = survey_of(network, self.shape)
+            require_head_reach(found, settings.model)
+            parameter_groups(settings.recipe, network)
+            self._check_circuits(found, device)
+        self.census = census_of(network, found)
+        self._described = circuit_entries(found.layers) if self.code.keys() & _OWN_MODULES else None
+        self._amplitudes = sum(
+            found.rows[name] * 2.0 ** min(layer.n_qubits, 30) for name, layer in found.layers.items()
+        )
+        if settings.model.circuits.control == "none":  # a control would only repeat its model's notes
+            _note_circuits(found)
         if isinstance(network, Network) and (caveat := getattr(network.backbone, "caveat", None)):
             log.warning(caveat)
         paths = network.linear_paths() if isinstance(network, NetworkWithPaths) else []
@@ -73,9 +83,10 @@ class NetworkFitter(Fitter):
             transfer.take_weights(network, self.start, self.shape, self.data.classes)
         return network
 
-    def _check_circuits(self, network: nn.Module, device: torch.device) -> None:
+    def _check_circuits(self, found: Survey, device: torch.device) -> None:
         """Whether each one fits in memory, whether its device can run it, and what a remote one would be sent."""
-        for layer, n_rows in rows_per_trial(network, self.shape).items():
+        for name, layer in found.layers.items():
+            n_rows = found.rows[name]
             layer.require_memory(n_rows * self.batch_size, device)
             settings = layer.effective_settings
             self.backends.add(settings.backend)
@@ -95,14 +106,23 @@ class NetworkFitter(Fitter):
         return sum(map(remote.times, self._bills, self._n_passes(fold)), remote.Bill())
 
     def seconds(self, fold: FoldData) -> float:
-        shape, head = self.shape, self.settings.model.head
-        per_trial = 4e-5 + 7e-9 * shape.n_chans * shape.n_times + 2e-7 * 2 ** min(head.n_qubits, 30)
-        if self.needs_threads or head.backend != "auto":  # it does not run on our kernels
+        per_trial = 4e-5 + 7e-9 * self.shape.n_chans * self.shape.n_times + 1.25e-8 * self._amplitudes
+        if self.needs_threads or self.backends - {"auto"}:  # it does not run on our kernels
             per_trial *= 14
         return per_trial * self._n_passes(fold)[0]
 
     def summary(self) -> str:
-        return counted(self.n_parameters or 0, "parameter")
+        text = counted(self.n_parameters or 0, "parameter")
+        if self.census is None or is_head_alone(self.census):
+            return text
+        return f"{text}, {counted(len(self.census['circuits']), 'circuit')}"
+
+    def examine(self, fit: Fit, fitted: Fitted) -> dict[str, Any]:
+        if not self.backends or any(map(remote.is_remote, self.backends)):  # never at the price of a device's time
+            return {}
+        from qeegnet.fitting.examination import examine
+
+        return examine(fitted, fit.fold, lambda cases: self.inputs(cases, fitted.best))
 
     def warm_up(self, device: str) -> None:
         if self._is_warm:
@@ -120,8 +140,8 @@ class NetworkFitter(Fitter):
             ):
                 network = self.build()
                 is_direct = direct.serves(network, self.settings.recipe, self.data.trials.X)
-                if all(layer.effective_settings.is_on_own_engine for layer in circuit_layers(network)):
-                    for layer in circuit_layers(network):
+                if all(layer.effective_settings.is_on_own_engine for layer in circuit_layers(network).values()):
+                    for layer in circuit_layers(network).values():
                         layer.training_settings = layer.settings.ideal()  # noise would only take time
                     network(torch.ones(2, *self.shape[:2])).sum().backward()
         if not is_direct:
@@ -131,11 +151,13 @@ class NetworkFitter(Fitter):
     def fit(self, fit: Fit) -> Fitted:
         """Goes on from the folder's last.ckpt, if an earlier start left one."""
         network, stages = self.build(), plan_stages(fit.fold, self.settings)
-        if self.settings.model.head.ideal_training:
-            for layer in circuit_layers(network):  # so that shots and noise move neither its epoch nor its draws
-                layer.settings = layer.training_settings
+        starts = {}
+        for name, layer in circuit_layers(network).items():
+            layer.settings = layer.training_settings  # under `ideal_training`, noise moves neither epoch nor draws
+            starts[name] = layer.all_weights().detach().flatten().clone()
         scaled = replace(fit.fold, scaler=stages[-1].fold.preprocessing.scaler)
         blank, state = self._checkpoint(scaled, {}, self.settings.recipe.plain()), _earlier_state(fit, network)
+        blank = replace(blank, described=self._described)
         for row in state.history:
             fit.on_epoch(row)
         next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
@@ -162,11 +184,12 @@ class NetworkFitter(Fitter):
 
         last = replace(blank, weights=copy_weights(network))
         chosen = replace(blank, weights=state.best_weights) if state.best_weights else last
+        circuits = {name: CircuitHistory(start, state.gradients.get(name, {})) for name, start in starts.items()}
         if state.history[-1]["stage"] == "train":
             best = self._with_probe(chosen)
-            return Fitted(best, last, best, state.history, state.best_epoch)
+            return Fitted(best, last, best, state.history, state.best_epoch, circuits)
         best = self._with_probe(last)
-        return Fitted(best, best, best if chosen is last else chosen, state.history, len(state.history))
+        return Fitted(best, best, best if chosen is last else chosen, state.history, len(state.history), circuits)
 
     def _goes_directly(self, training: Training) -> bool:
         """Whether whole epochs can run past autograd and Lightning, with nobody to miss their hooks."""
@@ -180,6 +203,16 @@ class NetworkFitter(Fitter):
         """Only the user's own parts can be rebuilt as something else."""
         network = checkpoint.predictor(torch.device("cpu")).network if checkpoint.code else None
         return checkpoint if network is None else replace(checkpoint, probe=probe(network, self.shape))
+
+
+def _note_circuits(found: Survey) -> None:
+    adopted = {name: layer for name, layer in found.layers.items() if hasattr(layer, "qnode")}
+    if moved := [name for name, layer in adopted.items() if layer.engine]:
+        log.warning("PennyLane's TorchLayer runs on qeegnet's engines, with the same outputs: %s.", listing(moved))
+    if kept := [name for name, layer in adopted.items() if not layer.engine]:
+        log.warning("A TorchLayer that cannot be compiled runs on PennyLane, which is slower: %s.", listing(kept))
+    for obstacle in found.obstacles:
+        log.warning("Controls, noise and drawings cannot reach one of its circuits: %s.", obstacle)
 
 
 def _earlier_state(fit: Fit, network: nn.Module) -> FitState:
@@ -218,15 +251,15 @@ def train_directly(training: Training, stage: Stage) -> None:
     network, fold, recipe = (
         cast(Network, training.network),
         stage.fold,
-        training.settings.recipe.with_changes(lr=stage.lr),
+        training.settings.recipe.at_rate(stage.lr),
     )
     set_norm_momentum(network, recipe)
-    optimiser = build_optimiser(recipe, [parameter for parameter in network.parameters() if parameter.requires_grad])
+    optimiser = build_optimiser(recipe, parameter_groups(recipe, network))
     training.resume(stage, optimiser)
     weights, factor = class_weights_of(recipe, fold.class_counts()), rate_factor(recipe, training.span(stage))
     batches = fold.batches(fold.rows.train, recipe.batch_size, shuffle=True)
     validation = fold.batches(fold.rows.val, evaluation_batch(network, network.shape))
-    epochs = Epochs(network, recipe, batches, optimiser, factor, weights)
+    epochs = Epochs(network, recipe, batches, optimiser, factor, weights, training.add_gradients)
     with torch.enable_grad(), threadpool_limits(1, "blas"):  # so that `jobs` changes no sum
         while training.epochs_left(stage):
             parts = {"train": EpochScores(), "val": EpochScores()}

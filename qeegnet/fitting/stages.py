@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch.optim import Optimizer
 from qeegnet.errors import RunError
 from qeegnet.fitting.fitter import Fit
 from qeegnet.fitting.settings import FitSettings
+from qeegnet.quantum.finding import circuit_layers
 from qeegnet.training.fold import FoldData
 from qeegnet.training.optimisation import Span
 
@@ -60,6 +62,7 @@ class FitState:
     scheduler: dict[str, Any] | None = None  # only of torch's schedulers; ours follow from the epoch
     loss: dict[str, Any] = field(default_factory=dict)  # the weights that the user's own loss learns
     precision: dict[str, Any] | None = None  # the gradients' scale, under 16 bits
+    gradients: dict[str, dict[int, float]] = field(default_factory=dict)  # each circuit's root mean square, by epoch
     random_states: dict[str, torch.Tensor] = field(default_factory=dict)
 
     def epochs_of(self, stage: str) -> int:
@@ -76,6 +79,18 @@ class Training:
     stages: Sequence[Stage]
     state: FitState
     after_epoch: Callable[[], None]  # when the state is that of a whole epoch
+    _squares: dict[str, Any] = field(default_factory=dict)  # of each circuit's gradients, summed over this epoch
+
+    @cached_property
+    def _angles(self) -> dict[str, list[nn.Parameter]]:
+        return {name: list(layer.parameters()) for name, layer in circuit_layers(self.network).items()}
+
+    def add_gradients(self, grad_of: Callable[[torch.Tensor], Any]) -> None:
+        """Before each step. `grad_of` gives a parameter's gradient as one row, in an array or a tensor, or None."""
+        for name, parameters in self._angles.items():
+            for parameter in parameters:
+                if parameter.requires_grad and (grad := grad_of(parameter)) is not None:
+                    self._squares[name] = self._squares.get(name, 0) + grad @ grad
 
     def epochs_left(self, stage: Stage) -> int:
         """Zero once a later stage has begun, or patience has run out."""
@@ -117,6 +132,10 @@ class Training:
                 "the recordings for extreme values."
             )
         state.history.append({"epoch": epoch, "stage": stage.name, **scores})
+        for name, squares in self._squares.items():
+            n_values = stage.steps_per_epoch * sum(parameter.numel() for parameter in self._angles[name])
+            state.gradients.setdefault(name, {})[epoch] = math.sqrt(float(squares) / n_values)
+        self._squares.clear()
         state.stopped_early = False
         if stage.name == "train":
             merit = _merit(state.history[-1], recipe.select)

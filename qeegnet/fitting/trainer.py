@@ -23,7 +23,7 @@ from qeegnet.training.optimisation import find_schedule, makes_a_scheduler
 
 
 def train_with_lightning(training: Training, stage: Stage) -> None:
-    fit, state, recipe = training.fit, training.state, training.settings.recipe.with_changes(lr=stage.lr)
+    fit, state, recipe = training.fit, training.state, training.settings.recipe.at_rate(stage.lr)
     observers, validates = fit.observers or Observers(), len(stage.fold.cases.val) > 0
     callbacks = observers.callbacks_for_stage(validates)
     has_scheduler = makes_a_scheduler(find_schedule(recipe))  # which may watch a score
@@ -77,6 +77,11 @@ class Recorder(Checkpoint):
         seed = (self.training.fit.seed * 1_000_003 + len(self.training.state.history)) % 2**32
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
+
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
+        scaler = getattr(trainer.precision_plugin, "scaler", None)  # under 16 bits, a fused optimiser unscales later
+        scale = scaler.get_scale() if scaler and optimizer.defaults.get("fused") else 1
+        self.training.add_gradients(lambda weight: None if weight.grad is None else weight.grad.flatten() / scale)
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import nn
@@ -13,17 +13,20 @@ from qeegnet.data.splitting.folds import without_shared_samples
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
 from qeegnet.errors import InputError, first_line
+from qeegnet.fitting.fitter import BareWeights, Start
 from qeegnet.fitting.settings import FitSettings
+from qeegnet.models.authors import authors_preset, under_our_names
 from qeegnet.models.network import Network
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import Code, code_in, is_reference
 from qeegnet.quantum.family import EXECUTION
+from qeegnet.quantum.rewriting import EXACT
 from qeegnet.schema import Idle, Role
 from qeegnet.settings.request import Request
 from qeegnet.settings.values import differences, flatten
 from qeegnet.stored import upgrade
-from qeegnet.stored.checkpoint import OWN_PARTS, Checkpoint, trusted_model
+from qeegnet.stored.checkpoint import OWN_PARTS, Checkpoint, read_state_dict, trusted_model
 from qeegnet.training.fold import FoldData
 
 _INHERITED = Role.EVENTS | Role.CUT | Role.PREPROCESSING | Role.CASES
@@ -40,9 +43,11 @@ class FixedByStart(InputError):
         self.setting = setting
 
 
-def starting_point(settings: FitSettings) -> Checkpoint | None:
+def starting_point(settings: FitSettings) -> Start | None:
     if not settings.init_from:
         return None
+    if (weights := read_state_dict(Path(settings.init_from))) is not None:
+        return BareWeights(weights)
     start = Checkpoint.read(Path(settings.init_from))
     return replace(start, learnt=start.learnt and start.learnt.in_full())
 
@@ -51,6 +56,10 @@ def inherit(settings: Fitting) -> Fitting:
     """With `init_from`: the checkpoint's model, channels and rate, and whatever of its preprocessing is left unsaid."""
     if (start := starting_point(settings)) is None:
         return settings
+    if isinstance(start, BareWeights):  # which says only whether it is of the authors' classes
+        preset, is_unsaid = authors_preset(start.weights), settings.model == Request(FitSettings).compose().model
+        model = Request(FitSettings).with_values({"model": preset}).compose().model if preset and is_unsaid else None
+        return settings.with_changes(model=model or settings.model)
     if not model_for(start.model).reads("init_from"):
         raise InputError(
             f"init_from: {settings.init_from} holds a pipeline, which cannot be fine-tuned. Train it anew."
@@ -69,7 +78,7 @@ def inherit(settings: Fitting) -> Fitting:
 
 
 def _inherited_model(start: Checkpoint, given: ModelSettings) -> ModelSettings:
-    """The checkpoint's model. The user may only run its circuit in another way, and name their own parts again."""
+    """The checkpoint's model. The user may only run its circuits in another way, and name their own parts again."""
     # A run's config.yaml names the checkpoint's own circuit by a reference that only that process knew.
     named = {setting: code.reference for setting, code in code_in(given, "model.").items() if code.is_at_hand}
     again = {keyword: named.get(setting) for keyword, setting in OWN_PARTS.items() if setting in start.code}
@@ -80,7 +89,9 @@ def _inherited_model(start: Checkpoint, given: ModelSettings) -> ModelSettings:
                 f"{part.reference} has been edited since init_from was trained. To run it, name it as {setting}."
             )
     execution = {name: getattr(given.head, name) for name in given.head.changed() & set(EXECUTION)}
-    model = model.with_changes(head=model.head.with_changes(**execution))
+    for_all = {name: getattr(given.circuits, name) for name in given.circuits.changed() & set(EXECUTION)}
+    head = model.head.with_changes(**{name: EXACT[name] for name in for_all} | execution)
+    model = model.with_changes(head=head, circuits=model.circuits.with_changes(**for_all))
 
     default = Request(FitSettings).compose().model
     asked = flatten(differences(default.plain(), given.plain(), ModelSettings), ModelSettings, "model.")
@@ -101,8 +112,10 @@ def overruled_by_start(given: ModelSettings, inherited: ModelSettings, names: se
     ]
 
 
-def take_weights(network: nn.Module, start: Checkpoint, shape: Shape, classes: list[str]) -> None:
+def take_weights(network: nn.Module, start: Start, shape: Shape, classes: list[str]) -> None:
     """Give a new network the weights of `start`. Where the classes differ, its classifier stays new."""
+    if isinstance(start, BareWeights):
+        return _take_state_dict(network, start.weights)
     if shape[:2] != start.shape[:2]:
         raise InputError(
             f"init_from takes {start.shape.n_chans} channels of {start.shape.n_times} samples, and these trials have "
@@ -123,7 +136,30 @@ def take_weights(network: nn.Module, start: Checkpoint, shape: Shape, classes: l
         ) from error
 
 
-def audit_start(start: Checkpoint, folds: Iterable[Fold], data: LabelledTrials) -> dict[str, str]:
+def _take_state_dict(network: nn.Module, weights: dict[str, Any]) -> None:
+    """Its classes are taken to be in our order. For another number of them, the classifier stays new."""
+    own, preset = network.state_dict(), authors_preset(weights)
+    weights = under_our_names(weights) if preset and weights.keys() != own.keys() else dict(weights)
+    for name in network.classifier_weights() if isinstance(network, Network) else ():
+        if (
+            name in weights
+            and weights[name].shape[1:] == own[name].shape[1:]
+            and weights[name].shape != own[name].shape
+        ):
+            weights[name] = own[name]
+    needed = [name for name in own | weights if not name.endswith("num_batches_tracked")]
+    for name in needed:
+        theirs, ours = (tuple(part[name].shape) if name in part else "absent" for part in (weights, own))
+        if theirs != ours:
+            fix = f"Use model={preset}, with" if preset else "Name the model that it was saved from, with"
+            raise InputError(
+                f"init_from: {name} is {theirs} in this state dict, and {ours} in the model. {fix} the sizes and the "
+                "number of channels that it had."
+            )
+    network.load_state_dict(own | {name: weights[name] for name in own if name in weights})
+
+
+def audit_start(start: Start, folds: Iterable[Fold], data: LabelledTrials) -> dict[str, str]:
     """Refuses a checkpoint that has learnt from test trials. Returns what else may inflate the scores."""
     known = start.learnt.among(data.trials) if start.learnt else np.zeros(len(data.trials), bool)
     related = np.isin(data.kinship.groups, data.kinship.groups[known])
@@ -138,7 +174,7 @@ def audit_start(start: Checkpoint, folds: Iterable[Fold], data: LabelledTrials) 
                 "start from a checkpoint that has not seen these."
             )
     if not (start.learnt and start.learnt.complete):
-        unknown = "It is unknown which trials init_from has learnt from, as it stems from a version that did not record"
+        unknown = "It is unknown which trials init_from has learnt from, as its file does not record"
         return {"init_from": f"{unknown} them. If they include test trials, the scores are inflated."}
     if in_validation:
         return {"init_from": "init_from has learnt from validation trials, so the validation scores are optimistic."}

@@ -62,8 +62,8 @@ class Decoder:
 
     @property
     def quantum_layer(self) -> CircuitLayer | None:
-        """The trained circuit, if the model has one."""
-        return next(iter(self._predictor.circuits), None)
+        """The trained circuit, if the model has one. Of several, the first; `find_circuits(network)` gives all."""
+        return next(iter(self._predictor.circuits.values()), None)
 
     @property
     def window(self) -> tuple[float, float]:
@@ -199,17 +199,22 @@ class Decoder:
         require_replaceable(Path(path).expanduser(), "a checkpoint", is_checkpoint)
         self._as_it_is().save(Path(path).expanduser())
 
-    def export(self, path: str | os.PathLike[str], format: str | None = None) -> None:
-        """Write the network as ONNX, or its circuit as OpenQASM 2.0.
+    def export(self, path: str | os.PathLike[str], format: str | None = None) -> list[Path]:
+        """Write the network as ONNX, or its circuits as OpenQASM 2.0.
 
         Parameters
         ----------
         path : path
-            The file to write.
+            The file to write. Several circuits get a file each, with their module's name before the ending.
         format : {"onnx", "qasm"}, optional
             By default, the ending of `path`.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
         """
-        export(self._as_it_is(), Path(path).expanduser(), format)
+        return export(self._as_it_is(), Path(path).expanduser(), format)
 
     def _stream_members(self, classes: Sequence[str]) -> list[Member]:
         """Its models, with their probabilities in the order of `classes`."""
@@ -233,7 +238,7 @@ class Decoder:
 
     @property
     def _is_remote(self) -> bool:
-        return any(is_remote(layer.effective_settings.backend) for layer in self._predictor.circuits)
+        return any(is_remote(layer.effective_settings.backend) for layer in self._predictor.circuits.values())
 
     def _gather(self, data: Any, changes: dict[str, Any], method: Method) -> np.ndarray:
         return np.concatenate([values for _, values in self._in_blocks(data, changes, method)])

@@ -1,6 +1,7 @@
 """Several checkpoints as one decoder."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Ensemble(Decoder):
     def save(self, path: Any) -> None:
         raise InputError("A checkpoint holds one model, and this is an ensemble. Save each of its `members`.")
 
-    def export(self, path: Any, format: str | None = None) -> None:
+    def export(self, path: Any, format: str | None = None) -> list[Path]:
         raise InputError("An export holds one model, and this is an ensemble. Export each of its `members`.")
 
     @property

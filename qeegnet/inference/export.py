@@ -1,8 +1,9 @@
-"""A trained model in other formats: its network as ONNX, or its circuit as OpenQASM."""
+"""A trained model in other formats: its network as ONNX, or its circuits as OpenQASM."""
 
 import json
 import logging
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
@@ -13,31 +14,43 @@ from qeegnet import __version__
 from qeegnet.atomic import first_bytes, require_replaceable, write_bytes, write_text
 from qeegnet.data.preprocessing.preprocessor import STEPS
 from qeegnet.errors import InputError, first_line
+from qeegnet.file_names import path_for_each
+from qeegnet.models.own_modules import survey_of
 from qeegnet.quantum import CircuitLayer
+from qeegnet.quantum.finding import replace_layer
 from qeegnet.quantum.qasm import as_qasm
 from qeegnet.quantum.trained import MOST_QUBITS, TrainedCircuit
-from qeegnet.stored.checkpoint import Checkpoint
+from qeegnet.stored.checkpoint import Checkpoint, StoredCircuit
 from qeegnet.stored.preprocessing import SHAPES_TRIALS, Preprocessing
 
 
-def export(checkpoint: Checkpoint, path: Path, format: str | None) -> None:
-    """The circuit is exact in either format, with no shots or noise."""
+def export(checkpoint: Checkpoint, path: Path, format: str | None) -> list[Path]:
+    """The circuits are exact in either format, with no shots or noise. Returns the files that it has written."""
     format = format or path.suffix.removeprefix(".").lower()
     if format not in ("onnx", "qasm"):
         raise InputError(f'"{format}" is no format to export {path.name} in. Give format="onnx" or format="qasm".')
-    require_replaceable(path, f"an export of ours as {format.upper()}", partial(_is_export, format))
-    predictor = checkpoint.ideal().predictor(torch.device("cpu"))
-    if format == "qasm":
-        if not predictor.circuits or (engine := predictor.circuits[0].engine) is None:
-            raise InputError("This model has no circuit that we can describe, so there is nothing to write as QASM.")
-        return write_text(path, as_qasm(engine.description, predictor.circuits[0].all_weights().flatten().tolist()))
-    if predictor.network is None:
+    predictor = checkpoint.exact_predictor()
+    network, circuits = predictor.network, predictor.circuits
+    if format == "onnx" and network is None:
         name = checkpoint.model.name
         raise InputError(f"model={name} is a pipeline, and ONNX export takes networks. Use qeegnet.load.")
-    if any(layer.engine is None for layer in predictor.circuits):
-        raise InputError("This model's circuit runs on PennyLane, which ONNX cannot hold. Use qeegnet.load.")
-    _shorten_circuits(predictor.network)
-    write_bytes(path, _as_onnx(predictor.network, checkpoint.preprocessing))
+    obstacles = [f"{name} runs on PennyLane as written" for name, layer in circuits.items() if layer.engine is None]
+    obstacles += survey_of(network, checkpoint.shape).obstacles if network is not None else []
+    if obstacles:
+        raise InputError(f"{format.upper()} holds only circuits that we can describe: {'; '.join(obstacles)}.")
+    paths = path_for_each(path, circuits) if format == "qasm" else {"": path}
+    if not paths:
+        raise InputError("This model has no circuit that we can describe, so there is nothing to write as QASM.")
+    for target in paths.values():
+        require_replaceable(target, f"an export of ours as {format.upper()}", partial(_is_export, format))
+    if format == "qasm":
+        for name, layer in circuits.items():
+            description, weights = StoredCircuit.of(layer)
+            assert description is not None and weights is not None
+            write_text(paths[name], as_qasm(description, weights.tolist()))
+    elif network is not None:
+        write_bytes(path, _as_onnx(_with_short_circuits(network, circuits.values()), checkpoint.preprocessing))
+    return list(paths.values())
 
 
 def _is_export(format: str, path: Path) -> bool:
@@ -49,13 +62,13 @@ def _is_export(format: str, path: Path) -> bool:
         return b"\n\x07qeegnet\x12" in file.read()
 
 
-def _shorten_circuits(network: nn.Module) -> None:
-    """A user's gates decompose into many, which would take minutes to trace on the general simulator."""
-    for name, layer in list(network.named_modules()):
-        if type(layer) is CircuitLayer and layer.engine and layer.n_qubits <= MOST_QUBITS:
-            settings = layer.settings
-            if not (settings.shots or settings.gate_noise or settings.readout_error):
-                network.set_submodule(name, TrainedCircuit(layer.engine.description, layer.weight))
+def _with_short_circuits(network: nn.Module, circuits: Iterable[CircuitLayer]) -> nn.Module:
+    """Many gates, or many calls, would take minutes to trace on the general simulator."""
+    for layer in circuits:
+        if layer.engine and layer.n_qubits <= MOST_QUBITS:
+            trained = TrainedCircuit(layer.engine.description, layer.all_weights())
+            network = replace_layer(network, layer, layer.in_its_place(trained))
+    return network
 
 
 class _Deployed(nn.Module):

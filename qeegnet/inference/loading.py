@@ -12,9 +12,11 @@ from torch import nn
 from qeegnet.errors import InputError, listing
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.ensemble import Ensemble
+from qeegnet.models.circuits import require_head_reach
 from qeegnet.models.contract import Misfit
+from qeegnet.models.own_modules import survey_of
 from qeegnet.own_code import name_of
-from qeegnet.stored.checkpoint import Checkpoint, damaged, with_execution
+from qeegnet.stored.checkpoint import Checkpoint, damaged, running_as
 from qeegnet.stored.probe import answers_alike
 from qeegnet.stored.results import checkpoints_in
 
@@ -46,7 +48,7 @@ def load(
         Your own backbone or whole network, if its file has moved or it was never in a file.
     **head
         `code` gives your own head likewise. `backend`, `gradient`, `shots`, `depolarising`, `damping` and
-        `readout_error` run the circuit in another way.
+        `readout_error` run every circuit in another way.
 
     Returns
     -------
@@ -59,19 +61,38 @@ def load(
     >>> decoder.predict("recording.edf")  # doctest: +SKIP
     array(['left', 'right', 'left'], dtype='<U5')
     """
+    again = {"backbone": backbone, "network": network, "code": head.pop("code", None)}
+    return open_checkpoints(path, device, allow_code, again, head)
+
+
+def open_checkpoints(
+    path: PathLike | Sequence[PathLike],
+    device: str,
+    allow_code: bool,
+    again: Mapping[str, Any],
+    every: Mapping[str, Any],
+    of_head: Mapping[str, Any] | None = None,
+) -> Decoder:
+    """As `load`, with the user's parts that are given `again`, and settings for `every` circuit and those `of_head`."""
     given = [path] if isinstance(path, str | os.PathLike) else path
     paths = [Path(item).expanduser() for item in given]
     files = [file for item in paths for file in (checkpoints_in(item) if item.is_dir() else [item])]
-    again = {"backbone": backbone, "network": network, "code": head.pop("code", None)}
-    members = [_decoder(file, device, allow_code, again, head) for file in files]
+    members = [_decoder(file, device, allow_code, again, every, of_head) for file in files]
     if not members:
         raise InputError("There is no checkpoint to load. Name one, or a run folder with a finished fold.")
     return members[0] if len(members) == 1 else Ensemble(members)
 
 
-def _decoder(path: Path, device: str, allow_code: bool, again: Mapping[str, Any], head: Mapping[str, Any]) -> Decoder:
+def _decoder(
+    path: Path,
+    device: str,
+    allow_code: bool,
+    again: Mapping[str, Any],
+    every: Mapping[str, Any],
+    of_head: Mapping[str, Any] | None,
+) -> Decoder:
     stored = Checkpoint.read(path).trusted(path, allow_code, again)
-    checkpoint = replace(stored, model=with_execution(stored.model, path, head))
+    checkpoint = replace(stored, model=running_as(stored.model, path, every, of_head))
     try:
         decoder = Decoder(checkpoint, device)
     except Misfit as error:
@@ -81,6 +102,8 @@ def _decoder(path: Path, device: str, allow_code: bool, again: Mapping[str, Any]
         raise InputError(
             f"The weights in {path} do not fit {names}. Give the code that it was trained with."
         ) from error
+    if decoder.network is not None and of_head:
+        require_head_reach(survey_of(decoder.network, checkpoint.shape), checkpoint.model)
     if decoder.network is not None and checkpoint.model == stored.model:
         _require_same_answers(decoder.network, checkpoint, path, any(part is not None for part in again.values()))
     return decoder

@@ -4,7 +4,7 @@ How weights are fitted differs by kind, and is the business of `qeegnet.fitting`
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from qeegnet.data.splitting.cases import Inputs
+from qeegnet.models.circuits import Census
 from qeegnet.models.shape import Shape
 from qeegnet.quantum import CircuitLayer
 from qeegnet.quantum.description import Description
@@ -26,7 +27,7 @@ class Predictor(Protocol):
     @property
     def network(self) -> nn.Module | None: ...
     @property
-    def circuits(self) -> list[CircuitLayer]: ...
+    def circuits(self) -> dict[str, CircuitLayer]: ...
 
     def predict_proba(self, inputs: Inputs) -> np.ndarray: ...
     def embed(self, inputs: Inputs) -> np.ndarray:
@@ -36,7 +37,7 @@ class Predictor(Protocol):
 class Model(ABC):
     """A kind of model, with its settings. Only the methods that say so may run the user's code."""
 
-    has_circuit: bool
+    has_circuit: bool  # by its settings; only a `Census` knows what the user's own modules hold
     depends_on_seed: bool
     needs_rate: bool  # its settings are in hertz
     is_baseline: bool  # it only guesses
@@ -63,15 +64,18 @@ class Model(ABC):
         """The weights as tensors and plain values."""
 
     @abstractmethod
-    def controls(self) -> dict[str, Mapping[str, Any]]:
-        """Its matched controls by name, each as changes to the model's settings. Runs the user's code."""
+    def controls(self, census: Census | None = None, only: Sequence[str] | None = None) -> dict[str, Mapping[str, Any]]:
+        """Its matched controls by name, each as changes to the model's settings. Runs the user's code.
+
+        They replace the circuits in its `census`, or `only` those of some names.
+        """
 
     @abstractmethod
     def circuit(self) -> Description | None:
-        """The circuit that its settings name, if it has one that we can describe. Runs the user's code."""
+        """The circuit of its head or its classifier, if it has one that we can describe. Runs the user's code."""
 
     @abstractmethod
-    def summary(self) -> str:
+    def summary(self, census: Census | None = None) -> str:
         """What it consists of, in a few sentences."""
 
     @abstractmethod

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from qeegnet.kernels import kernels_serve
 from qeegnet.models.alterations import has_hooks
-from qeegnet.models.controls import BandedLayer
 from qeegnet.models.eegnet.backbone import EEGNetBackbone
 from qeegnet.models.eegnet.fused.passes import Pass, Views, trained_tensors
 from qeegnet.models.heads import LinearHead, QuantumHead
@@ -22,6 +21,7 @@ from qeegnet.quantum import CircuitLayer
 from qeegnet.quantum.compiled.formula_kernels import tables_of
 from qeegnet.quantum.compiled.passes import CircuitPass, FormulasPass
 from qeegnet.quantum.compiled.program import translate
+from qeegnet.quantum.controls import BandedLayer
 from qeegnet.quantum.engine import Engine
 
 Array = np.ndarray
@@ -66,7 +66,8 @@ def _in_the_circuits_place(module: nn.Module, grad_of: GradOf) -> list[Layer]:
         return []
     if isinstance(module, nn.Sequential):
         return [_Banded(layer, grad_of) for layer in module]  # type: ignore[arg-type]
-    assert isinstance(module, CircuitLayer)
+    if not isinstance(module, CircuitLayer):
+        return [_UnderAutograd(module, grad_of)]
     settings, engine = module.training_settings, module.engine
     has_one_tensor = module.all_weights() is module.weight
     if settings == settings.ideal() and engine and engine.is_formulas_and_one_run() and has_one_tensor:

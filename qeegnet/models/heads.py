@@ -1,6 +1,6 @@
 """Heads: what turns a backbone's feature maps, (batch, maps, length), into class scores."""
 
-import copy
+import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
@@ -9,13 +9,14 @@ from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from qeegnet.errors import ForeignError, InputError, explain, foreign_call
-from qeegnet.models.controls import CONTROLS
 from qeegnet.models.own_circuit import is_module, own_circuit
-from qeegnet.own_code import Part, is_reference, resolve
+from qeegnet.models.shape import Shape
+from qeegnet.own_code import Part, accepted, is_reference, resolve
 from qeegnet.quantum import CircuitLayer, QuantumLayer
 from qeegnet.quantum.family import CircuitSettings
-from qeegnet.quantum.layer import dry_run
-from qeegnet.schema import Role, is_nothing, one_of
+from qeegnet.quantum.finding import adopt, copied, dry_run
+from qeegnet.quantum.rewriting import apply_control
+from qeegnet.schema import Options, Role, is_nothing, one_of
 
 
 class Truncate(nn.Module):
@@ -76,8 +77,9 @@ class Head(nn.Module):
 class LinearHead(Head):
     """EEGNet's classifier, whose weights for each class are held to a norm of 0.25."""
 
-    def __init__(self, n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> None:
+    def __init__(self, maps: Shape, settings: "HeadSettings") -> None:
         super().__init__()
+        n_maps, length, n_outputs = maps[:3]
         self.classifier = nn.Linear(n_maps * length, n_outputs)
         nn.init.zeros_(self.classifier.bias)
 
@@ -88,8 +90,9 @@ class LinearHead(Head):
 class QuantumHead(Head):
     """Projects each map onto the qubits, and runs one shared circuit, or its control, on all of them."""
 
-    def __init__(self, n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> None:
+    def __init__(self, maps: Shape, settings: "HeadSettings") -> None:
         super().__init__()
+        n_maps, length, n_outputs = maps[:3]
         described = settings.circuit_settings()
         layer: CircuitLayer
         if settings.code:
@@ -99,8 +102,14 @@ class QuantumHead(Head):
         n_circuits = 1 if settings.projection == "dense" else n_maps
         self.residual = settings.residual
         self.projection = PROJECTIONS[settings.projection](n_maps, length, layer.n_inputs)
-        self.circuit = CONTROLS[settings.control].replace(layer) if settings.control != "none" else layer
-        width = layer.n_inputs if settings.control == "no_circuit" else layer.n_outputs
+        self.circuit: nn.Module = layer
+        width = layer.n_outputs
+        if settings.control == "no_circuit":  # where the widths differ, the classifier is the linear map that fits
+            self.circuit, width = layer.in_its_place(nn.Identity()), layer.n_inputs
+        elif settings.control != "none":
+            apply_control(self, settings.control, {"circuit": layer})
+        if isinstance(layer, QuantumLayer) and layer.input_scale is not None:
+            layer.input_scale.requires_grad_()  # it ends the projection, which every control trains
         n_bypassing = n_maps * length if self.residual else 0
         self.classifier = nn.Linear(n_circuits * width + n_bypassing, n_outputs)
 
@@ -110,7 +119,7 @@ class QuantumHead(Head):
 
 
 class ModuleHead(Head):
-    """The user's torch module, built as `Module(n_maps, length, n_outputs)`, from maps to logits."""
+    """The user's torch module, from maps to logits."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -125,25 +134,42 @@ def is_module_head(settings: "HeadSettings") -> bool:
     return bool(settings.code) and is_module(settings.code or "")
 
 
-def _custom_head(n_maps: int, length: int, n_outputs: int, settings: "HeadSettings") -> Head:
-    code = resolve(settings.code or "", "model.head.code")
+def _custom_head(maps: Shape, settings: "HeadSettings") -> Head:
+    code, (n_maps, length, n_outputs) = resolve(settings.code or "", "model.head.code"), maps[:3]
     if not is_module_head(settings):
-        return QuantumHead(n_maps, length, n_outputs, settings)
+        return QuantumHead(maps, settings)
+    if isinstance(code, nn.Module) and settings.options:
+        raise InputError("model.head.options cannot change a head that is built. Give its class.")
     try:
         with foreign_call():
-            module = copy.deepcopy(code) if isinstance(code, nn.Module) else code(n_maps, length, n_outputs)
+            module = copied(code) if isinstance(code, nn.Module) else _built(code, maps, settings.options)
+            adopt(module)
             with torch.no_grad(), dry_run(module):
                 if (shape := tuple(module.eval()(torch.ones(2, n_maps, length)).shape)) != (2, n_outputs):
                     raise ValueError(f"it gives {shape} for 2 trials of {n_outputs} classes")
     except ForeignError as error:
         raise InputError(
-            f"model.head.code fails: {explain(error)}. It is built as Module(n_maps, length, n_outputs), "
-            "and maps (batch, n_maps, length) to (batch, n_outputs)."
+            f"model.head.code fails: {explain(error)}. It is given those of n_maps, length, n_outputs, sfreq and "
+            "ch_names that it names, and model.head.options. It maps (batch, n_maps, length) to (batch, n_outputs)."
         ) from error
     return ModuleHead(module.train())
 
 
-HEADS: dict[str, Callable[[int, int, int, "HeadSettings"], Head]] = {
+def _built(factory: Any, maps: Shape, options: dict[str, Any]) -> nn.Module:
+    """By name. One whose first three arguments can stand for the three sizes may call them as it likes."""
+    sizes = {"n_maps": maps.n_chans, "length": maps.n_times, "n_outputs": maps.n_outputs}
+    offered, parameters = sizes | maps._asdict(), inspect.signature(factory).parameters.values()
+    names = [one.name for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)]
+    places = {name: place for place, name in enumerate(sizes)} | {"sfreq": None, "ch_names": None}
+    has_room = len(names) >= 3 or any(one.kind is one.VAR_POSITIONAL for one in parameters)
+    in_order = all(places.get(name, i) == i or (i > 2 and name not in sizes) for i, name in enumerate(names))
+    if not (has_room and in_order) or options.keys() & set(names[:3]):
+        return factory(**accepted(factory, offered) | options)
+    return factory(*sizes.values(), **{name: offered[name] for name in names[3:] if name in offered} | options)
+
+
+# Each takes the Shape of the backbone's maps: their number as `n_chans`, and their length as `n_times`.
+HEADS: dict[str, Callable[[Shape, "HeadSettings"], Head]] = {
     "linear": LinearHead,
     "quantum": QuantumHead,
     "custom": _custom_head,
@@ -173,6 +199,8 @@ class HeadSettings(CircuitSettings):
         description="your own circuit or head: `file.py:name`, `module:name`, `file.qasm`",
     )
 
+    options: Options = Field({}, title="its options", description="further arguments of your own head's class")
+
     def circuit_settings(self) -> CircuitSettings:
         circuit = CircuitSettings(**self.model_dump(include=set(CircuitSettings.model_fields)))
         return circuit.with_changes(entanglement="none") if self.control == "no_entanglement" else circuit
@@ -191,5 +219,8 @@ class HeadSettings(CircuitSettings):
     @model_validator(mode="after")
     def _check_head(self) -> Self:
         if self.kind == "linear" and self.control != "none":
-            raise ValueError("model.head.control replaces a circuit, and this model has none. Drop it.")
+            raise ValueError(
+                "model.head.control replaces the head's circuit, and this head has none. Drop it, "
+                "or for circuits elsewhere use model.circuits.control."
+            )
         return self

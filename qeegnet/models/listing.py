@@ -10,7 +10,9 @@ _IN_THE_SUMMARY = ("model.preset", "model.features", "model.classifier", "model.
 def model_settings(settings: ModelSettings) -> dict[str, tuple[str, str]]:
     """The meaning and the value of its main settings, and of any other that was changed, by their dotted names."""
     model, main = model_for(settings), set(ModelSettings.with_role(Role.HEADLINE, "model."))
-    if settings.head.code or not model.has_circuit:  # then the defaults describe a circuit that it does not have
+    if (
+        settings.head.code or not model.has_circuit or settings.head.kind == "linear"
+    ):  # then the defaults describe a circuit that it does not have
         main = {name for name in main if not name.startswith("model.head.")}
     if settings.backbone != "eegnet":
         main = {name for name in main if not name.startswith("model.eegnet.")}

@@ -6,11 +6,13 @@ from torch import Tensor, nn
 
 from qeegnet.models.alterations import Blueprint
 from qeegnet.models.backbones import build_backbone
+from qeegnet.models.circuits import rewrite
 from qeegnet.models.heads import HEADS, Head
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.own_modules import rows_per_trial
 from qeegnet.models.shape import Shape
-from qeegnet.quantum.layer import CircuitLayer, circuit_layers
+from qeegnet.quantum.finding import circuit_layers
+from qeegnet.quantum.layer import CircuitLayer
 
 
 class Network(nn.Module):
@@ -22,9 +24,9 @@ class Network(nn.Module):
         self.backbone = build_backbone(shape, settings, backbone)
         n_maps, length = self.backbone.output_shape
         self.headless = getattr(self.backbone, "classifies", False)
-        self.head = (
-            Head() if self.headless else HEADS[settings.head.kind](n_maps, length, shape.n_outputs, settings.head)
-        )
+        maps = shape._replace(n_chans=n_maps, n_times=length)
+        self.head = Head() if self.headless else HEADS[settings.head.kind](maps, settings.head)
+        rewrite(self, settings, shape)
         self._blueprint = Blueprint(self.modules())
 
     def forward(self, x: Tensor) -> Tensor:
@@ -41,8 +43,8 @@ class Network(nn.Module):
 
     @property
     def quantum_layer(self) -> CircuitLayer | None:
-        """The head's circuit, if it has one."""
-        return next(iter(circuit_layers(self.head)), None)
+        """The head's circuit, if it has one. `qeegnet.quantum.find_circuits` gives all of a network's."""
+        return next(iter(circuit_layers(self.head).values()), None)
 
     def is_as_built(self) -> bool:
         """Whether its settings still describe it: no layer has been replaced, added or changed."""

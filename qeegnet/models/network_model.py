@@ -1,6 +1,6 @@
 """Networks as a kind of model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,10 @@ import torch
 from torch import nn
 
 from qeegnet.data.splitting.cases import Inputs
-from qeegnet.errors import InputError, first_line, is_out_of_memory
-from qeegnet.models.backbones import BACKBONES
+from qeegnet.errors import InputError, counted, first_line, is_out_of_memory, listing
+from qeegnet.models.backbones import BACKBONES, Hybrid
+from qeegnet.models.circuits import HEAD_CIRCUIT, Census, is_head_alone, rewrite
 from qeegnet.models.contract import Misfit, Model, Weights
-from qeegnet.models.controls import CONTROLS, words_for
 from qeegnet.models.heads import is_module_head
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.network_settings import NetworkSettings
@@ -23,9 +23,12 @@ from qeegnet.models.paths.settings import PATH_WORDS
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import is_reference, name_of, resolve
 from qeegnet.quantum import remote
+from qeegnet.quantum.controls import CONTROLS, words_for
 from qeegnet.quantum.description import Description
-from qeegnet.quantum.family import EXECUTION, describe
-from qeegnet.quantum.layer import circuit_layers, idle_family_settings
+from qeegnet.quantum.family import describe
+from qeegnet.quantum.finding import circuit_layers
+from qeegnet.quantum.layer import idle_family_settings
+from qeegnet.quantum.rewriting import RUNNING, CircuitsSettings, matching
 from qeegnet.schema import Idle
 
 
@@ -35,13 +38,21 @@ class NetworkModel(Model):
 
     def __init__(self, settings: NetworkSettings) -> None:
         self.settings, head = settings, settings.head
-        keeps_circuit = head.control == "none" or CONTROLS[head.control].keeps_circuit
-        self.has_circuit = not settings.network and head.kind != "linear" and keeps_circuit
+        control = settings.circuits.control if head.control == "none" else head.control
+        keeps_circuit = control == "none" or CONTROLS[control].keeps_circuit or bool(settings.circuits.controlled)
+        self.is_hybrid = not settings.network and isinstance(BACKBONES.get(settings.backbone), Hybrid)
+        self.has_circuit = keeps_circuit and not settings.network and (head.kind != "linear" or self.is_hybrid)
+        # Whether circuits may sit outside a quantum head, where only a built network shows them.
+        self.may_hide_circuits = bool(
+            self.is_hybrid or settings.network or is_reference(settings.backbone) or head.code
+        )
         self.needs_rate = settings.paths.are_used
         self.runs_on_kernels = not settings.network and settings.backbone == "eegnet"
 
     def reads(self, setting: str) -> bool:
         settings, (group, part, name, *_) = self.settings, [*setting.split("."), "", ""]
+        if setting == "recipe.circuit_lr" or (group, part) == ("model", "circuits"):
+            return self.may_hide_circuits or settings.head.kind != "linear"
         if group != "model":
             return not (settings.network and setting == "transfer.freeze")
         if settings.network:
@@ -49,7 +60,7 @@ class NetworkModel(Model):
         return {
             "head": name == "kind" or settings.head.kind != "linear",
             "eegnet": settings.backbone == "eegnet" or is_reference(settings.backbone),  # which may be a subclass
-            "backbone_options": settings.backbone not in BACKBONES,
+            "backbone_options": self.is_hybrid or settings.backbone not in BACKBONES,
             "paths": {"band": bool(settings.paths.spectral), "network": settings.paths.are_used}.get(name, True),
         }.get(part, part == "preset" or part in NetworkSettings.model_fields)
 
@@ -59,6 +70,11 @@ class NetworkModel(Model):
             return (
                 f"transfer.freeze needs a backbone, and {name_of(self.settings.network)} is one whole network. Drop it."
             )
+        if part in ("circuits", "circuit_lr"):
+            return f"{setting} has no effect: this model holds no circuit. Drop it."
+        if part == "head" and (name := setting.rpartition(".")[2]) in (*RUNNING, "control"):
+            fix = f"Use model.circuits.{name}" if self.may_hide_circuits else "Drop it"
+            return f"{setting} has no effect: this model has no head with a circuit. {fix}."
         if self.settings.network and part in NetworkSettings.model_fields:
             return f"model.{part} has no effect on a whole network of your own. Drop one of the two."
         if setting == "model.paths.band":
@@ -70,12 +86,21 @@ class NetworkModel(Model):
         if not self.settings.paths.network and self.has_circuit:
             yield Idle("model.paths.network=0 leaves the circuit no say. Add model.head.kind=linear.", True)
         if is_module_head(head):
-            for name in sorted(head.changed() - {"code", "kind", "control", *EXECUTION, "ideal_training"}):
+            for name in sorted(head.changed() - {"code", "kind", "control", "options", *RUNNING}):
                 yield Idle(f"model.head.{name} has no effect on a head that is a torch module. Drop it.", True)
-            if head.control != "none":
-                yield Idle("model.head.control replaces a circuit, and your head is a torch module. Drop it.", True)
+        elif head.options:
+            yield Idle(
+                "model.head.options are for a head that is a torch module, and this one is not. Drop them.", True
+            )
         elif head.code and not isinstance(loaded := own_circuit(head.code, head.circuit_settings()), Description):
             yield from idle_family_settings(loaded, head.with_changes(control="none").circuit_settings(), "model.head.")
+
+    def has_circuits_to_find(self) -> bool:
+        """As `may_hide_circuits`, but not for a head that is one circuit of the user's. Runs their code."""
+        settings = self.settings
+        return bool(self.is_hybrid or settings.network or is_reference(settings.backbone)) or is_module_head(
+            settings.head
+        )
 
     def build(self, shape: Shape) -> nn.Module:
         """A new, untrained network."""
@@ -84,6 +109,7 @@ class NetworkModel(Model):
         part = resolve(self.settings.network, "model.network")
         network = instantiate(part, shape, self.settings.backbone_options, "model.network")
         require_classifier(network, shape)
+        rewrite(network, self.settings, shape)
         return network
 
     def predictor(self, shape: Shape, weights: Weights, device: torch.device) -> "NetworkPredictor":
@@ -100,10 +126,33 @@ class NetworkModel(Model):
     def storable(self, weights: Weights) -> Weights:
         return dict(weights)
 
-    def controls(self) -> dict[str, Mapping[str, Any]]:
-        head = self.settings.head
-        if not self.has_circuit or head.control != "none" or is_module_head(head):
+    def controls(self, census: Census | None = None, only: Sequence[str] | None = None) -> dict[str, Mapping[str, Any]]:
+        head, circuits = self.settings.head, self.settings.circuits
+        if head.control != "none" or circuits.control != "none" or (census and census["obstacles"]):
             return {}
+        has_head = self.has_circuit and head.kind != "linear" and not is_module_head(head)
+        if has_head and is_head_alone(census) and not circuits.changed() and (census or not self.is_hybrid):
+            return self._controls_of_the_head() if matching([HEAD_CIRCUIT], only) else {}
+        records = {record["name"]: record for record in census["circuits"]} if census else {}
+        names = matching(records, only)
+        if not (any(records[name]["rows"] for name in names) if census else self.reads("model.circuits")):
+            return {}
+        kinds, entangled = list(CONTROLS), [records[name]["entangled"] for name in names]
+        if census and (None in entangled or not any(entangled)):
+            kinds.remove("no_entanglement")
+        limit, found = list(only) if only and len(names) < len(records) else None, {}
+        for kind in kinds:  # where no circuit stays, none needs a device
+            stay = set(records) if CONTROLS[kind].keeps_circuit else set(records) - set(names)
+            kept = circuits if stay or CONTROLS[kind].keeps_circuit else CircuitsSettings()
+            head_stays = CONTROLS[kind].keeps_circuit or any(name.startswith("head.") for name in stay)
+            found[kind] = {
+                "circuits": kept.with_changes(control=kind, controlled=limit and names),
+                "head": head if head_stays else head.ideal().with_changes(ideal_training=False),
+            }
+        return dict(found)
+
+    def _controls_of_the_head(self) -> dict[str, Mapping[str, Any]]:
+        head = self.settings.head
         heads = {  # one with no circuit needs no device
             name: (head if control.keeps_circuit else head.ideal()).with_changes(control=name)
             for name, control in CONTROLS.items()
@@ -114,8 +163,12 @@ class NetworkModel(Model):
 
     def circuit(self) -> Description | None:
         head = self.settings.head
-        if not self.has_circuit:
+        if not self.has_circuit or head.kind == "linear":
             return None
+        if (wanted := self.settings.circuits).control != "none" and matching([HEAD_CIRCUIT], wanted.controlled):
+            if not CONTROLS[wanted.control].keeps_circuit:
+                return None
+            head = head.with_changes(control=wanted.control)
         if not head.code:
             return describe(head.circuit_settings())
         own = description_of(head.code, head.circuit_settings())
@@ -124,13 +177,10 @@ class NetworkModel(Model):
     def in_the_circuits_place(self, control: str) -> str:
         return words_for(control, self.settings.head.encoding)
 
-    def summary(self) -> str:
+    def summary(self, census: Census | None = None) -> str:
         settings = self.settings
-        if settings.network:
-            return f"It is your own network, {name_of(settings.network)}."
-        sentences = [self._backbone_and_head()]
-        if settings.head.control != "none":
-            sentences.append(f"In the circuit's place it has {self.in_the_circuits_place(settings.head.control)}.")
+        own = f"It is your own network, {name_of(settings.network)}." if settings.network else None
+        sentences = [own or self._backbone_and_head(), *self._circuit_sentences(census)]
         if used := [name for name in PATH_WORDS if getattr(settings.paths, name)]:
             weights = ", ".join(f"{name} {getattr(settings.paths, name):g}" for name in ("network", *used))
             count = "Two classical linear paths add their" if len(used) > 1 else "A classical linear path adds its"
@@ -138,19 +188,35 @@ class NetworkModel(Model):
             sentences.append(f"{count} class scores (logits) to the network's: {paths} (weights: {weights}).")
         return " ".join(sentences)
 
+    def _circuit_sentences(self, census: Census | None) -> Iterator[str]:
+        head, wanted = self.settings.head, self.settings.circuits
+        control = wanted.control if head.control == "none" else head.control
+        if census is None or is_head_alone(census):
+            if control != "none":
+                yield f"In the circuit's place it has {self.in_the_circuits_place(control)}."
+            elif not (census["circuits"] if census else self.has_circuit or self.may_hide_circuits):
+                yield "It has no quantum circuit."
+            return
+        if census["circuits"]:
+            yield f"It holds {counted(len(census['circuits']), 'quantum circuit')}."
+        if census["controlled"]:
+            yield f"In the place of {listing(census['controlled'], 12)} it has {self.in_the_circuits_place(control)}."
+        if census["obstacles"]:
+            yield f"It also runs what qeegnet cannot describe: {'; '.join(census['obstacles'])}."
+
     def _backbone_and_head(self) -> str:
         settings = self.settings
         head = settings.head
         if settings.backbone == "eegnet":
             backbone = "A convolutional network, EEGNet, turns each trial into features"
-        elif head.kind == "linear":
-            return f"It is the network {name_of(settings.backbone)}, with no quantum circuit added."
+        elif head.kind == "linear" and not (self.may_hide_circuits or settings.backbone in BACKBONES):
+            return f"It is the network {name_of(settings.backbone)}."
         else:
             backbone = f'The network "{name_of(settings.backbone)}" turns each trial into features'
         if head.code:
             return f"{backbone}, and passes them to your own circuit or layers."
         if head.kind == "linear":
-            return f"{backbone}, and a linear classifier reads them. It has no quantum circuit."
+            return f"{backbone}, and a linear classifier reads them."
         return f"{backbone}, which pass through a quantum circuit to a linear classifier."
 
 
@@ -183,7 +249,7 @@ class NetworkPredictor:
 
     @cached_property
     def _bill_per_trial(self) -> remote.Bill:
-        if not any(remote.is_remote(layer.effective_settings.backend) for layer in self.circuits):
+        if not any(remote.is_remote(layer.effective_settings.backend) for layer in self.circuits.values()):
             return remote.Bill()
         rows = rows_per_trial(self.network, self.shape)
         return sum((layer.bill(0, n_rows) for layer, n_rows in rows.items()), remote.Bill())

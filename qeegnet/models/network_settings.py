@@ -8,6 +8,7 @@ from qeegnet.models.eegnet.layers import EEGNetSettings
 from qeegnet.models.heads import HeadSettings
 from qeegnet.models.paths.settings import PathSettings
 from qeegnet.own_code import Part
+from qeegnet.quantum.rewriting import CircuitsSettings
 from qeegnet.schema import Options, Role, Settings
 
 
@@ -15,15 +16,16 @@ class NetworkSettings(Settings):
     backbone: Annotated[Part, Role.CODE] = Field(
         "eegnet",
         title="network that makes the features",
-        description="`eegnet`, `authors`, `authors_9q`, a braindecode model such as `ATCNet`, or your `file.py:name`",
+        description="`eegnet`, another of `qeegnet list backbone`, braindecode's such as `ATCNet`, or `file.py:name`",
     )
     backbone_options: Options = Field(
         {},
         title="its options",
-        description="arguments of a braindecode model or of your own, such as `{drop_prob: 0.3}`",
+        description="arguments of a hybrid, a braindecode model or your own, such as `{drop_prob: 0.3}`",
     )
     eegnet: EEGNetSettings = Field(default_factory=EEGNetSettings)
     head: HeadSettings = Field(default_factory=HeadSettings)
+    circuits: CircuitsSettings = Field(default_factory=CircuitsSettings)
     paths: PathSettings = Field(default_factory=PathSettings)
     network: Annotated[Part | None, Role.CODE] = Field(
         None, title="your own network", description="your own whole network, in place of a backbone and a head"

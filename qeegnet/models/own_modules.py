@@ -1,19 +1,16 @@
 """Any torch module as a backbone or a whole network: building it, and trying it on blank trials."""
 
-import copy
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from qeegnet.errors import ForeignError, InputError, explain, foreign_call
-from qeegnet.kernels import plain_torch
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import accepted, name_of
-from qeegnet.quantum.layer import CircuitLayer, circuit_layers, dry_run
+from qeegnet.quantum.finding import Survey, adopt, circuit_layers, copied, dry_run, evaluating, survey
+from qeegnet.quantum.layer import CircuitLayer
 
 
 def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: str) -> nn.Module:
@@ -21,7 +18,7 @@ def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: st
     if isinstance(part, nn.Module):
         if options:
             raise InputError(f"model.backbone_options cannot change {name_of(part)}, which is built. Give its class.")
-        return copy.deepcopy(part)
+        return copied(part)
     arguments = accepted(part, shape._asdict()) | dict(options) if callable(part) else {}
     try:
         with foreign_call():
@@ -33,20 +30,8 @@ def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: st
             f"{setting}: {name_of(part)} cannot be built: {explain(error)}. It is given those of n_chans, n_times, "
             "n_outputs, sfreq and ch_names that it names, and model.backbone_options."
         ) from error
+    adopt(module)
     return module
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """For a look at a module, which leaves its weights, its statistics and its modes as they were."""
-    modes = {layer: layer.training for layer in module.modules()}
-    try:
-        module.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for layer, training in modes.items():
-            layer.training = training
 
 
 def _blank_trials(module: nn.Module, shape: Shape) -> Tensor:
@@ -54,13 +39,16 @@ def _blank_trials(module: nn.Module, shape: Shape) -> Tensor:
     return torch.zeros(2, shape.n_chans, shape.n_times, dtype=weight.dtype, device=weight.device)
 
 
+def survey_of(network: nn.Module, shape: Shape) -> Survey:
+    """Its circuits, with the rows that each gets for one trial."""
+    return survey(network, _blank_trials(network, shape))
+
+
 def rows_per_trial(network: nn.Module, shape: Shape) -> dict[CircuitLayer, int]:
-    """How many rows each circuit in the network gets for one trial."""
-    if not (layers := circuit_layers(network)):
+    if not circuit_layers(network):
         return {}
-    with evaluating(network), torch.random.fork_rng([]), plain_torch(), dry_run(network) as counts:
-        network(trials := _blank_trials(network, shape))
-    return {layer: math.ceil(counts[layer] / len(trials)) for layer in layers}
+    found = survey_of(network, shape)
+    return {layer: found.rows[name] for name, layer in found.layers.items()}
 
 
 def blank_output(module: nn.Module, shape: Shape, setting: str) -> Tensor:

@@ -11,7 +11,9 @@ from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.pipelines.settings import PipelineSettings
 from qeegnet.own_code import is_reference, name_of
-from qeegnet.schema import Idle, Settings
+from qeegnet.quantum.family import EXECUTION
+from qeegnet.quantum.rewriting import CircuitsSettings
+from qeegnet.schema import Idle, Settings, is_nothing
 
 
 class _Preset(Settings):
@@ -28,8 +30,21 @@ class ModelSettings(PipelineSettings, NetworkSettings, _Preset):
             return {"network": value}
         return super().from_shorthand(value)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_pipelines_circuit_is_its_head(cls, values: Any) -> Any:
+        if not (isinstance(values, dict) and values.get("circuits") and not is_nothing(values.get("classifier"))):
+            return values
+        circuits = CircuitsSettings.parse(values["circuits"], "model.circuits.")
+        moved = circuits.running() | ({} if circuits.control == "none" else {"control": circuits.control})
+        return values | {"head": {**values.get("head", {}), **moved}, "circuits": {}} if moved else values
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.circuits.control != "none" and self.head.control != "none":
+            raise ValueError("model.circuits.control replaces the head's circuit too. Drop model.head.control.")
+        if self.circuits.controlled and self.circuits.control == "none":
+            raise ValueError("model.circuits.controlled limits a control. Add model.circuits.control, or drop it.")
         model_for(self)  # which checks the settings of its own kind
         return self
 
@@ -39,8 +54,16 @@ class ModelSettings(PipelineSettings, NetworkSettings, _Preset):
         return name_of(self.network) if self.network else self.preset
 
     def ideal(self) -> Self:
-        """With its circuit exact, on our own engine."""
-        return self.with_changes(head=self.head.ideal())
+        """With no back end, shots or noise among its settings."""
+        return self.with_changes(
+            head=self.head.ideal(), circuits=self.circuits.with_changes(**dict.fromkeys(EXECUTION))
+        )
+
+    def as_trained(self) -> Self | None:
+        """Under `ideal_training`: without the settings that only score."""
+        if self.circuits.ideal_training:
+            return self.ideal()
+        return self.with_changes(head=self.head.ideal()) if self.head.ideal_training else None
 
 
 def model_for(settings: ModelSettings) -> Model:

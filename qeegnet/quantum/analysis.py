@@ -1,16 +1,20 @@
-"""What a circuit can do, over random weights and inputs (Sim et al. 2019; McClean et al. 2018)."""
+"""What a circuit can do over random weights (Sim et al. 2019; McClean et al. 2018), and what a trained one does."""
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from qeegnet.quantum.circuit import Circuit, primitives, unit_rows
 from qeegnet.quantum.compiled.function import run_compiled
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.formulas import PlainFormulas
+
+MOST_QUBITS = 12  # for whole states
+Examples = tuple[Tensor, Tensor]  # rows of a circuit's inputs, and of its outputs
 
 
 def states(circuit: Circuit, inputs: Tensor, weights: Tensor) -> Tensor:
@@ -73,3 +77,71 @@ def gradient_variance(subject: Description, n_samples: int, generator: torch.Gen
     first = outputs[:, 0] if circuit.observed else outputs[:, :: 2**circuit.n_qubits].square()
     (gradients,) = torch.autograd.grad(first.sum(), weights)
     return float(gradients.var(0).mean())
+
+
+class Surrogate(nn.Module):
+    """A small classical network that learns a circuit's outputs: a linear map, plus one hidden layer of tanh."""
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, rows: Tensor, n_outputs: int, n_hidden: int = 32) -> None:
+        super().__init__()
+        self.register_buffer("mean", rows.mean(0))
+        self.register_buffer("spread", rows.std(0, correction=0) + 1e-6)
+        self.hidden, self.output = nn.Linear(rows.shape[1], n_hidden), nn.Linear(n_hidden + rows.shape[1], n_outputs)
+
+    def forward(self, rows: Tensor, *_: Any) -> Tensor:
+        rows = (rows - self.mean) / self.spread
+        return self.output(torch.cat([self.hidden(rows).tanh(), rows], 1))
+
+
+@torch.enable_grad()
+def _surrogate_of(rows: Tensor, outputs: Tensor) -> Surrogate:
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)
+        surrogate = Surrogate(rows, outputs.shape[1])
+    optimiser = torch.optim.LBFGS(surrogate.parameters(), max_iter=150, history_size=10, line_search_fn="strong_wolfe")
+    scale = outputs.var(0, correction=0).mean() + 1e-12
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        (error := (surrogate(rows) - outputs).square().mean() / scale).backward()
+        return error
+
+    optimiser.step(loss)
+    return surrogate.requires_grad_(False)
+
+
+def _explained(guessed: Tensor, outputs: Tensor) -> float | None:
+    """R squared, over all outputs together. None if they do not vary."""
+    variance = float(outputs.var(0, correction=0).mean())
+    share = 1 - float((guessed - outputs).square().mean()) / variance if variance > 1e-12 else math.nan
+    return share if math.isfinite(share) else None
+
+
+@torch.no_grad()
+def of_trained(
+    subject: Description | None, weights: Tensor, learning: Examples, judging: Examples
+) -> tuple[dict[str, Any], Surrogate]:
+    """Findings on the rows for `judging`, and a surrogate that has seen only those for `learning`."""
+    rows, outputs = judging
+    surrogate = _surrogate_of(*learning)
+    with_ones = [nn.functional.pad(part, (0, 1), value=1).double() for part in (learning[0], rows)]
+    linear = with_ones[1] @ (torch.linalg.pinv(with_ones[0]) @ learning[1].double())
+    found: dict[str, Any] = {
+        "entanglement": None,
+        "input_angles": None,  # from the 1st to the 99th percentile, in radians
+        "linear_r2": _explained(linear, outputs),
+        "surrogate_r2": _explained(surrogate(rows), outputs),
+        "surrogate_weights": sum(parameter.numel() for parameter in surrogate.parameters()),
+    }
+    if subject is not None:
+        circuit, values = primitives(subject.circuit), encoded(subject, rows, weights)
+        turns = {(gate.angle.slot, gate.angle.scale) for gate in circuit.gates if gate.angle.source == "input"}
+        if turns:
+            angles = torch.stack([scale * values[:, slot] for slot, scale in turns]).numpy()
+            found["input_angles"] = np.quantile(angles, [0.01, 0.99]).tolist()
+        if circuit.n_qubits <= MOST_QUBITS:
+            found["entanglement"] = entangling_capability(states(circuit, values[:512], weights))
+    return found, surrogate

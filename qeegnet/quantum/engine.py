@@ -161,7 +161,7 @@ class Size(NamedTuple):
 def require_room(size: Size, settings: CircuitSettings, n_circuits: int, device: torch.device, fix: str) -> None:
     """Refuse a qubit count whose states cannot fit when `n_circuits` are trained at once."""
     available = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else None
-    training = _bytes(size, settings.ideal() if settings.ideal_training else settings, n_circuits, device)
+    training = _bytes(size, settings.in_training(), n_circuits, device)
     needed = max(training, _bytes(size._replace(n_gates=2), settings, 1, device))
     advice = f"Each qubit doubles it, or with gate noise quadruples it: {fix}."
     require_memory(needed, f"Simulating {size.n_qubits} qubits", advice, available)

@@ -214,6 +214,9 @@ class CircuitSettings(Settings):
         ansatz = ANSAETZE[self.ansatz]
         return sum(step != "CNOT" for step in ansatz.opening + ansatz.steps * self.n_layers), self.n_qubits
 
+    def in_training(self) -> Self:
+        return self.ideal() if self.ideal_training else self
+
     def ideal(self) -> Self:
         """Exact, on our own engine."""
         return self.with_changes(

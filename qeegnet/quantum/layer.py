@@ -1,12 +1,9 @@
-"""Circuits as torch modules, and finding them in a network."""
+"""Circuits as torch modules."""
 
 import logging
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import torch
@@ -27,7 +24,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("qeegnet")
 
-_FEWER_QUBITS = "lower model.head.n_qubits"
+_FEWER_QUBITS = "lower model.head.n_qubits, or the n_qubits of your layer"
 
 
 class CircuitLayer(nn.Module):
@@ -66,14 +63,15 @@ class CircuitLayer(nn.Module):
     torch.Size([5, 4])
     """
 
+    __constants__ = ("rewrites",)  # so that a network can tell that its settings no longer describe this layer
+    _as_written: "AsWritten | None"
+
     def __init__(
         self, circuit: Any, weight_shapes: Mapping[str, Any] | None = None, n_inputs: int | None = None, **options: Any
     ) -> None:
         super().__init__()
         settings = CircuitSettings.parse(options)
-        self.settings, self.training_settings = settings, settings.ideal() if settings.ideal_training else settings
-        self.engine: Engine | None = None
-        self._as_written: AsWritten | None = None
+        self._begin(settings)
         start = None
         if isinstance(circuit, Description):
             self._take(circuit)
@@ -86,13 +84,24 @@ class CircuitLayer(nn.Module):
             start = circuit.source.start
 
         self._make_parameters(start)
+        self._require_means()
+
+    def _begin(self, settings: CircuitSettings) -> None:
+        self.settings, self.training_settings = settings, settings.in_training()
+        self.rewrites: tuple[str, ...] = ()  # the controls and settings that have been applied since it was built
+        self.stand_in: Callable[[Tensor, Tensor, CircuitSettings], Tensor] | None = None  # runs in the circuit's place
+
+    def _require_means(self) -> None:
+        """The memory and the device that its settings ask for."""
         self.require_memory(1, torch.device("cpu"))
-        if not settings.is_on_own_engine:
+        if not self.settings.is_on_own_engine:
             from qeegnet.quantum.devices import require_device
 
-            require_device(settings.with_changes(n_qubits=self.n_qubits))
+            require_device(self.settings.with_changes(n_qubits=self.n_qubits))
 
     def _take(self, circuit: "Description | Loaded") -> None:
+        self.engine: Engine | None = None
+        self._as_written = None
         if isinstance(circuit, Description):
             self.engine, self.name, self.weight_shapes = Engine(circuit), circuit.name, circuit.weight_shapes
             self.n_qubits, self.n_inputs, self.n_outputs = circuit.circuit.n_qubits, circuit.n_inputs, circuit.n_outputs
@@ -110,9 +119,22 @@ class CircuitLayer(nn.Module):
             2 * math.pi * torch.rand(shape) if start is None else start.float().reshape(shape).clone()
         )
 
+    @property
+    def weight_names(self) -> list[str]:
+        """Its parameters, in the order in which the circuit numbers them."""
+        return ["weight"]
+
     def all_weights(self) -> Tensor:
         """Its parameters as one tensor, in the order in which the circuit numbers them."""
-        return self.weight
+        if len(tensors := [getattr(self, name) for name in self.weight_names]) == 1:
+            return tensors[0]
+        return torch.cat([tensor.flatten() for tensor in tensors]) if tensors else torch.empty(0)
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why no control can take its place, if none can. It completes the sentence "... because"."""
+        is_ours = type(self).forward.__module__.startswith("qeegnet.") and "forward" not in vars(self)
+        return None if is_ours else "it has a `forward` of its own. Make that a module which holds the layer"
 
     @property
     def circuit(self) -> Circuit | None:
@@ -134,13 +156,30 @@ class CircuitLayer(nn.Module):
         """Removes every gate on more than one wire."""
         if self.engine is None:
             raise InputError(f"The control no_entanglement needs a compiled circuit, and {self.name} is none. Drop it.")
-        self.engine = Engine(self.engine.description.without_entanglement())
+        self.engine = Engine(self._unentangled(self.engine.description)).to(self.all_weights())
         return self
+
+    def _unentangled(self, description: Description) -> Description:
+        return description.without_entanglement()
+
+    def in_its_place(self, module: nn.Module) -> nn.Module:
+        """A classical `module` from its inputs to its outputs, made ready to be called as this layer is."""
+        vars(module).update(n_inputs=self.n_inputs, n_outputs=self.n_outputs, replaces_a_circuit=True)
+        return module.to(self.all_weights()).train(self.training)
+
+    def run_with(self, changes: Mapping[str, Any], prefix: str = "") -> None:
+        """From now on it runs with these of its back end, gradient, shots, noise and `ideal_training`."""
+        reset = {"gradient": "auto"} if "backend" in changes else {}
+        self.settings = CircuitSettings.parse(self.settings.plain() | reset | dict(changes), prefix)
+        self.training_settings = self.settings.in_training()
+        if self._as_written:
+            self._take(self._as_written.loaded)
+        self._require_means()
 
     def forward(self, inputs: Tensor) -> Tensor:
         rows, settings = self._rows(inputs), self.training_settings if self.training else self.settings
         engine = cast(Engine, self._modules.get("engine"))  # past torch's `__getattr__` and `__call__`, for speed
-        run = self._as_written or engine.forward
+        run = self.stand_in or self._as_written or engine.forward
         outputs = in_full_precision(run, rows, self.all_weights(), settings)
         return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], self.n_outputs)
 
@@ -151,11 +190,14 @@ class CircuitLayer(nn.Module):
             )
         return inputs if inputs.ndim == 2 else inputs.reshape(-1, self.n_inputs)
 
+    @property
+    def runner(self) -> "AsWritten | Engine":
+        """From rows, all weights and settings to outputs."""
+        return self._as_written or cast(Engine, self.engine)
+
     def bill(self, n_trained: int, n_evaluated: int) -> remote.Bill:
         """The circuits that a remote device is sent for `n_trained` inputs with gradients, `n_evaluated` without."""
-        runner = self._as_written or self.engine
-        assert runner is not None
-        return runner.bill(self.settings, n_trained, n_evaluated)
+        return self.runner.bill(self.settings, n_trained, n_evaluated)
 
     def approve(self, n_trained: int, n_evaluated: int) -> None:
         """Ask the user before a remote device gets `n_trained` inputs with gradients, `n_evaluated` without."""
@@ -264,11 +306,16 @@ class QuantumLayer(CircuitLayer):
         if "observable" in shapes:
             self.observable = nn.Parameter(torch.tensor([[0.0], [0], [1], [0]]).repeat(1, self.n_qubits))
 
-    def all_weights(self) -> Tensor:
-        """Its parameters as one tensor, in the order in which the circuit numbers them."""
-        if len(self.weight_shapes) == 1:
-            return self.weight
-        return torch.cat([getattr(self, name).flatten() for name in self.weight_shapes])
+    @property
+    def weight_names(self) -> list[str]:
+        """Its parameters, in the order in which the circuit numbers them."""
+        return list(self.weight_shapes)
+
+    def _unentangled(self, description: Description) -> Description:
+        """A feature map's couplings go whole, with the rotations between their CNOTs."""
+        self.settings = self.settings.with_changes(entanglement="none")
+        self.training_settings = self.settings.in_training()
+        return describe(self.settings)
 
     def angles(self) -> Tensor:
         """The trainable angles, in the order of the circuit's slots."""
@@ -282,30 +329,6 @@ class QuantumLayer(CircuitLayer):
     def extra_repr(self) -> str:
         names = ["n_qubits", "n_layers", *sorted(self.settings.changed() - {"n_qubits", "n_layers"})]
         return ", ".join(f"{name}={getattr(self.settings, name)!r}" for name in names)
-
-
-def circuit_layers(network: nn.Module) -> list[CircuitLayer]:
-    """Every circuit in a torch module, wherever it sits."""
-    return [module for module in network.modules() if isinstance(module, CircuitLayer)]
-
-
-@contextmanager
-def dry_run(network: nn.Module) -> Iterator[Counter[CircuitLayer]]:
-    """Within this block the network's circuits give zeros, and only count their rows. No device is called."""
-    counts: Counter[CircuitLayer] = Counter()
-
-    def count(layer: CircuitLayer, inputs: Tensor) -> Tensor:
-        counts[layer] += len(layer._rows(inputs))
-        return inputs.new_zeros(*inputs.shape[:-1], layer.n_outputs)
-
-    layers = [layer for layer in circuit_layers(network) if "forward" not in vars(layer)]
-    for layer in layers:
-        vars(layer)["forward"] = partial(count, layer)
-    try:
-        yield counts
-    finally:
-        for layer in layers:
-            del vars(layer)["forward"]
 
 
 def load_circuit(

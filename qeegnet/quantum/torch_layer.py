@@ -29,10 +29,10 @@ class _Version(NamedTuple):
 
     qnode: tuple[Any, ...]
     surroundings: Surroundings
-    ready: dict[tuple[Any, ...], _Ready | None]  # by the kind of input; None for PennyLane
+    ready: dict[tuple[Any, ...], Any]  # by the kind of input; None for PennyLane
 
 
-class _Memory:
+class Memory:
     """Earlier versions are kept, as training and evaluation take turns. A copy of the layer starts with none."""
 
     def __init__(self) -> None:
@@ -51,7 +51,7 @@ class _Memory:
         return self.versions[-1]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Memory, ()
+        return Memory, ()
 
 
 class TorchLayer(qml.qnn.TorchLayer):
@@ -87,7 +87,7 @@ class TorchLayer(qml.qnn.TorchLayer):
         init_method: Callable[..., Any] | Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(qnode, weight_shapes, init_method)
-        self._memory = _Memory()
+        self._memory = Memory()
 
     def forward(self, inputs: Tensor) -> Tensor:
         # PennyLane's own table of them goes stale when a parameter is replaced.
@@ -102,7 +102,7 @@ class TorchLayer(qml.qnn.TorchLayer):
         row = tensors[0] if len(tensors) == 1 else torch.cat([inputs.new_empty(0), *map(torch.flatten, tensors)])
         rows = inputs if inputs.ndim == 2 else inputs.reshape(-1, inputs.shape[-1])
         outputs = in_full_precision(ready.engine, rows, row, _EXACT)
-        return _arranged(outputs if outputs.dtype == inputs.dtype else outputs.to(inputs.dtype), ready, inputs)
+        return arranged(outputs, ready.compiled.layout, inputs)
 
     def _weight(self, name: str) -> Tensor:
         weight = self._parameters.get(name)
@@ -157,9 +157,9 @@ def _can_be_stacked(layout: Any) -> bool:
     return not _is_stacked(layout) or len({sum(width or 1 for width in flattened(item)) for item in layout}) == 1
 
 
-def _arranged(outputs: Tensor, ready: _Ready, inputs: Tensor) -> Tensor:
+def arranged(outputs: Tensor, layout: Any, inputs: Tensor) -> Tensor:
     """As PennyLane has it: one expectation has no axis, a list lies along the last, and a tuple along the first."""
-    layout, batch = ready.compiled.layout, inputs.shape[:-1]
+    outputs, batch = outputs if outputs.dtype == inputs.dtype else outputs.to(inputs.dtype), inputs.shape[:-1]
     if layout is None:
         return outputs.reshape(batch)
     if _is_stacked(layout):

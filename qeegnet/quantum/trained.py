@@ -13,7 +13,7 @@ from itertools import groupby
 import torch
 from torch import Tensor, nn
 
-from qeegnet.quantum.circuit import Circuit, Gate, primitives
+from qeegnet.quantum.circuit import Circuit, Gate, primitives, unit_rows
 from qeegnet.quantum.description import Description, Measurement
 from qeegnet.quantum.formulas import PlainFormulas
 
@@ -30,6 +30,7 @@ class TrainedCircuit(nn.Module):
     def __init__(self, description: Description, weights: Tensor) -> None:
         super().__init__()
         self.encoding, self.readout = PlainFormulas(description.encoding), PlainFormulas(description.readout)
+        self.normalises = description.normalises
         self.register_buffer("weights", weights.detach().flatten().float())
         bases, measurements = description.bases(), description.measurements
         self.runs = nn.ModuleList(
@@ -42,6 +43,7 @@ class TrainedCircuit(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         rows = inputs.reshape(-1, inputs.shape[-1])
         encoded = self.encoding(rows, self.weights)
+        encoded = unit_rows(encoded) if self.normalises else encoded
         measured = torch.cat([run(encoded) for run in self.runs], 1).index_select(1, self.order)
         outputs = self.readout(torch.cat([rows, measured], 1), self.weights)
         return outputs.reshape(*inputs.shape[:-1], outputs.shape[1])

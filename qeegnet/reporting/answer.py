@@ -10,6 +10,7 @@ from qeegnet.reporting.verdicts import (
     NO_VERDICT,
     UNDECIDED,
     against_classical,
+    blocked_verdict,
     classical_tests,
     few_observations,
     metric_name,
@@ -32,8 +33,11 @@ def short_answer(runs: Sequence[Run], comparison: ComparisonRecord) -> Answer:
     of_circuits, tests = [], leading_tests(comparison)
     of_models = _of_models(tests, comparison)
     for name in comparison["controls"]:
-        if classical := classical_tests(name, comparison["comparisons"]):
-            of_circuits.append(against_classical(name, classical, comparison["metric"], IN_PLAIN_WORDS))
+        if blocked := blocked_verdict(name, next(run.census for run in runs if run.name == name)):
+            of_circuits.append(blocked)
+        elif classical := classical_tests(name, comparison["comparisons"]):
+            replaced = comparison["replaced"].get(name, ())
+            of_circuits.append(against_classical(name, classical, comparison["metric"], IN_PLAIN_WORDS, replaced))
             tests = [*tests, *classical]
     if not tests:
         return Answer(f"This model is {_GUESSING}, so there is nothing to test.")

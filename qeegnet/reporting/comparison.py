@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import Any, Literal, TypedDict, cast
+from typing import Annotated, Any, Literal, TypedDict, cast
 
 import numpy as np
 from pydantic import Field
 
-from qeegnet.errors import counted
+from qeegnet.errors import counted, listing
+from qeegnet.models.circuits import is_head_alone
+from qeegnet.own_code import is_reference
 from qeegnet.reporting import statistics
 from qeegnet.reporting.designs import Design, design_of
 from qeegnet.reporting.scores import Run
-from qeegnet.reporting.verdicts import circuit_verdicts, judge
+from qeegnet.reporting.verdicts import blocked_verdict, circuit_verdicts, judge
 from qeegnet.schema import Settings
+from qeegnet.stored import FORMAT
 from qeegnet.stored.results import Summary
-
-FORMAT = 1
 
 Metric = Literal["accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa"]
 
@@ -28,6 +29,9 @@ class CompareSettings(Settings):
         "t", description="for subjects: `t`, `wilcoxon`, `permutation`, or `auto` to choose by Shapiro-Wilk"
     )
     correction: Literal["holm", "bonferroni", "none"] = Field("holm", description="`holm`, `bonferroni` or `none`")
+    circuits: Annotated[list[str], Field(min_length=1)] | None = Field(
+        None, description="limits `--controls` to the circuits of these names, or inside the modules of these names"
+    )
 
 
 class PairTest(TypedDict):
@@ -80,6 +84,7 @@ class ComparisonRecord(TypedDict):
     metric: str
     design: str
     controls: dict[str, list[str]]  # each model's, by name
+    replaced: dict[str, list[str]]  # the circuits that each model's controls replace, unless that is a lone head's
     models: dict[str, ModelScores]
     chance: Chance | None
     comparisons: list[PairTest]
@@ -122,6 +127,11 @@ def compare_runs(
             found = {"family": family, "a": a, "b": b, "n": estimate.n, **estimate.outcome._asdict(), "p_adjusted": p}
             verdict = judge(a, "the majority class" if family == "majority" else b, estimate, p, design)
             tests.append(cast(PairTest, found | verdict))
+    replaced = {
+        name: (by_name[names[-1]].census or {"controlled": []})["controlled"]
+        for name, names in controls.items()
+        if names and not is_head_alone(by_name[name].census)
+    }
     return {
         "format": FORMAT,
         "complete": all(run.results["complete"] for run in runs),
@@ -129,13 +139,33 @@ def compare_runs(
         "metric": design.metric,
         "design": design.name,
         "controls": {name: list(names) for name, names in controls.items()},
+        "replaced": replaced,
         "models": {run.name: _describe(run, design) for run in runs},
         "chance": _chance(runs[0], design),
         "comparisons": tests,
-        "verdicts": [sentence for name in controls for sentence in circuit_verdicts(name, tests, design.metric)],
+        "verdicts": [
+            sentence
+            for name in controls
+            for sentence in _verdicts(by_name[name], replaced.get(name), tests, design.metric)
+        ],
         "warnings": _warnings(runs, design),
         "published": {},
     }
+
+
+def _verdicts(run: Run, replaced: Sequence[str] | None, tests: Sequence[PairTest], metric: str) -> list[str]:
+    if blocked := blocked_verdict(run.name, run.census):
+        return [blocked]
+    sentences = circuit_verdicts(run.name, tests, metric, replaced or ())
+    if run.census is None and is_reference(run.settings.model.backbone):
+        sentences.append(f"The controls of {run.name} replace its head's circuit, and none that its backbone may hold.")
+    elif (
+        replaced
+        and run.census
+        and (kept := [one["name"] for one in run.census["circuits"] if one["name"] not in replaced])
+    ):
+        sentences.append(f"The controls of {run.name} keep {listing(kept, 12)} in place.")
+    return sentences
 
 
 def _warnings(runs: Sequence[Run], design: Design) -> list[str]:

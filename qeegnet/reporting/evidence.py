@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from qeegnet.errors import listing
 from qeegnet.models.settings import model_for
 from qeegnet.reporting import score_figures, tables
 from qeegnet.reporting.comparison import ComparisonRecord, PairTest
@@ -47,7 +48,7 @@ def add_data(page: Page, run: Run) -> None:
 
 
 def add_controls(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) -> None:
-    if not comparison["controls"]:
+    if not any(comparison["controls"].values()):
         return
     models, rows = {run.name: run.settings.model for run in runs}, []
     sentences = [
@@ -59,6 +60,8 @@ def add_controls(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) 
         for control in controls:
             kind = control.removeprefix(f"{name}-")
             rows.append([control, model_for(models[name]).in_the_circuits_place(kind), _QUESTIONS.get(kind, "")])
+        if replaced := comparison["replaced"].get(name):
+            sentences.append(f"The controls of {name} act on {listing(replaced, 30)}.")
         if models[name].paths.are_used:
             sentences.append(f"The controls of {name} replace only the circuit, and keep its linear paths.")
     page.say("text", [" ".join(sentences)])

@@ -16,36 +16,11 @@ from qeegnet.models.eegnet.mixed_first import run_mixed_first
 from qeegnet.models.network import Network
 from qeegnet.models.own_modules import rows_per_trial
 from qeegnet.models.paths.network import NetworkWithPaths
-from qeegnet.quantum import CircuitLayer
-from qeegnet.quantum.description import Description
-from qeegnet.quantum.drawing import draw
-from qeegnet.quantum.family import BUILT_IN
+from qeegnet.quantum.finding import dry_run
 from qeegnet.reporting.canvas import MARKERS, colour, label, legend, panels
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
 from qeegnet.stored.checkpoint import Checkpoint
-
-
-def drawing_of(run: Run) -> Description | None:
-    """The user's circuit is drawn from its description in a checkpoint, so that none of their code runs."""
-    if not run.settings.model.head.code:
-        return run.model.circuit()
-    try:
-        return Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt")).circuit()
-    except (InputError, IndexError):  # a folder that was copied without its checkpoints, or has none yet
-        return None
-
-
-def title_of(circuit: Description) -> str:
-    return "The circuit" if circuit.name == BUILT_IN else f"The circuit {circuit.name}"
-
-
-def circuit(run: Run) -> Figure | None:
-    if (drawn := drawing_of(run)) is None:
-        return None
-    figure = Figure()
-    draw(drawn, figure.add_axes((0.06, 0.14, 0.93, 0.84)))
-    return figure
 
 
 def _network(run: Run, allow_code: bool) -> tuple[Checkpoint, nn.Module] | None:
@@ -57,7 +32,7 @@ def _network(run: Run, allow_code: bool) -> tuple[Checkpoint, nn.Module] | None:
         checkpoint = stored.trusted(path, allow_code)
     except InputError:
         return None
-    network = checkpoint.ideal().predictor(torch.device("cpu")).network  # no report calls a device
+    network = checkpoint.exact_predictor().network  # no report calls a device
     return None if network is None else (checkpoint, network)
 
 
@@ -154,7 +129,8 @@ def cost_table(runs: Sequence[Run], allow_code: bool) -> ReportTable | None:
             continue
         checkpoint, network = found
         x, circuits = torch.zeros(1, *checkpoint.shape[:2]), rows_per_trial(network, checkpoint.shape)
-        angles = str(sum(layer.weight.numel() * layer.weight.requires_grad for layer in circuits)) if circuits else ""
+        trained = {weight for layer in circuits for weight in layer.parameters() if weight.requires_grad}
+        angles = str(sum(map(Tensor.numel, trained))) if circuits else ""
         gates = " + ".join(
             f"{n_rows} x {len(layer.circuit.gates)}" for layer, n_rows in circuits.items() if layer.circuit
         )
@@ -192,14 +168,11 @@ def _multiply_adds(network: nn.Module, x: Tensor) -> int:
     """Without those of a simulated circuit or a Fourier transform."""
     from torch.utils.flop_counter import FlopCounterMode
 
-    with plain_torch(), FlopCounterMode(display=False) as counter:
+    with plain_torch(), dry_run(network), FlopCounterMode(display=False) as counter:
         if isinstance(network, Network) and type(network.backbone) is EEGNetBackbone:
             network.head(run_mixed_first(network.backbone, x))  # the counter's hooks would make it go layer by layer
             if isinstance(network, NetworkWithPaths):
                 network.path_logits(x)
         else:
             network(x)
-    counts = counter.get_flop_counts()
-    circuits = {name.rpartition(".")[2] for name, layer in network.named_modules() if isinstance(layer, CircuitLayer)}
-    simulating = sum(sum(counts[name].values()) for name in counts if name.rpartition(".")[2] in circuits)
-    return (counter.get_total_flops() - simulating) // 2
+    return counter.get_total_flops() // 2

@@ -6,7 +6,15 @@ from typing import Any
 
 from qeegnet.errors import listing
 from qeegnet.models.listing import model_settings
-from qeegnet.reporting import evidence, model_figures, path_figures, pipeline_figures, score_figures, tables
+from qeegnet.reporting import (
+    circuit_parts,
+    evidence,
+    model_figures,
+    path_figures,
+    pipeline_figures,
+    score_figures,
+    tables,
+)
 from qeegnet.reporting.answer import short_answer
 from qeegnet.reporting.comparison import ComparisonRecord, headlines
 from qeegnet.reporting.names import data_name, fold_name
@@ -104,16 +112,10 @@ def _training_caption(runs: Sequence[Run], named: Sequence[Run]) -> str:
 
 def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
     page.heading(f"The model {run.name}")
-    page.say("text", [run.model.summary()])
+    page.say("text", [run.model.summary(run.census)])
     page.table(settings_table(f"{run.name}_settings", model_settings(run.settings.model)))
-    drawn = model_figures.drawing_of(run)
+    circuit_parts.add_circuits(page, run)
     figures: list[tuple[Any, ...]] = [
-        (
-            "circuit",
-            f"{model_figures.title_of(drawn) if drawn else ''}. Each line is a qubit, and its gates act from left to "
-            "right. Blue gates carry the data, orange ones are trained, and upright links couple qubits.",
-            model_figures.circuit,
-        ),
         ("paths", path_figures.CAPTION, path_figures.path_influence),
         ("density", "The magnitude of each class's mean density matrix.", pipeline_figures.density_matrices),
         (
@@ -157,6 +159,8 @@ def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
         ]
     for name, caption, draw, *arguments in figures:
         page.figure(f"{run.name}_{name}", caption, draw, run, *arguments)
+    if full:
+        circuit_parts.add_findings(page, run)
 
 
 def _validation_table(runs: Sequence[Run]) -> ReportTable:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from qeegnet.data.ids import natural_order
 from qeegnet.errors import listing
+from qeegnet.models.circuits import Census
 from qeegnet.models.contract import Model
 from qeegnet.models.settings import model_for
 from qeegnet.reporting.names import fold_name
@@ -49,6 +50,10 @@ class Run:
     @cached_property
     def model(self) -> Model:
         return model_for(self.settings.model)
+
+    @property
+    def census(self) -> Census | None:
+        return self.results.get("circuits")
 
     @property
     def classes(self) -> list[str]:

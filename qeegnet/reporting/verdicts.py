@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from qeegnet.errors import counted, listing
+from qeegnet.models.circuits import Census
 from qeegnet.reporting.designs import Design, Estimate
 from qeegnet.reporting.statistics import ALPHA
 
@@ -78,11 +79,20 @@ def _p(p: float) -> str:
     return "< 0.001" if p < 0.001 else f"= {p:.3f}"
 
 
-def circuit_verdicts(name: str, tests: Sequence[Mapping[str, Any]], metric: str) -> list[str]:
+def blocked_verdict(name: str, census: Census | None) -> str | None:
+    if not (census and census["obstacles"]):
+        return None
+    reasons = "; ".join(census["obstacles"])
+    return f"There is no verdict on the circuits of {name}, as no control could replace them all: {reasons}."
+
+
+def circuit_verdicts(
+    name: str, tests: Sequence[Mapping[str, Any]], metric: str, replaced: Sequence[str] = ()
+) -> list[str]:
     """Three questions: does it beat its classical controls, does entanglement matter, and do trained angles?"""
     by_control = {test["b"].removeprefix(f"{name}-"): test for test in tests if test["family"] == f"controls of {name}"}
     classical = classical_tests(name, tests)
-    sentences = [against_classical(name, classical, metric)] if classical else []
+    sentences = [against_classical(name, classical, metric, replaced=replaced)] if classical else []
     for kind, subject in _ABLATIONS.items():
         if (test := by_control.get(kind)) and test["verdict"] != NO_VERDICT:
             size = f"{metric_name(metric)} {test['difference']:+.3f} against {test['b']}"
@@ -100,24 +110,36 @@ def classical_tests(name: str, tests: Sequence[_Test]) -> list[_Test]:
 
 
 def against_classical(
-    name: str, tests: Sequence[Mapping[str, Any]], metric: str, words: ControlWords = _AS_STORED
+    name: str,
+    tests: Sequence[Mapping[str, Any]],
+    metric: str,
+    words: ControlWords = _AS_STORED,
+    replaced: Sequence[str] = (),
 ) -> str:
-    """It must beat each of them, which needs no correction: one false win is not enough."""
+    """It must beat each of them, which needs no correction: one false win is not enough.
+
+    `replaced` names the circuits, where the model has others than one in its head.
+    """
+    circuit = f"circuit{'s' * (len(replaced) > 1)} of {name}" + (f" ({listing(replaced, 12)})" if replaced else "")
+    if replaced and words is IN_PLAIN_WORDS:  # other circuits may have stayed
+        them = "them" if len(replaced) > 1 else "it"
+        words = ControlWords(*(text.replace("a circuit", them) for text in words))
     beaten, lost = ([test["b"] for test in tests if test["verdict"] == verdict] for verdict in ("better", "worse"))
     controls = words.several if len(tests) > 1 else words.one
     if untested := [test for test in tests if test["verdict"] == NO_VERDICT]:
-        return f"There is no verdict on the circuit of {name}. {obstacle_of(untested[0])}"
+        return f"There is no verdict on the {circuit}. {obstacle_of(untested[0])}"
     if len(beaten) == len(tests):
         least = min(test["difference"] for test in tests)
-        return f"The circuit of {name} helped: it beats {controls}, by {least:.3f} or more in {metric_name(metric)}."
+        winner = "the model" if replaced else "it"
+        return f"The {circuit} helped: {winner} beats {controls}, by {least:.3f} or more in {metric_name(metric)}."
     if lost:
-        return f"The circuit of {name} did not help: the model is worse than {listing(lost)}."
+        return f"The {circuit} did not help: the model is worse than {listing(lost)}."
     found = (
         f"better than {listing(beaten)}, but {UNDECIDED} from {words.other}"
         if beaten
         else f"{UNDECIDED} from {controls}"
     )
-    return f"There is no evidence that the circuit of {name} helped: the model is {found}.{_ruled_out(tests, metric)}"
+    return f"There is no evidence that the {circuit} helped: the model is {found}.{_ruled_out(tests, metric)}"
 
 
 def _ruled_out(tests: Sequence[Mapping[str, Any]], metric: str) -> str:

@@ -17,7 +17,7 @@ from filelock import FileLock
 from qeegnet.atomic import remove_scratch, replacing, write_bytes
 from qeegnet.csv_files import write_csv
 from qeegnet.errors import InputError
-from qeegnet.fitting.fitter import Fit, Fitted
+from qeegnet.fitting.fitter import Fit, Fitted, Start
 from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.device import choose_device
 from qeegnet.inference.loading import load
@@ -25,7 +25,7 @@ from qeegnet.messages import waiting
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.results import versions
 from qeegnet.stored.checkpoint import Checkpoint
-from qeegnet.stored.results import FoldResult, finished_fold, read_history, write_fold, write_history
+from qeegnet.stored.results import FoldResult, finished_fold, read_history, write_findings, write_fold, write_history
 from qeegnet.training.fold import FoldData
 
 if TYPE_CHECKING:
@@ -128,6 +128,8 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
         "device": fit.device.type,  # with no number, since a worker knows any card as cuda:0
         "versions": versions(),
     }
+    if job == plan.jobs[0] and plan.settings.report and (findings := plan.fitter.examine(fit, fitted)):
+        write_findings(folder, findings)
     if not len(test):
         return result
     probabilities = predict(decoder, test)
@@ -150,7 +152,7 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
     return result
 
 
-def _n_seen_of_test_subjects(fold: FoldData, start: Checkpoint | None) -> int:
+def _n_seen_of_test_subjects(fold: FoldData, start: Start | None) -> int:
     """In this fold, or before it as `init_from`."""
     data = fold.data
     seen = np.zeros(len(data.cases), bool)

@@ -16,7 +16,7 @@ from qeegnet.data.splitting.kinship import has_one_label_per_subject
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.trials import Trials
 from qeegnet.fitting import transfer
-from qeegnet.fitting.fitter import Fitter
+from qeegnet.fitting.fitter import Fitter, Start
 from qeegnet.fitting.kinds import fitter_for
 from qeegnet.inference.device import choose_device
 from qeegnet.messages import waiting
@@ -85,9 +85,9 @@ class Plan:
     def training_identity(self) -> str | None:
         """Equal for plans that train the very same weights, and only score them with other shots or noise."""
         settings = self.settings
-        if not (settings.model.head.ideal_training and self.fitter.shares_ideal_training):
+        if not ((trained := settings.model.as_trained()) and self.fitter.shares_ideal_training):
             return None
-        return repr(settings.with_changes(model=settings.model.ideal().with_changes(preset="")).identity())
+        return repr(settings.with_changes(model=trained.with_changes(preset="")).identity())
 
     def outline(self) -> Outline:
         return {
@@ -97,6 +97,7 @@ class Plan:
             "classes": self.data.classes,
             "data": self.description,
             "n_parameters": self.fitter.n_parameters,
+            "circuits": self.fitter.census,
             "leaks": self.leaks,
             "code": digests(self.fitter.code),
             "audited": True,
@@ -135,13 +136,13 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
     return Plan(settings, data, folds, fitter, leaks, _describe(data, folds, start), settings.device)
 
 
-def load_trials_for(settings: RunSettings, start: Checkpoint | None) -> Trials:
+def load_trials_for(settings: RunSettings, start: Start | None) -> Trials:
     """With the channels of `init_from`, in its order."""
-    layout = start and start.preprocessing.layout
+    layout = start.preprocessing.layout if isinstance(start, Checkpoint) else None
     return load_dataset(settings, layout.ch_names if layout and layout.named else None)
 
 
-def _describe(data: LabelledTrials, folds: Folds, start: Checkpoint | None) -> DataDescription:
+def _describe(data: LabelledTrials, folds: Folds, start: Start | None) -> DataDescription:
     trials = data.trials
     return {
         "n_trials": len(trials),
@@ -161,11 +162,11 @@ def _describe(data: LabelledTrials, folds: Folds, start: Checkpoint | None) -> D
     }
 
 
-def data_hashes(trials: Trials, settings: DataSettings, start: Checkpoint | None) -> dict[str, str]:
+def data_hashes(trials: Trials, settings: DataSettings, start: Start | None) -> dict[str, str]:
     return {"fingerprint": _fingerprint(trials, start), "samples": _samples(trials, settings, start)}
 
 
-def _fingerprint(trials: Trials, start: Checkpoint | None) -> str:
+def _fingerprint(trials: Trials, start: Start | None) -> str:
     """Of the trials' ids, labels and amplitudes. Stored runs are held against it, so it must stay as it is."""
     content: list[Any] = [trials.table[name].tolist() for name in ("subject", "session", "trial", "label")]
     content += [trials.X.shape, [f"{amplitude:.3g}" for amplitude in trials.amplitudes]]
@@ -173,7 +174,7 @@ def _fingerprint(trials: Trials, start: Checkpoint | None) -> str:
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 
-def _samples(trials: Trials, settings: DataSettings, start: Checkpoint | None) -> str:
+def _samples(trials: Trials, settings: DataSettings, start: Start | None) -> str:
     """Of the samples as the files store them, where each trial lies, and the weights of `init_from`.
 
     Simulated samples follow from their settings, and their last digits from the machine, so they are left out.

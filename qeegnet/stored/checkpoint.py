@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -19,6 +19,7 @@ from qeegnet import __version__
 from qeegnet.atomic import write_bytes
 from qeegnet.data.sources.files import existing
 from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing
+from qeegnet.models.circuits import HEAD_CIRCUIT
 from qeegnet.models.contract import Predictor
 from qeegnet.models.own_circuit import SETTING as HEAD_CODE
 from qeegnet.models.own_circuit import description_of
@@ -27,6 +28,8 @@ from qeegnet.models.shape import Shape
 from qeegnet.own_code import ALLOW_CODE, Code, as_reference, digests, references_in, using
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.family import EXECUTION
+from qeegnet.quantum.layer import CircuitLayer
+from qeegnet.quantum.rewriting import EXACT, apply_execution
 from qeegnet.schema import Role
 from qeegnet.stored import FORMAT, Unreadable, require_known_format, upgrade
 from qeegnet.stored.learnt import LearntTrials
@@ -40,6 +43,38 @@ NETWORK_PREFIX = "network."  # of the weights' names in a Trainer's checkpoint
 LIGHTNING_VERSION: dict[str, Any] = {"pytorch-lightning_version": "2.6.0"}  # without which a Trainer opens no file
 
 
+class StoredCircuit(NamedTuple):
+    description: Description | None  # None if it is not compiled
+    weights: torch.Tensor | None  # as trained, in one row
+
+    @classmethod
+    def of(cls, layer: CircuitLayer) -> "StoredCircuit":
+        return cls(layer.engine.description if layer.engine else None, layer.all_weights().detach().flatten())
+
+
+def circuit_entries(layers: Mapping[str, CircuitLayer]) -> dict[str, Any]:
+    """Each circuit as data, with the names of its weights, so that it can be drawn without the user's code."""
+    return {
+        name: {
+            "description": layer.engine.description.entries() if layer.engine else None,
+            "weights": [f"{name}.{weight}".lstrip(".") for weight in layer.weight_names],
+        }
+        for name, layer in layers.items()
+    }
+
+
+def _stored_circuit(entry: Mapping[str, Any], weights: Mapping[str, Any]) -> StoredCircuit:
+    try:
+        description = entry["description"] and Description.from_entries(entry["description"])
+        if not weights.keys() >= set(entry["weights"]):  # a parametrised one has other names
+            return StoredCircuit(description, None)
+    except (KeyError, TypeError, ValueError) as error:
+        raise Unreadable(f"A circuit in this checkpoint is damaged ({first_line(error)}). Copy it again.") from error
+    return StoredCircuit(
+        description, torch.cat([torch.empty(0), *(weights[name].flatten() for name in entry["weights"])])
+    )
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     model: ModelSettings
@@ -50,13 +85,14 @@ class Checkpoint:
     learnt: LearntTrials | None = None  # None if it does not say
     code: OwnCode = field(default_factory=dict)  # none of it can run until the checkpoint is `trusted`
     probe: dict[str, Any] | None = None  # where the user's code may decide what the network computes
+    described: dict[str, Any] | None = None  # the circuits inside the user's modules; see `circuit_entries`
 
     @property
     def shape(self) -> Shape:
         return self.preprocessing.shape
 
     def ideal(self) -> "Checkpoint":
-        """With its circuit exact, on our own engine."""
+        """With no back end, shots or noise among its settings."""
         return replace(self, model=self.model.ideal())
 
     def trusted(self, path: Path, allow_code: bool, again: Mapping[str, Any] | None = None) -> "Checkpoint":
@@ -68,12 +104,30 @@ class Checkpoint:
         with using(self.code.values()):
             return model_for(self.model).predictor(self.shape, self.weights, device)
 
-    def circuit(self) -> Description | None:
-        """Its model's circuit, if that is built in or is described in the file."""
+    def exact_predictor(self) -> Predictor:
+        """On the CPU, with every circuit exact and on our own engine."""
+        predictor = self.ideal().predictor(torch.device("cpu"))
+        apply_execution(predictor.circuits.values(), EXACT)
+        return predictor
+
+    @property
+    def hides_circuits(self) -> bool:
+        """Whether only code that may not run could say which circuits it holds."""
+        model = model_for(self.model)
+        parts = [part for setting, part in self.code.items() if model.reads(setting)]
+        return self.described is None and not all(part.may_run or isinstance(part.given, Description) for part in parts)
+
+    def circuits(self) -> dict[str, StoredCircuit]:
+        """By their modules' names. Of one that `hides_circuits`, only that of a quantum head."""
+        if self.described is not None:
+            return {name: _stored_circuit(entry, self.weights) for name, entry in self.described.items()}
+        if not self.hides_circuits and (layers := self.exact_predictor().circuits):
+            return {name: StoredCircuit.of(layer) for name, layer in layers.items()}
         if HEAD_CODE in self.code and not isinstance(self.code[HEAD_CODE].given, Description):
-            return None
+            return {}
         with using(self.code.values()):
-            return model_for(self.model).circuit()
+            circuit = model_for(self.model).circuit()
+        return {HEAD_CIRCUIT: StoredCircuit(circuit, None)} if circuit else {}
 
     def save(self, path: Path) -> None:
         content = {
@@ -85,6 +139,7 @@ class Checkpoint:
             "training": self.training,
             "learnt": self.learnt.entries() if self.learnt else None,
             "probe": self.probe,
+            "circuits": self.described,
         }
         buffer = io.BytesIO()
         torch.save(content, buffer)
@@ -105,7 +160,7 @@ class Checkpoint:
                 LearntTrials.from_entries(content["learnt"], path),
                 (content["recipe"], content["training"]),
             )
-            return cls(model, preprocessing, weights, *others, learnt, code, content["probe"])
+            return cls(model, preprocessing, weights, *others, learnt, code, content["probe"], content.get("circuits"))
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(path, error) from error
 
@@ -165,25 +220,28 @@ def _naming(model: ModelSettings, code: OwnCode) -> ModelSettings:
     return model.with_changes(head=head, **parts)
 
 
-def with_execution(model: ModelSettings, path: Path, changes: Mapping[str, Any]) -> ModelSettings:
-    """A stored model whose circuit is run in another way."""
-    reset = {"gradient": "auto"} if "backend" in changes else {}
-    head = type(model.head).parse(model.head.plain() | reset | dict(changes), "model.head.")
-    kind = model_for(model)
-    for name in changes:
-        if name not in EXECUTION and getattr(head, name) != getattr(model.head, name):
-            raise InputError(
-                f"model.head.{name} is fixed by the checkpoint. Prediction can change: {listing(EXECUTION)}."
-            )
-        if not (kind.has_circuit or model.head.code):
-            raise InputError(f"model.head.{name} has no effect: {path} holds no circuit.")
-        if (
-            name in head.changed()
-            and not kind.reads(f"model.head.{name}")
-            and (why := kind.refusal_of(f"model.head.{name}"))
-        ):
+def running_as(
+    model: ModelSettings, path: Path, every: Mapping[str, Any], of_head: Mapping[str, Any] | None = None
+) -> ModelSettings:
+    """A stored model that runs `every` circuit in another way, and those `of_head` in yet another."""
+    kind, head, circuits = model_for(model), model.head, model.circuits
+    reaches_head = kind.reads("model.head.shots") or not kind.reads("model.circuits.shots")
+    for_head = (dict(every) if reaches_head else {}) | dict(of_head or {})
+    if for_head:
+        reset = {"gradient": "auto"} if "backend" in for_head else {}
+        exact = {"shots": None} if for_head.get("shots") == "exact" else {}
+        head = type(head).parse(head.plain() | reset | for_head | exact, "model.head.")
+    for name in [*every, *for_head]:
+        if name not in EXECUTION and not (name in for_head and getattr(head, name) == getattr(model.head, name)):
+            raise InputError(f"{name} is fixed by the checkpoint. Prediction can change: {listing(EXECUTION)}.")
+        if name in for_head and not (kind.has_circuit or model.head.code or kind.reads("model.circuits.shots")):
+            raise InputError(f"{name} has no effect: {path} holds no circuit.")
+        setting = f"model.head.{name}"
+        if name in head.changed() & for_head.keys() and not kind.reads(setting) and (why := kind.refusal_of(setting)):
             raise InputError(why)
-    return model.with_changes(head=head)
+    if kind.learns_in_epochs:
+        circuits = circuits.running_as({name: value for name, value in every.items() if name in EXECUTION})
+    return model.with_changes(head=head, circuits=circuits)
 
 
 def _weights(content: Mapping[str, Any]) -> dict[str, Any]:
@@ -208,17 +266,28 @@ def require_whole(path: Path) -> None:
         raise damaged(path, error) from error
 
 
-def read_content(path: Path, weights_only: bool = True) -> dict[str, Any]:
-    """The file's dictionary, checked and in today's format."""
+def _loaded(path: Path, weights_only: bool = True) -> Any:
     if existing(path).is_dir():
         raise InputError(f"{path} is a folder. Name a checkpoint, such as folds/*/best.ckpt in a run folder.")
     require_whole(path)
     try:
         with foreign_call(), warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=weights_only)
+            return torch.load(path, map_location="cpu", weights_only=weights_only)
     except ForeignError as error:
         unsafe = isinstance(error.cause, pickle.UnpicklingError)
         raise damaged(path, ValueError("it holds more than tensors and plain values") if unsafe else error) from error
+
+
+def read_state_dict(path: Path) -> dict[str, torch.Tensor] | None:
+    """None unless the file holds nothing but named tensors, as `torch.save(network.state_dict(), path)` writes."""
+    content = _loaded(path)
+    is_plain = isinstance(content, dict) and content and all(map(torch.is_tensor, content.values()))
+    return {str(name): value for name, value in content.items()} if is_plain else None
+
+
+def read_content(path: Path, weights_only: bool = True) -> dict[str, Any]:
+    """The file's dictionary, checked and in today's format."""
+    content = _loaded(path, weights_only)
     if not isinstance(content, dict) or not isinstance(content.get("format"), int):
         raise damaged(path, ValueError("it has no format number"))
     require_known_format(content, path)

@@ -9,16 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qeegnet.models.own_modules import evaluating
 from qeegnet.models.shape import Shape
-from qeegnet.quantum.layer import circuit_layers
+from qeegnet.quantum.finding import circuit_layers, evaluating
 
 _TOLERANCES = {True: 1e-3, False: 2e-2}  # of the logits' size, on a CPU and elsewhere: GPUs multiply less exactly
 
 
 def probe(network: nn.Module, shape: Shape, run: Callable[[Tensor], Tensor] | None = None) -> dict[str, Any] | None:
     """None if the answer is random, or would come from a quantum device. `run` stands in for calling the network."""
-    circuits = [layer.effective_settings for layer in circuit_layers(network)]
+    circuits = [layer.effective_settings for layer in circuit_layers(network).values()]
     if any(
         circuit.shots or not (circuit.is_on_own_engine or circuit.backend == "default.qubit") for circuit in circuits
     ):

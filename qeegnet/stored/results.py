@@ -14,6 +14,7 @@ from qeegnet.atomic import write_json
 from qeegnet.csv_files import read_csv, write_csv
 from qeegnet.errors import InputError, listing
 from qeegnet.file_names import safe_name
+from qeegnet.models.circuits import Census
 from qeegnet.stored import FORMAT, Unreadable, read_record, require_known_format, upgrade
 from qeegnet.stored.checkpoint import require_whole
 
@@ -96,6 +97,7 @@ class Outline(TypedDict):
     classes: list[str]
     data: DataDescription
     n_parameters: int | None
+    circuits: Census | None  # of a network; None for a pipeline, and where it is unknown
     leaks: dict[str, str]  # what inflates the scores, by kind: "test", "validation" or "init_from"
     code: dict[str, str]  # a digest of each of the user's own parts
     audited: bool  # whether its folds are known to be those that these settings give
@@ -226,3 +228,13 @@ def version_warnings(results: RunRecord) -> list[str]:
     used = [fold["versions"] for fold in results["folds"] if fold["versions"]]
     mixed = [name for name in results["versions"] if len({versions.get(name) for versions in used}) > 1]
     return [f"Its folds were made with different versions of {listing(mixed)}."] if mixed else []
+
+
+def write_findings(folder: Path, findings: dict[str, Any]) -> None:
+    """What a fold's circuits have learnt."""
+    write_json(folder / "circuits.json", {"format": FORMAT, "circuits": findings})
+
+
+def read_findings(folder: Path) -> dict[str, Any]:
+    """Empty for all folds but a run's first."""
+    return read_record(folder / "circuits.json")["circuits"] if (folder / "circuits.json").exists() else {}

@@ -24,9 +24,10 @@ from qeegnet.data.splitting.audit import LEAKY_TEST
 from qeegnet.data.splitting.folds import Folds
 from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.trials import group_ids
-from qeegnet.errors import InputError
+from qeegnet.errors import ForeignError, InputError, foreign_call
 from qeegnet.models.own_circuit import is_module
 from qeegnet.own_code import ALLOW_CODE, Code, as_reference, name_of, using
+from qeegnet.quantum.rewriting import EXACT
 from qeegnet.settings.yaml_files import read_yaml
 from qeegnet.stored import FORMAT
 
@@ -51,11 +52,20 @@ def checkpoint(content: Content) -> Content:
     for entry in content.values():  # a Trainer keeps its DataModule's state under the name of its class
         if isinstance(entry, dict) and {"preprocessing", "classes"} <= entry.keys():
             entry["preprocessing"] = _preprocessing(entry["preprocessing"])
+    if "model" in content:
+        content["model"] = _model_as_it_ran(content["model"], content.get("state_dict") or content.get("weights", ()))
     if content["learnt"] is not None:
         content["learnt"] |= {"recordings": torch.empty(0, 5, dtype=torch.uint8), "table": None}
     if content["training"] and "scaler" in content["training"]:
         content["training"]["precision"] = content["training"].pop("scaler")
     return content
+
+
+def _model_as_it_ran(model: Content, weights: Iterable[str]) -> Content:
+    """A head that was a torch module accepted a back end, shots and noise, and none of them reached its circuits."""
+    if not any(name.removeprefix("network.").startswith("head.module.") for name in weights):
+        return model
+    return model | {"head": model["head"] | EXACT | {"ideal_training": False}}
 
 
 def module_checkpoint(content: Content) -> Content:
@@ -135,8 +145,18 @@ def fold_result(result: Content, versions: Mapping[str, str]) -> Content:
 def results(record: Content, folder: Path) -> Content:
     if record["format"] == FORMAT:
         return record
-    record = {"device": "auto", "code": {}, "shuffled_aurocs": None, "audited": "leaks" in record} | record
+    record = {
+        "device": "auto",
+        "code": {},
+        "shuffled_aurocs": None,
+        "circuits": None,
+        "audited": "leaks" in record,
+    } | record
     record |= {"format": FORMAT, "settings": _run_settings(record["settings"])}
+    if record["settings"]["model"]["head"].get("code") and record["folds"]:
+        with suppress(ForeignError), foreign_call():  # a folder may have been copied without its checkpoints
+            weights = torch.load(folder / record["folds"][0]["checkpoint"], "cpu", weights_only=True)["weights"]
+            record["settings"]["model"] = _model_as_it_ran(record["settings"]["model"], weights)
     record["data"] = {"stored_trials_overlap": False, "samples": None} | record["data"]
     record["folds"] = [fold_result(fold, record["versions"]) for fold in record["folds"]]
     for fold in record["folds"]:

@@ -50,7 +50,9 @@ class Epochs:
         optimiser: torch.optim.Optimizer,
         factor: Callable[[int], float],
         class_weights: Tensor | None,
+        on_gradients: Callable[[Callable[[Tensor], Array]], None] = lambda grad_of: None,
     ) -> None:
+        self.on_gradients = on_gradients
         self.network, self.batches, self.factor, self.lr = network, batches, factor, recipe.lr
         self.gather = Gatherer(batches.X, batches.rows, batches.scaler, recipe.recombine, recipe.segments)
         self.weights = FlatWeights(optimiser)
@@ -84,6 +86,7 @@ class Epochs:
         for layer in reversed(self.layers):
             grad = layer.backward(grad)
 
+        self.on_gradients(self.weights.grad_of)
         self.weights.step(self.lr * self.factor(self.n_steps))
         self.network.constrain()
         self.n_steps += 1
@@ -110,7 +113,8 @@ class FlatWeights:
 
     def grad_of(self, parameter: Tensor) -> Array:
         """Where its gradient goes, as one row. That of a frozen one goes nowhere."""
-        return self._grads.get(id(parameter), np.zeros(parameter.numel(), np.float32))
+        place = self._grads.get(id(parameter))
+        return np.zeros(parameter.numel(), np.float32) if place is None else place
 
     def step(self, rate: float) -> None:
         (first, second), grads = self.options["betas"], self.grads
@@ -136,9 +140,6 @@ class FlatWeights:
 def _moved(values: Tensor | None, place: Array, shape: Any) -> Tensor:
     view = torch.from_numpy(place).view(shape)
     return view if values is None else view.copy_(values)
-
-
-Array = np.ndarray
 
 
 class Gatherer:

@@ -43,7 +43,7 @@ from qeegnet.training.module_settings import (
     stored_arguments,
     unheeded_values,
 )
-from qeegnet.training.optimisation import FactorSchedule, build_optimiser, build_scheduler
+from qeegnet.training.optimisation import FactorSchedule, build_optimiser, build_scheduler, parameter_groups
 from qeegnet.training.path_examples import examples_of_fold, examples_of_loader
 from qeegnet.training.recipe import set_norm_momentum
 
@@ -229,8 +229,9 @@ class EEGModule(LightningModule):
             set_norm_momentum(self.network, self.recipe)
 
     def configure_optimizers(self) -> Any:
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimiser = build_optimiser(self.recipe, parameters, fused=not self.trainer.gradient_clip_val)
+        optimiser = build_optimiser(
+            self.recipe, parameter_groups(self.recipe, self), fused=not self.trainer.gradient_clip_val
+        )
         scheduler = build_scheduler(self.recipe, optimiser, self.span or span_of(self.trainer, self.recipe))
         return {"optimizer": optimiser, "lr_scheduler": scheduler}
 
@@ -388,8 +389,8 @@ class EEGModule(LightningModule):
         self._remember(checkpoint)
         if about_to_learn:
             self._learn_from(about_to_learn)
-        for name in ("lr", "weight_decay") if is_resuming and checkpoint.get("recipe") else ():
-            if (stored := checkpoint["recipe"][name]) != getattr(self.recipe, name):
+        for name in ("lr", "circuit_lr", "weight_decay") if is_resuming and checkpoint.get("recipe") else ():
+            if (stored := checkpoint["recipe"].get(name)) != getattr(self.recipe, name):
                 warnings.warn(f"A resumed fit keeps its optimiser, and so recipe.{name}={stored}.", stacklevel=2)
                 self.recipe = self.recipe.with_changes(**{name: stored})
 
@@ -441,7 +442,7 @@ class EEGModule(LightningModule):
             Whether to import the files that the checkpoint names for parts of your own. Only for one that you trust.
         **kwargs
             `model` or `recipe` in place of the stored ones, and whatever `qeegnet.load` takes: `backbone`, `network`
-            or `code` to give a part of your own again, and `shots` or `backend` to run the circuit in another way.
+            or `code` to give a part of your own again, and `shots` or `backend` to run the circuits in another way.
         """
         path = Path(checkpoint_path).expanduser()
         content = LIGHTNING_VERSION | read_content(path, weights_only is not False)

@@ -23,14 +23,19 @@ from qeegnet.settings.presets import preset_path
 from qeegnet.settings.request import Request
 from qeegnet.settings.values import flatten
 from qeegnet.settings.yaml_files import read_yaml
-from qeegnet.stored.checkpoint import OWN_PARTS, OwnCode, stored_model, trusted_model, with_execution
+from qeegnet.stored.checkpoint import OWN_PARTS, OwnCode, running_as, stored_model, trusted_model
 from qeegnet.training.checks import applicable
 from qeegnet.training.optimisation import Span
 from qeegnet.training.recipe import RecipeSettings
 
 log = logging.getLogger("qeegnet")
 
-_OF_TRAINING = ("model.preset", "model.eegnet.dropout", "model.head.ideal_training")  # they change no prediction
+_OF_TRAINING = (
+    "model.preset",
+    "model.eegnet.dropout",
+    "model.head.ideal_training",
+    "model.circuits.ideal_training",
+)  # they change no prediction
 
 
 class ModuleSettings(Settings):
@@ -74,6 +79,11 @@ def module_settings(words: tuple[str, ...], model: Any, recipe: Any) -> tuple[Mo
         return given["model"], recipe
     notes: list[str] = []
     settings = request.compose(notes).with_changes(**complete)
+    if isinstance(model, nn.Module) and "model" not in complete and (changed := settings.model.circuits.changed()):
+        raise InputError(
+            f"model.circuits.{min(changed)} cannot change a network that is already built. Give its class, or a copy "
+            "from qeegnet.quantum.with_execution or with_control."
+        )
     if not isinstance(model_for(settings.model), NetworkModel):
         raise InputError(f"model={settings.model.name} is no network, so no Trainer fits it. Use qeegnet.train.")
     if "model" not in complete:
@@ -90,7 +100,7 @@ def stored_arguments(content: Mapping[str, Any], path: Path, allow_code: bool, g
     arguments = {name: value for name, value in given.items() if name not in again | execution}
     if "model" not in arguments:
         model, code = trusted_model(*stored_model(content, path), path, allow_code, again)
-        arguments["model"] = StoredModel(with_execution(model, path, execution), code)
+        arguments["model"] = StoredModel(running_as(model, path, execution), code)
     if "recipe" not in arguments and content["recipe"]:
         arguments["recipe"] = RecipeSettings.parse(content["recipe"], "recipe.")
         remedy = f'{ALLOW_CODE}. Or do without it: recipe="tuned"'

@@ -13,6 +13,8 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from qeegnet.errors import InputError
 from qeegnet.own_code import accepted, accepts
+from qeegnet.quantum.finding import find_circuits
+from qeegnet.quantum.rewriting import stand_ins
 from qeegnet.training.parts import classes_in, find_part
 from qeegnet.training.recipe import RecipeSettings
 
@@ -27,7 +29,22 @@ def optimiser_factory(recipe: RecipeSettings) -> Callable[..., Optimizer]:
     return factory
 
 
-def build_optimiser(recipe: RecipeSettings, parameters: list[nn.Parameter], fused: bool = True) -> Optimizer:
+def parameter_groups(recipe: RecipeSettings, module: nn.Module) -> list[Any]:
+    """What the optimiser gets. With `circuit_lr`, the circuits' weights are a group, and so are their controls'."""
+    trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    if recipe.circuit_lr is None:
+        return trained
+    if not (layers := find_circuits(module) | stand_ins(module)):
+        raise InputError("recipe.circuit_lr has no effect: this network holds no circuit layer. Drop it.")
+    own = {id(parameter) for layer in layers.values() for parameter in layer.parameters()}
+    groups: list[dict[str, Any]] = [
+        {"params": [parameter for parameter in trained if id(parameter) not in own]},
+        {"params": [parameter for parameter in trained if id(parameter) in own], "lr": recipe.circuit_lr},
+    ]
+    return [group for group in groups if group["params"]]
+
+
+def build_optimiser(recipe: RecipeSettings, parameters: list[Any], fused: bool = True) -> Optimizer:
     """`fused` allows the fused AdamW, with which Lightning cannot clip gradients under mixed precision."""
     factory = optimiser_factory(recipe)
     if factory is torch.optim.AdamW and fused and not recipe.optimiser_options:
@@ -93,7 +110,8 @@ def build_scheduler(recipe: RecipeSettings, optimiser: Optimizer, span: Span) ->
     lengths = (
         {"total_steps": span.n_steps} if every_step else dict.fromkeys(["T_max", "total_iters", "n_epochs"], n_epochs)
     )
-    scheduler = schedule(optimiser, **accepted(schedule, lengths | {"max_lr": recipe.lr}) | recipe.schedule_options)
+    highest = [group["lr"] for group in optimiser.param_groups] if recipe.circuit_lr else recipe.lr
+    scheduler = schedule(optimiser, **accepted(schedule, lengths | {"max_lr": highest}) | recipe.schedule_options)
     if not isinstance(scheduler, LRScheduler):
         raise TypeError(f"it gives a {type(scheduler).__name__}, not a torch scheduler")
     if isinstance(scheduler, ReduceLROnPlateau):  # it rests in stages that do not validate

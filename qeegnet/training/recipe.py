@@ -15,6 +15,9 @@ class RecipeSettings(Settings):
     epochs: int = Field(100, ge=1, le=1_000_000, description="passes over the training trials")
     batch_size: int = Field(32, ge=1, description="trials per step")
     lr: float = Field(1e-3, gt=0, title="learning rate", description="the optimiser's learning rate")
+    circuit_lr: float | None = Field(
+        None, gt=0, title="learning rate of the circuits", description="a learning rate for the circuits' angles alone"
+    )
     weight_decay: float = Field(0.01, ge=0, description="the optimiser's weight decay")
     select: Literal["val_loss", "val_accuracy", "val_balanced_accuracy", "last"] = Field(
         "val_loss", description="what chooses the epoch: `val_loss`, `val_accuracy`, `val_balanced_accuracy` or `last`"
@@ -93,6 +96,10 @@ class RecipeSettings(Settings):
         if "refit" not in (cause, *needed):
             reason = "patience waits for a better epoch, and `last` never has one"
         return Overruled(needed, f"recipe.{cause}={changes[cause]} changes {effects}: {reason}.")
+
+    def at_rate(self, lr: float) -> Self:
+        """With another learning rate. That of the circuits changes in proportion."""
+        return self.with_changes(lr=lr, circuit_lr=self.circuit_lr and self.circuit_lr * lr / self.lr)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

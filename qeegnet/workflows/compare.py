@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from qeegnet.file_names import safe_name
 from qeegnet.fitting.settings import TransferSettings
 from qeegnet.fitting.transfer import FixedByStart
 from qeegnet.messages import waiting
+from qeegnet.models.circuits import Census
 from qeegnet.models.settings import model_for
 from qeegnet.own_code import is_reference, name_of, references_in
+from qeegnet.quantum.rewriting import require_named
 from qeegnet.reporting.comparison import CompareSettings
 from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_own, require_reusable
 from qeegnet.runs.plan import Plan, make_plan
@@ -31,7 +33,16 @@ from qeegnet.workflows.outcomes import Comparison
 log = logging.getLogger("qeegnet")
 
 # Given once for all models, these reach only those that can use them. `train` would refuse them for the others.
-_IF_USABLE = ("transfer.", "init_from", "model.head.", "model.eegnet.", "model.paths.", "model.backbone")
+_IF_USABLE = (
+    "transfer.",
+    "init_from",
+    "model.head.",
+    "model.eegnet.",
+    "model.paths.",
+    "model.backbone",
+    "model.circuits.",
+    "recipe.circuit_lr",
+)
 _HEAD_CODE = ("model.head.code", "model.head.kind")  # which would turn a baseline into the user's circuit
 
 
@@ -46,7 +57,7 @@ class CheckedComparison:
 def compare(
     models: Sequence[Any] | Mapping[str, Any],
     *settings: Any,
-    controls: bool = False,
+    controls: bool | Sequence[str] = False,
     progress: bool = True,
     **keywords: Any,
 ) -> Comparison:
@@ -60,8 +71,9 @@ def compare(
         The majority class is always added.
     *settings : str
         The command line's words, for all models.
-    controls : bool
-        Whether to add each quantum model's matched controls, which tell whether its circuit helped.
+    controls : bool or list of str
+        Whether to add each quantum model's matched controls, which tell whether its circuits helped. Names limit
+        them to those circuits, as `compare.circuits` does.
     progress : bool
         Whether to show progress on standard error.
     **keywords
@@ -86,9 +98,11 @@ def compare(
     """
     with command(progress):
         arms, shared, options = read_comparison(models, settings, keywords)
+        if controls and isinstance(controls, str | list | tuple):
+            options = CompareSettings.parse(options.plain() | {"circuits": controls}, "compare.")
         common = shared.keeping(lambda name: not name.startswith("model.")).compose()
         folder = Path(common.out).expanduser() if common.out else None
-        checked = check_comparison(arms, shared, controls, options, folder)
+        checked = check_comparison(arms, shared, bool(controls), options, folder)
         comparison = run_comparison(checked, folder or new_folder("compare", common.data.preset))
     require_finished(comparison, comparison)
     return comparison
@@ -141,36 +155,58 @@ def check_comparison(
     """Loads the data, and checks that the folder can take the results."""
     if folder:
         require_own(folder, "comparison.json")
-    chosen, derived = choose_settings(arms, shared, controls)
-    plans: dict[str, Plan] = {}
-    for name, settings in chosen.items():
+    if options.circuits and not controls:
+        raise InputError("compare.circuits limits the controls. Add --controls.")
+    made: dict[str, Plan] = {}
+
+    def plan_of(name: str, settings: RunSettings) -> Plan:
+        if name in made:
+            return made[name]
         earlier = earlier_run(settings.with_changes(out=str(folder / safe_name(name)))) if folder else None
         same_data = (
             plan.data.trials
-            for plan in plans.values()
+            for plan in made.values()
             if plan.settings.data == settings.data and plan.settings.init_from == settings.init_from
         )
-        plans[name] = make_plan(settings, next(same_data, None))
+        made[name] = make_plan(settings, next(same_data, None))
         if folder and earlier:  # before comparison.json is replaced
-            require_reusable(earlier, plans[name], folder / safe_name(name))
+            require_reusable(earlier, made[name], folder / safe_name(name))
+        return made[name]
+
+    chosen, derived = choose_settings(
+        arms, shared, controls, options.circuits, lambda *arm: plan_of(*arm).fitter.census
+    )
+    plans = {name: plan_of(name, settings) for name, settings in chosen.items()}
     _require_same_tests(plans)
     outline = {"format": FORMAT, "models": list(plans), "controls": derived, "settings": options.plain()}
     return CheckedComparison(plans, outline | {"published": dict(published or {})})
 
 
 def choose_settings(
-    arms: Mapping[str, RunRequest], shared: RunRequest, controls: bool
+    arms: Mapping[str, RunRequest],
+    shared: RunRequest,
+    controls: bool,
+    only: Sequence[str] | None = None,
+    census_of: Callable[[str, RunSettings], Census | None] = lambda name, settings: None,
 ) -> tuple[dict[str, RunSettings], dict[str, list[str]]]:
-    """Every model's settings, and the names of each one's controls. An arm's own settings overrule the shared ones."""
+    """Every model's settings, and the names of each one's controls. An arm's own settings overrule the shared ones.
+
+    The controls are of `only` some circuits, if it names any. With no census, a model gets those that it may have.
+    """
     chosen: dict[str, RunSettings] = {}
     derived: dict[str, list[str]] = {}
     notes: set[str] = set()
-    for name, own in arms.items():
-        chosen[name] = settings = _resolve_arm(name, shared, own, notes)
-        for kind, control in _controls(name, settings).items() if controls else ():
-            chosen[f"{name}-{kind}"] = control
-            derived.setdefault(name, []).append(f"{name}-{kind}")
-    _require_distinct({name: chosen[name] for name in arms})
+    resolved = {name: _resolve_arm(name, shared, own, notes) for name, own in arms.items()}
+    _require_distinct(resolved)
+    censuses = {name: census_of(name, settings) for name, settings in resolved.items()} if controls else {}
+    if known := [census for census in censuses.values() if census]:
+        require_named([record["name"] for census in known for record in census["circuits"]], only)
+    for name, settings in resolved.items():
+        chosen[name], census = settings, censuses.get(name)
+        found = _controls(name, settings, census, only) if controls else {}
+        chosen |= {f"{name}-{kind}": control for kind, control in found.items()}
+        if found or (census and census["obstacles"]):  # which get a verdict that says why there is none
+            derived[name] = [f"{name}-{kind}" for kind in found]
     if "model.head.code" in shared.names() and not any(settings.model.head.code for settings in chosen.values()):
         raise InputError("model.head.code replaces a circuit, and none of these models has one. Add qeegnet to them.")
     models = [model_for(settings.model) for settings in chosen.values()]
@@ -213,16 +249,20 @@ def _arm_request(shared: RunRequest, own: RunRequest) -> RunRequest:
     return usable.followed_by(own)
 
 
-def _controls(name: str, settings: RunSettings) -> dict[str, RunSettings]:
+def _controls(
+    name: str, settings: RunSettings, census: Census | None, only: Sequence[str] | None
+) -> dict[str, RunSettings]:
     model = settings.model
-    controls = model_for(model).controls()
+    controls = model_for(model).controls(census, only)
     if controls and settings.init_from:
         raise InputError(
             "--controls cannot start from init_from, whose weights were learnt with the circuit in place. "
             "To pre-train each control for itself, use transfer.pretrain=true."
         )
-    if not controls and references_in(model):
-        log.warning("%s has no controls: they replace a circuit in the head, and it has none.", name)
+    if census and census["obstacles"]:
+        log.warning("%s gets no controls and no verdict on its circuits, until we can reach them all.", name)
+    elif not controls and references_in(model):
+        log.warning("%s has no controls: it runs no circuit%s.", name, " of those names" if only else "")
     return {
         kind: settings.with_changes(model=model.with_changes(preset=f"{model.preset}-{kind}", **changes))
         for kind, changes in controls.items()

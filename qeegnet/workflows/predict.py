@@ -16,7 +16,7 @@ from qeegnet.csv_files import write_csv
 from qeegnet.errors import InputError
 from qeegnet.inference.decoder import Decoder
 from qeegnet.inference.inputs import adjusted
-from qeegnet.inference.loading import load
+from qeegnet.inference.loading import open_checkpoints
 from qeegnet.kernels import plain_torch
 from qeegnet.messages import waiting
 from qeegnet.runs.settings import RunSettings
@@ -61,13 +61,18 @@ def open_decoder(checkpoints: Sequence[str], pairs: Pairs, allow_code: bool) -> 
     changes = nest(pairs, RunSettings)
     model = changes.get("model", {})
     parts = {name: model[name] for name in ("backbone", "network") if name in model}
-    others = set(changes) - {"data", "device", "model"} | {f"model.{name}" for name in model.keys() - {"head", *parts}}
+    others = set(changes) - {"data", "device", "model"} | {
+        f"model.{name}" for name in model.keys() - {"head", "circuits", *parts}
+    }
     if others:
         raise InputError(
-            f"{min(others)} is no setting of prediction, which takes `device` and some under `data` and `model.head`."
+            f"{min(others)} is no setting of prediction, which takes `device` and some under `data`, "
+            "`model.circuits` and `model.head`."
         )
     with waiting("Loading the model"):
-        decoder = load(checkpoints, changes.get("device", "cpu"), allow_code, **parts, **model.get("head", {}))
+        head, device = dict(model.get("head", {})), changes.get("device", "cpu")
+        again = parts | {"code": head.pop("code", None)}
+        decoder = open_checkpoints(checkpoints, device, allow_code, again, model.get("circuits", {}), head)
     if (n_models := len(getattr(decoder, "members", ()))) > 1:
         log.info("Averaging the probabilities of %d models. To use one, name its best.ckpt.", n_models)
     return decoder, changes.get("data", {})
@@ -95,7 +100,9 @@ def predict(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) 
     require_replaceable(output, "a table of predictions", _is_prediction_table)
     decoder, files, settings = _open(paths, pairs, allow_code)
     size, tally = sum(Path(name).stat().st_size for name in files if Path(name).is_file()), Tally()
-    quick = size * len(getattr(decoder, "members", [1])) < _QUICK_IN_PLAIN_TORCH and decoder.model.head.n_qubits <= 8
+    quick = size * len(getattr(decoder, "members", [1])) < _QUICK_IN_PLAIN_TORCH and all(
+        layer.n_qubits <= 8 for layer in decoder._predictor.circuits.values()
+    )
     columns = set[str]()
     with (
         tempfile.TemporaryFile("w+") as pending,

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from qeegnet import InputError, load, train
-from qeegnet.models.controls import CONTROLS
 from qeegnet.models.network import Network
 from qeegnet.models.shape import Shape
+from qeegnet.quantum.controls import CONTROLS
 from qeegnet.quantum.family import ANSAETZE, ENCODINGS, READOUTS
 from qeegnet.runs.settings import compose
 from qeegnet.settings.presets import preset_names

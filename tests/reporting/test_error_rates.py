@@ -1,5 +1,7 @@
 """The tests keep their error rates on null studies, and find what is planted."""
 
+import os
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,9 +17,11 @@ def _fewest_shuffles(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", sorted(DESIGNS))  # the cohorts first, as they take longest
-def test_400_null_studies_rarely_declare_a_difference_and_their_intervals_cover(design):
-    for question, rates in error_rates(design, 400).items():
-        assert rates.declared <= 0.075 and not rates.covered < 0.92, question
+def test_many_null_studies_rarely_declare_a_difference_and_their_intervals_cover(design):
+    n_studies = int(os.environ.get("QEEGNET_TEST_STUDIES", 400))
+    error = (0.05 * 0.95 / n_studies) ** 0.5  # of a rate of 5%
+    for question, rates in error_rates(design, n_studies).items():
+        assert rates.declared <= 0.05 + 2.3 * error and not rates.covered < 0.95 - 2.76 * error, question
         assert rates.judged > 0.99 or (design == "fixed_one_seed" and question != "noise against guessing")
 
 

@@ -37,7 +37,7 @@ class NetworkWithPaths(Network):
 
     def forward(self, x: Tensor) -> Tensor:
         logits = super().forward(x)
-        if self.training:
+        if self.training or "class_offsets" not in self._buffers:  # or it is still being built
             return logits
         return self.settings.paths.network * logits + self.path_logits(x).sum(1) + self.class_offsets
 

@@ -1,8 +1,9 @@
 """Feature pipelines as a kind of model: features, and a classifier that is fitted in one go."""
 
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from sklearn.pipeline import Pipeline
 from qeegnet.data.splitting.cases import Inputs
 from qeegnet.errors import ForeignError, InputError, foreign_call, suggest
 from qeegnet.features.agate import agate_circuit
+from qeegnet.models.circuits import Census
 from qeegnet.models.contract import Misfit, Model, Weights
-from qeegnet.models.controls import words_for
 from qeegnet.models.heads import HeadSettings
 from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES
 from qeegnet.models.pipelines.settings import PipelineSettings
 from qeegnet.models.shape import Shape
 from qeegnet.quantum import CircuitLayer
+from qeegnet.quantum.controls import words_for
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.family import EXECUTION, describe
 from qeegnet.schema import Idle
@@ -63,6 +65,7 @@ class PipelineModel(Model):
         group, _, name = setting.partition(".")
         if group != "model":
             return setting == "transfer.trials" or group not in ("recipe", "transfer", "init_from")
+        name = re.sub(r"^circuits\.", "head.", name)  # `ModelSettings` has moved its value there
         read = {*_READ_BY_ALL, *self.features.reads, *self.classifier.reads}
         if self.has_circuit:
             read.add("head.control")
@@ -73,9 +76,9 @@ class PipelineModel(Model):
     def refusal_of(self, setting: str) -> str | None:
         if setting.startswith(("transfer.", "init_from")):
             return f"A pipeline cannot be pre-trained or fine-tuned in this way. Drop {setting}."
-        if setting in ("model.network", "model.head.code"):
+        if setting in ("model.network", "model.head.code", "recipe.circuit_lr"):
             return f"{setting} has no effect on a pipeline. Drop it, or choose a network such as model=qeegnet."
-        if setting.removeprefix("model.head.") in EXECUTION:
+        if setting.startswith("model.circuits.") or setting.removeprefix("model.head.") in EXECUTION:
             return f"{setting} has no effect: of the pipelines, only the VQC runs on other back ends."
         return None
 
@@ -105,10 +108,10 @@ class PipelineModel(Model):
         content = skops.io.dumps(weights["pipeline"], compression=zipfile.ZIP_DEFLATED, compresslevel=1)
         return {"pipeline": torch.frombuffer(bytearray(content), dtype=torch.uint8)}
 
-    def controls(self) -> dict[str, Mapping[str, Any]]:
+    def controls(self, census: Census | None = None, only: Sequence[str] | None = None) -> dict[str, Mapping[str, Any]]:
         """A pipeline's controls keep its features."""
         settings, head = self.settings, self.settings.head
-        if not self.has_circuit or head.control != "none":
+        if not self.has_circuit or head.control != "none" or only:
             return {}
         unentangled = {"head": head.with_changes(control="no_entanglement")}
         if settings.features == "agate":
@@ -141,7 +144,7 @@ class PipelineModel(Model):
             return "always answers the commonest class"
         return f"features {self.settings.features}, classifier {self.settings.classifier}"
 
-    def summary(self) -> str:
+    def summary(self, census: Census | None = None) -> str:
         if self.is_baseline:
             return "It always answers the class that was most frequent in training."
         text = f"Its features are {self.features.words}. Its classifier is {self.classifier.words}."
@@ -210,8 +213,8 @@ class PipelinePredictor:
         self.fixed, self.pipeline = fixed, pipeline
 
     @property
-    def circuits(self) -> list[CircuitLayer]:
-        return [self.pipeline[-1].layer()] if hasattr(self.pipeline[-1], "layer") else []
+    def circuits(self) -> dict[str, CircuitLayer]:
+        return {"classifier": self.pipeline[-1].layer()} if hasattr(self.pipeline[-1], "layer") else {}
 
     def embed(self, inputs: Inputs) -> np.ndarray:
         features = self.fixed.transform(inputs)

@@ -21,6 +21,7 @@ class AsWritten:
     """A back end or shots in the settings take the place of those of the user's QNode."""
 
     def __init__(self, loaded: Loaded, settings: CircuitSettings) -> None:
+        self.loaded = loaded
         self.source, self.call = source, call = loaded.source, loaded.call
         node, tape = source.qnode, apart(lambda: call.tape(source))
         if settings.gate_noise or settings.readout_error:

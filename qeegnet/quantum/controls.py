@@ -1,12 +1,12 @@
-"""Controls: each takes one thing from a circuit, and keeps the backbone and the bottleneck."""
+"""Controls: each takes one thing from a circuit layer, and keeps its widths."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from qeegnet.quantum import QuantumLayer
+from qeegnet.quantum.layer import CircuitLayer
 
 
 class BandedLayer(nn.Module):
@@ -29,39 +29,41 @@ class BandedLayer(nn.Module):
         return torch.tanh(inputs @ matrix.view(self.shape))
 
 
-def classical(layer: Any) -> nn.Module:
+def classical(layer: CircuitLayer) -> nn.Module:
     """The circuit's widths and range, and about its number of weights, but enough to reach every input and output."""
     n_inputs, n_outputs, budget = layer.n_inputs, layer.n_outputs, sum(p.numel() for p in layer.parameters())
     layers = [BandedLayer(n_inputs, n_outputs, min(max(budget, n_inputs, n_outputs), n_inputs * n_outputs))]
     while (budget := budget - len(layers[0].weight)) >= n_inputs:
         layers.insert(0, BandedLayer(n_inputs, n_inputs, min(budget, n_inputs**2)))
-    return nn.Sequential(*layers)
+    return layer.in_its_place(nn.Sequential(*layers))
 
 
-def no_entanglement(layer: Any) -> nn.Module:
-    """A built-in circuit has been built with none."""
-    return layer if isinstance(layer, QuantumLayer) else layer.without_entanglement()
+def no_circuit(layer: CircuitLayer) -> nn.Module:
+    """The smallest linear map that fits."""
+    is_square = layer.n_inputs == layer.n_outputs
+    return layer.in_its_place(nn.Identity() if is_square else nn.Linear(layer.n_inputs, layer.n_outputs, bias=False))
 
 
-def frozen(layer: Any) -> nn.Module:
-    """The circuit's angles keep their random values, and a trainable observable stays Z."""
-    layer.weight.requires_grad_(False)
-    if getattr(layer, "observable", None) is not None:
-        layer.observable.requires_grad_(False)
-    return layer
+def frozen(layer: CircuitLayer) -> nn.Module:
+    """The circuit's angles keep their values, and a trainable observable stays Z."""
+    return layer.requires_grad_(False)
 
 
 class Control(NamedTuple):
-    replace: Callable[[Any], nn.Module]  # from the circuit's layer to what stands in its place
+    replace: Callable[[CircuitLayer], nn.Module]  # from the circuit's layer to what stands in its place
     words: str  # for that
     keeps_circuit: bool
 
 
 CONTROLS = {
-    "no_entanglement": Control(no_entanglement, "the same circuit, without the gates that couple its qubits", True),
+    "no_entanglement": Control(
+        lambda layer: layer.without_entanglement(), "the same circuit, without the gates that couple its qubits", True
+    ),
     "frozen": Control(frozen, "the same circuit, with its angles left random and never trained", True),
     "classical": Control(classical, "a classical layer with about as many weights", False),
-    "no_circuit": Control(lambda layer: nn.Identity(), "nothing: its inputs pass straight on", False),
+    "no_circuit": Control(
+        no_circuit, "nothing: its inputs pass straight on, through a linear map if its widths differ", False
+    ),
 }
 
 

@@ -1,0 +1,141 @@
+"""PennyLane's TorchLayer as one of our circuit layers, so that controls, noise and drawings reach it."""
+
+import logging
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pennylane as qml
+import torch
+from torch import Tensor, nn
+
+from qeegnet.errors import InputError
+from qeegnet.precision import in_full_precision
+from qeegnet.quantum.family import CircuitSettings
+from qeegnet.quantum.importing.compiler import apart
+from qeegnet.quantum.importing.kinds import source_of
+from qeegnet.quantum.importing.loading import Loaded, load
+from qeegnet.quantum.layer import CircuitLayer
+from qeegnet.quantum.torch_layer import Memory, TorchLayer, arranged
+
+log = logging.getLogger("qeegnet")
+
+_AS_COLUMNS = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP, qml.measurements.ProbabilityMP)
+
+
+class _Reading(NamedTuple):
+    """What became of a QNode for inputs of one width."""
+
+    loaded: Loaded | None
+    layout: Any = None  # see `arranged`
+    obstacle: str | None = None  # why nothing was loaded
+
+
+class AdoptedLayer(CircuitLayer, TorchLayer):
+    """What a TorchLayer becomes in place. It keeps its parameters, their names, its hooks and its outputs' shapes.
+
+    A TorchLayer does not say how many inputs it takes. So the QNode is read at the first call, and again whenever the
+    width or the variables that it reads have changed.
+    """
+
+    qnode: Any
+    _reading: _Reading | None
+
+    @classmethod
+    def adopt(cls, layer: Any) -> None:
+        layer.__class__ = cls
+        layer._begin(CircuitSettings())
+        layer._memory, layer._reading, layer._lacks_entanglement = Memory(), None, False
+
+    @property
+    def weight_names(self) -> list[str]:
+        return list(self.qnode_weights)
+
+    @property
+    def is_read(self) -> bool:
+        return self._reading is not None
+
+    @property
+    def obstacle(self) -> str | None:
+        return (self._reading or self.read()).obstacle
+
+    def read(self, width: int | None = None, device: torch.device | None = None) -> _Reading:
+        """With no `width`, it takes one that fills the circuit's embedding."""
+        if (version := self._memory.version_for(self.qnode)) is None:  # it is no longer worth compiling
+            is_current = self._reading and self._reading.loaded and self.engine is None and self.n_inputs == width
+            reading = self._reading if is_current and self._reading else self._load(width, may_compile=False)
+        else:
+            reading = version.ready.get((width,)) or version.ready.setdefault((width,), self._load(width))
+        if reading is not self._reading:
+            if loaded := reading.loaded:
+                apart(lambda: self._take_reading(loaded, device or self.all_weights().device))
+            elif self.rewrites:
+                raise InputError(f"{self.qnode.func.__name__} cannot be rewritten, because {reading.obstacle}.")
+            self._reading = reading
+        return reading
+
+    def _load(self, width: int | None, may_compile: bool = True) -> _Reading:
+        source = source_of(self, self.settings)
+        source = replace(source, n_inputs=width)
+        try:
+            loaded = load(source, 1, may_widen=True)
+        except InputError as error:
+            return _Reading(None, obstacle=f"we cannot call it as you do: {str(error).partition('. ')[0]}")
+        rows = torch.linspace(0.1, 0.9, loaded.call.n_inputs, dtype=loaded.call.dtype)
+        weights = torch.linspace(0.1, 0.9, source.n_weights, dtype=loaded.call.dtype)
+        tape, returned = apart(lambda: source.tape(rows.repeat(3, 1) if loaded.call.batched else rows, weights))
+        if not all(isinstance(measurement, _AS_COLUMNS) for measurement in tape.measurements):
+            return _Reading(None, obstacle="it returns states or samples. Return expectations or probabilities")
+        if not may_compile:
+            loaded = loaded._replace(description=None, obstacle="variables that it reads keep changing")
+        is_scalar = isinstance(returned, _AS_COLUMNS[:2])
+        return _Reading(loaded, None if is_scalar else (1,) * len(returned) if isinstance(returned, tuple) else [])
+
+    def _take_reading(self, loaded: Loaded, device: torch.device) -> None:
+        self._take(loaded.description or loaded)
+        if self._lacks_entanglement:
+            self.without_entanglement()
+        if self.engine is not None:
+            self.engine.to(device)
+
+    def without_entanglement(self) -> "AdoptedLayer":
+        self._lacks_entanglement = True
+        return super().without_entanglement()
+
+    def in_its_place(self, module: nn.Module) -> nn.Module:
+        assert self._reading is not None
+        return super().in_its_place(_Arranged(module, self._reading.layout, self.name))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        reading = self._read_for(inputs)
+        if reading.loaded is None:
+            return self._on_pennylane(inputs, {name: self._weight(name) for name in self.qnode_weights})
+        run = self.stand_in or self.runner
+        settings = self.training_settings if self.training else self.settings
+        outputs = in_full_precision(run, self._rows(inputs), self.all_weights().to(inputs), settings)
+        return arranged(outputs, reading.layout, inputs)
+
+    def _read_for(self, inputs: Tensor) -> _Reading:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(AdoptedLayer._read_for)(self, inputs)
+        if not (inputs.ndim and inputs.is_floating_point()):
+            self._reading = _Reading(None, obstacle="its inputs are no vectors of real numbers")
+            return self._reading
+        return self.read(int(inputs.shape[-1]), inputs.device)
+
+
+class _Arranged(nn.Module):
+    """A control that gives its outputs in the shape of the TorchLayer that it replaces."""
+
+    n_inputs: int
+
+    def __init__(self, module: nn.Module, layout: Any, name: str) -> None:
+        super().__init__()
+        self.module, self.layout, self.name = module, layout, name
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if inputs.shape[-1] != self.n_inputs:
+            raise InputError(
+                f"The control of {self.name} was made for {self.n_inputs} inputs, and gets {inputs.shape[-1]}. "
+                "Give with_control an `example` of the network's input, from which it learns the widths."
+            )
+        return arranged(self.module(inputs.reshape(-1, self.n_inputs)), self.layout, inputs)
