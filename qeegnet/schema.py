@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from enum import Flag, auto
 from types import NoneType, UnionType
@@ -73,6 +73,13 @@ class Idle(NamedTuple):
 
     sentence: str
     asks_for_work: bool = False  # as a circuit, a device or fine-tuning does; others only tune a part that is absent
+
+
+class OnlyWith:
+    """In a field's annotation: the field tunes something that the other settings of its group must switch on."""
+
+    def __init__(self, words: str, holds: Callable[[Any], object]) -> None:
+        self.words, self.holds = words, holds
 
 
 def settle(idle: Iterable[Idle]) -> list[str]:
@@ -149,6 +156,16 @@ class Settings(BaseModel):
     def overruled_by(cls, changes: Mapping[str, Any], values: Mapping[str, Any]) -> Overruled | None:
         """For a group whose settings can exclude each other: those of `values` that the latest `changes` rule out."""
         return None
+
+    def switched_off(self, given: Collection[str], prefix: str = "") -> Iterator[Idle]:
+        """Those of the `given` settings whose `OnlyWith` does not hold."""
+        for name, field in type(self).model_fields.items():
+            named = [one for one in given if f"{one}.".startswith(f"{prefix}{name}.")]
+            for need in field.metadata:
+                if isinstance(need, OnlyWith) and not need.holds(self):
+                    yield from (Idle(f"{one} has no effect without {need.words}.") for one in named)
+            if named and isinstance(group := getattr(self, name), Settings):
+                yield from group.switched_off(named, f"{prefix}{name}.")
 
     def with_absolute_paths(self) -> Self:
         """A copy whose paths hold in any working folder."""

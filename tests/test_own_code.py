@@ -11,6 +11,7 @@ import torch
 
 from qeegnet import EEGModule, InputError, load, train
 from qeegnet.own_code import Code, as_reference, resolve, using
+from qeegnet.own_code.text import text_of
 from tests.recordings import files, write_npz
 
 MINE = """
@@ -174,3 +175,25 @@ def test_a_pipeline_whose_settings_name_a_head_opens_without_it(stored):
     torch.save(content, "a.ckpt")
     load("a.ckpt").save("b.ckpt")
     assert load("b.ckpt").predict(write_npz()).shape == (40,)
+
+
+@pytest.mark.parametrize(
+    ("text", "other"),
+    [
+        (
+            "import os, sys\nsys.path.insert(0, os.path.join(os.path.dirname(__file__), 'src'))\nfrom far import K\n",
+            "K = {}",
+        ),
+        ("K = dict()\ndef register(f):\n    K[f.__name__] = f\n@register\ndef gain():\n    return {}\n", ""),
+        ("K = dict()\ndef setup(k):\n    K['k'] = k\nsetup({})\n", ""),
+        ("K = 0\ndef setup(k):\n    global K\n    K = k\ndef start():\n    setup({})\nstart()\n", ""),
+        ("from near import K\nK.update(k={})\n", ""),
+    ],
+)
+def test_an_edit_is_noticed_where_it_acts_from_a_distance(text, other):
+    digests = []
+    for value in (1, 22):
+        write("p/near.py", "K = {}"), write("p/src/far.py", other.format(value))
+        write("p/m.py", f"{text.format(value)}def part():\n    return K\n")
+        digests.append(text_of(Path("p/m.py").absolute(), "part").digest)
+    assert digests[0] != digests[1]

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from qeegnet.data.units import spell_unit
-from qeegnet.schema import Role, Settings
+from qeegnet.schema import OnlyWith, Role, Settings
 
 Names = Annotated[list[str], Field(min_length=1)]
 Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
@@ -125,8 +125,10 @@ class DataSettings(Settings):
     window: Annotated[Duration | None, Role.CUT | Role.TIMED] = Field(
         None, title="windows of {} s", description="seconds of consecutive windows, in each trial or recording"
     )
-    stride: Annotated[Duration | None, Role.CUT | Role.TIMED] = Field(
-        None, title="a window every {} s", description="seconds from one window to the next; default: their length"
+    stride: Annotated[Duration | None, Role.CUT | Role.TIMED, OnlyWith("data.window", lambda data: data.window)] = (
+        Field(
+            None, title="a window every {} s", description="seconds from one window to the next; default: their length"
+        )
     )
     unit: Annotated[Literal["trial", "subject"], Role.CASES] = Field(
         "trial", description="what a label and a prediction are about: `trial` or `subject`"

@@ -6,14 +6,16 @@ from pydantic import Field
 
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.own_code import Code, code_in
-from qeegnet.schema import Role, Settings
+from qeegnet.schema import OnlyWith, Role, Settings
 from qeegnet.training.datasets import DatasetSettings
 from qeegnet.training.recipe import RecipeSettings
 
 
 class TransferSettings(Settings):
     pretrain: bool = Field(False, description="learn from the other subjects first, then from the fold's own")
-    pretrain_epochs: int = Field(40, ge=1, description="passes over the other subjects' trials")
+    pretrain_epochs: Annotated[int, OnlyWith("transfer.pretrain", lambda transfer: transfer.pretrain)] = Field(
+        40, ge=1, description="passes over the other subjects' trials"
+    )
     trials: int | None = Field(
         None, ge=0, description="use only this many of a fold's trials to train and validate, the earliest"
     )

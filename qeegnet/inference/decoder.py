@@ -22,6 +22,7 @@ from qeegnet.quantum import CircuitLayer
 from qeegnet.quantum.remote import is_remote
 from qeegnet.stored.checkpoint import Checkpoint, is_checkpoint
 from qeegnet.stored.probe import probe
+from qeegnet.stored.results import is_fold_folder
 
 Method = Literal["predict_proba", "embed"]  # of a Predictor
 
@@ -196,8 +197,11 @@ class Decoder:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to the file `path` as a checkpoint, for `qeegnet.load`."""
-        require_replaceable(Path(path).expanduser(), "a checkpoint", is_checkpoint)
-        self._as_it_is().save(Path(path).expanduser())
+        target = Path(path).expanduser()
+        require_replaceable(target, "a checkpoint", is_checkpoint)
+        if target.name in ("best.ckpt", "last.ckpt", "validated.ckpt") and is_fold_folder(target.resolve().parent):
+            raise InputError(f"{target} belongs to a run, whose results rest on it. Name another file to write.")
+        self._as_it_is().save(target)
 
     def export(self, path: str | os.PathLike[str], format: str | None = None) -> list[Path]:
         """Write the network as ONNX, or its circuits as OpenQASM 2.0.

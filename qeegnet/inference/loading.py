@@ -115,7 +115,8 @@ def _require_same_answers(network: nn.Module, checkpoint: Checkpoint, path: Path
     problem = f"The network that {path} describes does not answer as the one that was saved."
     if not named_again:
         raise InputError(
-            f"{problem} A hook, or a subclass of EEGModule with its own `forward`, is no part of a checkpoint: move "
+            f"{problem} If you have edited code or a file that it reads, restore that. "
+            "A hook, or a subclass of EEGModule with its own `forward`, is no part of a checkpoint: move "
             "that into a torch module and train it as `model`, or open the file with that subclass."
         )
     log.warning("%s Was your part built with other arguments?", problem)

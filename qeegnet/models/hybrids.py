@@ -53,7 +53,7 @@ class HQTCN(nn.Module):
         n_rounds: int = 2,
         kernel_size: int = 12,
         dilation: int = 3,
-        stride: int = 12,
+        stride: int = 8,
         n_segments: int = 4,
         dropout: float = 0.0,
     ) -> None:

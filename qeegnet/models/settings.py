@@ -37,11 +37,11 @@ class ModelSettings(PipelineSettings, NetworkSettings, _Preset):
             return values
         circuits = CircuitsSettings.parse(values["circuits"], "model.circuits.")
         moved = circuits.running() | ({} if circuits.control == "none" else {"control": circuits.control})
-        return values | {"head": {**values.get("head", {}), **moved}, "circuits": {}} if moved else values
+        return values | {"head": {**values.get("head", {}), **moved}} if moved else values
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.circuits.control != "none" and self.head.control != "none":
+        if self.circuits.control != "none" and self.head.control != "none" and not self.classifier:
             raise ValueError("model.circuits.control replaces the head's circuit too. Drop model.head.control.")
         if self.circuits.controlled and self.circuits.control == "none":
             raise ValueError("model.circuits.controlled limits a control. Add model.circuits.control, or drop it.")

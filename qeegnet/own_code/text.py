@@ -1,12 +1,14 @@
 """The text that one name in a Python file rests on, to tell when the user has edited it. Nothing here runs that code.
 
 It is the name's definition, the other definitions in the file that it uses, and those that they take from the files
-beside it. Modules of the user's packages count whole. Comments, docstrings, layout and the rest of a script do not.
+beside it. Modules of the user's packages count whole, and so do calls at the top of a file that may change what those
+definitions read, as a registry's decorator does. Comments, docstrings, layout and the rest of a script do not.
 """
 
 import ast
 import hashlib
 import importlib.util
+import os
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
@@ -18,7 +20,7 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
 class Text(NamedTuple):
-    digest: str  # a hash of the definitions, followed by one of the packages' modules if there are any
+    digest: str  # a hash of the definitions, followed by one of all else that they may rest on, if any
     files: frozenset[Path]
 
 
@@ -28,10 +30,11 @@ def text_of(path: Path, name: str) -> Text | None:
     packaged: list[Path] = []
     try:
         digest = short_hash(_texts(path, {name}, visited, packaged))
+        effects = [text for file in sorted({path, *dict(visited)}) for text in _side_effects(file, packaged)]
         modules = _with_their_imports(packaged)
     except (OSError, SyntaxError, ValueError):
         return None
-    digest += short_hash(sorted(modules.values())) if modules else ""
+    digest += short_hash(sorted([*modules.values(), *effects])) if modules or effects else ""
     return Text(digest, frozenset({path, *modules, *(file for file, _ in visited)}))
 
 
@@ -52,6 +55,55 @@ def _texts(path: Path, names: set[str] | None, visited: set[tuple[Path, str]], p
             if (key := (neighbour, str(imported and sorted(imported)))) not in visited:
                 visited.add(key)
                 yield from _texts(neighbour, imported, visited, packaged)
+
+
+def _side_effects(path: Path, packaged: list[Path]) -> Iterator[str]:
+    """The statements that, on import, call the user's own functions or objects for their effect, with what they use."""
+    statements = _parsed(path.read_bytes()).body
+    own: set[str] = set()
+    for statement in statements:
+        is_import = isinstance(statement, ast.Import | ast.ImportFrom)
+        if any(_imported_files(statement, path)) if is_import else _has_effects(statement, statements):
+            own |= _defined(statement)
+    acting = [statement for statement in statements if _called_for_effect(statement) & own]
+    for statement in [*acting, *_needed(statements, set[str]().union(*map(_used, acting)))] if acting else ():
+        packaged += _imported_files(statement, path)
+        yield ast.unparse(statement)
+
+
+def _has_effects(statement: ast.stmt, statements: list[ast.stmt]) -> bool:
+    """Whether it defines a function that, with those it uses, may change a variable of the file."""
+    if not isinstance(statement, ast.FunctionDef):
+        return False
+    for function in _needed(statements, {statement.name}):
+        outside = _used(function) | {
+            n for node in ast.walk(function) if isinstance(node, ast.Global) for n in node.names
+        }
+        for node in ast.walk(function) if isinstance(function, ast.FunctionDef) else ():
+            is_stored = isinstance(node, ast.Subscript | ast.Attribute) and isinstance(node.ctx, ast.Store)
+            if isinstance(node, ast.Global) or (_used(node) if is_stored else _mutated(node)) & outside & _variables(
+                statements
+            ):
+                return True
+    return False
+
+
+def _variables(statements: list[ast.stmt]) -> set[str]:
+    return set[str]().union(*(_defined(one) for one in statements if not isinstance(one, ast.Import | ast.FunctionDef)))
+
+
+def _called_for_effect(statement: ast.AST) -> set[str]:
+    """The names that it calls when the file is imported, as a statement or as a decorator."""
+    match statement:
+        case ast.Expr(value=ast.Call(func=function)):
+            return _used(function)
+        case ast.FunctionDef(decorator_list=decorators) | ast.ClassDef(decorator_list=decorators):
+            return set[str]().union(*map(_used, decorators))
+        case ast.If(test=test) if "__name__" in _used(test):
+            return set()
+        case ast.If() | ast.For() | ast.While() | ast.With() | ast.Try():
+            return set[str]().union(*map(_called_for_effect, ast.iter_child_nodes(statement)))
+    return set()
 
 
 def _with_their_imports(files: list[Path]) -> dict[Path, str]:
@@ -136,6 +188,14 @@ def _imported_neighbours(statement: ast.stmt, folder: Path) -> Iterator[tuple[Pa
 def _imported_files(code: ast.AST, path: Path) -> Iterator[Path]:
     """The user's files that the imports in this code, of the file at `path`, would run."""
     for node in ast.walk(code):
+        if (
+            isinstance(node, ast.Import | ast.ImportFrom)
+            and not getattr(node, "level", 0)
+            and "qeegnet" not in ast.unparse(node)
+        ):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for folder in _added_to_the_path(path):
+                yield from (file for alias in node.names for file in _files_below(folder, prefix + alias.name))
         if isinstance(node, ast.Import):
             for alias in node.names:
                 yield from module_files(alias.name, path.parent)
@@ -146,6 +206,21 @@ def _imported_files(code: ast.AST, path: Path) -> Iterator[Path]:
                     yield from _files_below(path.parents[node.level - 1], name, is_package=not node.module)
                 else:
                     yield from module_files(name, path.parent)
+
+
+def _added_to_the_path(path: Path) -> list[Path]:
+    """The folders that the file may put on `sys.path`: those above it, and those that its text names from there."""
+    statements = _parsed(source).body if b"sys.path" in (source := path.read_bytes()) else []
+    adding = [statement for statement in statements if "sys.path" in ast.unparse(statement)]
+    if not adding:
+        return []
+    nodes = [
+        node for one in adding + _needed(statements, set[str]().union(*map(_used, adding))) for node in ast.walk(one)
+    ]
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    named = [Path(), *map(Path, texts), *(Path(a, b) for a in texts for b in texts)]
+    folders = {os.path.normpath(anchor / part) for anchor in path.parents[:3] for part in named}
+    return [Path(folder) for folder in sorted(folders) if os.path.isdir(folder)]
 
 
 def module_files(name: str, folder: Path | None = None) -> list[Path]:

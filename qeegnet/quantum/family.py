@@ -13,7 +13,7 @@ from qeegnet.errors import InputError
 from qeegnet.quantum.circuit import Angle, Circuit, Gate, pauli_rotation
 from qeegnet.quantum.description import Description, Measurement
 from qeegnet.quantum.formulas import Formulas, Term, Value, apply
-from qeegnet.schema import Role, Settings, one_of
+from qeegnet.schema import OnlyWith, Role, Settings, one_of
 
 Wires = tuple[int, ...]
 MOST_GATES = 200_000
@@ -113,6 +113,10 @@ OWN_ENGINES = ("auto", "torch")
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 
+def _for_encodings(*names: str) -> OnlyWith:
+    return OnlyWith(f"the encoding {' or '.join(names)}", lambda circuit: circuit.encoding in names)
+
+
 class CircuitSettings(Settings):
     n_qubits: Annotated[int, Role.HEADLINE] = Field(
         4, ge=1, le=200, title="qubits", description="qubits of the circuit"
@@ -130,11 +134,13 @@ class CircuitSettings(Settings):
     )
     squash: Literal["none", "tanh", "arctan"] = Field("none", description="`tanh` or `arctan` bounds inputs to +-pi/2")
     scale_inputs: bool = Field(False, description="give each input a trainable factor")
-    map_repeats: int = Field(2, ge=1, le=100, description="`z`, `zz`, `pauli`: repetitions of the encoding")
-    map_entanglement: Annotated[str, one_of(ENTANGLEMENTS)] = Field(
+    map_repeats: Annotated[int, _for_encodings("z", "zz", "pauli")] = Field(
+        2, ge=1, le=100, description="`z`, `zz`, `pauli`: repetitions of the encoding"
+    )
+    map_entanglement: Annotated[str, one_of(ENTANGLEMENTS), _for_encodings("zz", "pauli")] = Field(
         "full", description="`zz`, `pauli`: the coupled wires"
     )
-    paulis: list[Annotated[str, Field(pattern="^[XYZ]{1,3}$")]] = Field(
+    paulis: Annotated[list[Annotated[str, Field(pattern="^[XYZ]{1,3}$")]], _for_encodings("pauli")] = Field(
         ["Z", "XX", "YY", "ZZ"], min_length=1, description="`pauli`: its strings"
     )
     ansatz: Annotated[str, one_of(ANSAETZE), Role.HEADLINE] = Field(

@@ -13,7 +13,7 @@ from qeegnet.fitting.settings import FitSettings
 from qeegnet.fitting.transfer import inherit, overruled_by_start
 from qeegnet.messages import waiting
 from qeegnet.models.settings import model_for, unread
-from qeegnet.schema import Idle, Role, Settings, settle
+from qeegnet.schema import Idle, OnlyWith, Role, Settings, settle
 from qeegnet.settings.request import Request
 from qeegnet.settings.values import flatten
 from qeegnet.stored.results import is_run_folder
@@ -61,7 +61,9 @@ class RunSettings(FitSettings):
         description="folds at once; default `auto`: as many as the cores or GPUs hold, if it pays",
     )
     executor: Literal["local", "slurm"] = Field("local", description="`local` or `slurm`")
-    slurm: SlurmSettings = Field(default_factory=SlurmSettings)
+    slurm: Annotated[SlurmSettings, OnlyWith("executor=slurm", lambda run: run.executor == "slurm")] = Field(
+        default_factory=SlurmSettings
+    )
     report: bool = Field(True, description="write `report.html`")
     wandb: WandbSettings = Field(default_factory=WandbSettings)
 
@@ -142,6 +144,7 @@ def resolve_settings(
     model = model_for(settings.model)
     given = [name for name in request.changes() if name not in for_others]
     idle = [*unread(settings.model, given), *overruled_by_start(asked.model, settings.model, request.names())]
+    idle += settings.switched_off([name for name in given if model.reads(name)])
     if not settings.init_from:
         idle += model.idle_settings()
     if model.reads("recipe"):

@@ -241,6 +241,8 @@ def running_as(
             raise InputError(why)
     if kind.learns_in_epochs:
         circuits = circuits.running_as({name: value for name, value in every.items() if name in EXECUTION})
+    else:
+        circuits = type(circuits)()  # a pipeline's head has these values already
     return model.with_changes(head=head, circuits=circuits)
 
 

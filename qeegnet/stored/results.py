@@ -238,3 +238,7 @@ def write_findings(folder: Path, findings: dict[str, Any]) -> None:
 def read_findings(folder: Path) -> dict[str, Any]:
     """Empty for all folds but a run's first."""
     return read_record(folder / "circuits.json")["circuits"] if (folder / "circuits.json").exists() else {}
+
+
+def is_fold_folder(folder: Path) -> bool:
+    return folder.parent.name == "folds" and is_run_folder(folder.parent.parent)

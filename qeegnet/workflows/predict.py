@@ -97,7 +97,7 @@ def _open(paths: Sequence[str], pairs: Pairs, allow_code: bool) -> tuple[Decoder
 def predict(paths: Sequence[str], output: Path, pairs: Pairs, allow_code: bool) -> Tally:
     """Write the prediction table. Rows wait on disk, as a later file may bring a column that the first lacks."""
     _require_no_input(output, paths)
-    require_replaceable(output, "a table of predictions", _is_prediction_table)
+    require_replaceable(output, "a table of predictions that this command wrote", _is_prediction_table)
     decoder, files, settings = _open(paths, pairs, allow_code)
     size, tally = sum(Path(name).stat().st_size for name in files if Path(name).is_file()), Tally()
     quick = size * len(getattr(decoder, "members", [1])) < _QUICK_IN_PLAIN_TORCH and all(

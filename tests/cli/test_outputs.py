@@ -56,3 +56,9 @@ def test_a_decoder_replaces_only_a_checkpoint_or_its_own_export(aligned):
         Path(name).unlink()
         write(name)
         write(name)
+
+
+def test_a_decoder_does_not_replace_a_folds_own_checkpoint():
+    path = train(*files(write_npz(), "model=majority")).to_frame().checkpoint[0]
+    with pytest.raises(InputError, match="belongs to a run"):
+        load(path).save(path)

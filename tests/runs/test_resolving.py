@@ -78,3 +78,11 @@ def test_a_new_feature_is_one_definition_and_one_line(monkeypatch):
     monkeypatch.setitem(FEATURES, "new", Features("each channel's statistics, anew", lambda *_: TimeStatistics()))
     results = train(*files(write_npz(), "model=tangent_lr", "model.features=new", "report=true", "out=run"))
     assert results["complete"] and "statistics, anew" in Path("run/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "word", ["data.stride=0.5", "transfer.pretrain_epochs=3", "model.head.map_repeats=3", "slurm.minutes=5"]
+)
+def test_a_setting_that_tunes_what_is_switched_off_gets_a_note(caplog, word):
+    resolve_settings(run_request([word]))
+    assert f"{word.partition('=')[0]} has no effect without" in caplog.text

@@ -65,7 +65,7 @@ class PipelineModel(Model):
         group, _, name = setting.partition(".")
         if group != "model":
             return setting == "transfer.trials" or group not in ("recipe", "transfer", "init_from")
-        name = re.sub(r"^circuits\.", "head.", name)  # `ModelSettings` has moved its value there
+        name = re.sub(r"^circuits\.", "head.", name)  # `ModelSettings` has copied its value there
         read = {*_READ_BY_ALL, *self.features.reads, *self.classifier.reads}
         if self.has_circuit:
             read.add("head.control")
