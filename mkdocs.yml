@@ -67,6 +67,7 @@ nav:
   - Models:
       - model.md
       - circuits.md
+      - hybrids.md
       - own-circuits.md
       - own-parts.md
       - backends.md

@@ -20,7 +20,7 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
 class Text(NamedTuple):
-    digest: str  # a hash of the definitions, followed by one of all else that they may rest on, if any
+    digest: str  # a hash of the definitions, followed by one of all else that they may rest on
     files: frozenset[Path]
 
 
@@ -34,7 +34,7 @@ def text_of(path: Path, name: str) -> Text | None:
         modules = _with_their_imports(packaged)
     except (OSError, SyntaxError, ValueError):
         return None
-    digest += short_hash(sorted([*modules.values(), *effects])) if modules or effects else ""
+    digest += short_hash(sorted([*modules.values(), *effects]))
     return Text(digest, frozenset({path, *modules, *(file for file, _ in visited)}))
 
 
