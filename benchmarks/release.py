@@ -55,7 +55,12 @@ def folds(options: Namespace, folder: Path) -> None:
             for server in servers:
                 server(settings=["recipe.epochs=4"])
             contenders = [partial(server, settings=[f"device={options.device}"]) for server in servers]
-            race(f"a fold at {shape[0]} x {shape[1]}", contenders, options.rounds, 2 if options.commit == "08e6c6b" else 0.95)
+            race(
+                f"a fold at {shape[0]} x {shape[1]}",
+                contenders,
+                options.rounds,
+                2 if options.commit == "08e6c6b" else 0.95,
+            )
 
 
 def layer(options: Namespace, folder: Path) -> None:

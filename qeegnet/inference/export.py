@@ -37,7 +37,7 @@ def export(checkpoint: Checkpoint, path: Path, format: str | None) -> list[Path]
     obstacles = [f"{name} runs on PennyLane as written" for name, layer in circuits.items() if layer.engine is None]
     obstacles += survey_of(network, checkpoint.shape).obstacles if network is not None else []
     if obstacles:
-        raise InputError(f"{format.upper()} holds only circuits that we can describe: {'; '.join(obstacles)}.")
+        raise InputError(f"{format.upper()} cannot hold every circuit of this model: {'; '.join(obstacles)}.")
     paths = path_for_each(path, circuits) if format == "qasm" else {"": path}
     if not paths:
         raise InputError("This model has no circuit that we can describe, so there is nothing to write as QASM.")

@@ -16,6 +16,7 @@ from qeegnet.models.circuits import Census
 from qeegnet.models.shape import Shape
 from qeegnet.quantum import CircuitLayer
 from qeegnet.quantum.description import Description
+from qeegnet.quantum.finding import Survey
 from qeegnet.schema import Idle
 
 Weights = dict[str, Any]
@@ -73,6 +74,14 @@ class Model(ABC):
     @abstractmethod
     def circuit(self) -> Description | None:
         """The circuit of its head or its classifier, if it has one that we can describe. Runs the user's code."""
+
+    def has_circuits_to_find(self) -> bool:
+        """Whether it may hold others than `circuit`, which only a `survey` shows. Runs the user's code."""
+        return False
+
+    def survey(self, shape: Shape) -> Survey:
+        """The circuit layers of a new model for such data. Runs the user's code."""
+        return Survey({}, {}, [])
 
     @abstractmethod
     def summary(self, census: Census | None = None) -> str:

@@ -17,7 +17,7 @@ from qeegnet.models.heads import is_module_head
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.own_circuit import description_of, own_circuit
-from qeegnet.models.own_modules import instantiate, require_classifier, rows_per_trial
+from qeegnet.models.own_modules import instantiate, require_classifier, rows_per_trial, survey_of
 from qeegnet.models.paths.network import NetworkWithPaths
 from qeegnet.models.paths.settings import PATH_WORDS
 from qeegnet.models.shape import Shape
@@ -26,7 +26,7 @@ from qeegnet.quantum import remote
 from qeegnet.quantum.controls import CONTROLS, words_for
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.family import describe
-from qeegnet.quantum.finding import circuit_layers
+from qeegnet.quantum.finding import Survey, circuit_layers
 from qeegnet.quantum.layer import idle_family_settings
 from qeegnet.quantum.rewriting import RUNNING, CircuitsSettings, matching
 from qeegnet.schema import Idle
@@ -96,11 +96,13 @@ class NetworkModel(Model):
             yield from idle_family_settings(loaded, head.with_changes(control="none").circuit_settings(), "model.head.")
 
     def has_circuits_to_find(self) -> bool:
-        """As `may_hide_circuits`, but not for a head that is one circuit of the user's. Runs their code."""
         settings = self.settings
         return bool(self.is_hybrid or settings.network or is_reference(settings.backbone)) or is_module_head(
             settings.head
         )
+
+    def survey(self, shape: Shape) -> Survey:
+        return survey_of(self.build(shape), shape)
 
     def build(self, shape: Shape) -> nn.Module:
         """A new, untrained network."""

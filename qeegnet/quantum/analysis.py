@@ -80,37 +80,36 @@ def gradient_variance(subject: Description, n_samples: int, generator: torch.Gen
 
 
 class Surrogate(nn.Module):
-    """A small classical network that learns a circuit's outputs: a linear map, plus one hidden layer of tanh."""
+    """A small classical network that learns a circuit's outputs: a linear map, plus one hidden layer of tanh.
 
-    mean: Tensor
-    spread: Tensor
+    It starts as the best linear map.
+    """
 
-    def __init__(self, rows: Tensor, n_outputs: int, n_hidden: int = 32) -> None:
+    def __init__(self, rows: Tensor, outputs: Tensor, n_hidden: int = 32) -> None:
         super().__init__()
-        self.register_buffer("mean", rows.mean(0))
-        self.register_buffer("spread", rows.std(0, correction=0) + 1e-6)
-        self.hidden, self.output = nn.Linear(rows.shape[1], n_hidden), nn.Linear(n_hidden + rows.shape[1], n_outputs)
+        self.centres = rows.mean(0), outputs.mean(0)
+        self.spreads = rows.std(0, correction=0) + 1e-6, outputs.var(0, correction=0).mean().sqrt() + 1e-6
+        rows, outputs = (rows - self.centres[0]) / self.spreads[0], (outputs - self.centres[1]) / self.spreads[1]
+        start = torch.randn(rows.shape[1] + 1, n_hidden, generator=torch.Generator().manual_seed(0))
+        self.hidden = nn.Parameter(start / len(start) ** 0.5)  # with its bias as the last row
+        self.output = nn.Parameter(torch.zeros(n_hidden + 1, outputs.shape[1]))
+        self.linear = nn.Parameter((torch.linalg.pinv(rows, rtol=1e-5) @ outputs).contiguous())
 
     def forward(self, rows: Tensor, *_: Any) -> Tensor:
-        rows = (rows - self.mean) / self.spread
-        return self.output(torch.cat([self.hidden(rows).tanh(), rows], 1))
+        rows = (rows - self.centres[0]) / self.spreads[0]
+        hidden = torch.addmm(self.hidden[-1], rows, self.hidden[:-1]).tanh()
+        return self.centres[1] + self.spreads[1] * (rows @ self.linear + hidden @ self.output[:-1] + self.output[-1])
 
+    @torch.enable_grad()
+    def learn(self, rows: Tensor, outputs: Tensor) -> None:
+        optimiser = torch.optim.LBFGS(self.parameters(), max_iter=150, history_size=10, line_search_fn="strong_wolfe")
 
-@torch.enable_grad()
-def _surrogate_of(rows: Tensor, outputs: Tensor) -> Surrogate:
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        surrogate = Surrogate(rows, outputs.shape[1])
-    optimiser = torch.optim.LBFGS(surrogate.parameters(), max_iter=150, history_size=10, line_search_fn="strong_wolfe")
-    scale = outputs.var(0, correction=0).mean() + 1e-12
+        def loss() -> Tensor:
+            optimiser.zero_grad()
+            (error := ((self(rows) - outputs) / self.spreads[1]).square().mean()).backward()
+            return error
 
-    def loss() -> Tensor:
-        optimiser.zero_grad()
-        (error := (surrogate(rows) - outputs).square().mean() / scale).backward()
-        return error
-
-    optimiser.step(loss)
-    return surrogate.requires_grad_(False)
+        optimiser.step(loss)
 
 
 def _explained(guessed: Tensor, outputs: Tensor) -> float | None:
@@ -126,9 +125,9 @@ def of_trained(
 ) -> tuple[dict[str, Any], Surrogate]:
     """Findings on the rows for `judging`, and a surrogate that has seen only those for `learning`."""
     rows, outputs = judging
-    surrogate = _surrogate_of(*learning)
-    with_ones = [nn.functional.pad(part, (0, 1), value=1).double() for part in (learning[0], rows)]
-    linear = with_ones[1] @ (torch.linalg.pinv(with_ones[0]) @ learning[1].double())
+    surrogate = Surrogate(*learning)
+    linear = surrogate(rows)
+    surrogate.learn(*learning)
     found: dict[str, Any] = {
         "entanglement": None,
         "input_angles": None,  # from the 1st to the 99th percentile, in radians

@@ -107,11 +107,13 @@ def elementary(circuit: Circuit) -> Circuit:
 
 
 def without_products(circuit: Circuit) -> Circuit:
-    """With gates on one wire and CNOTs in the place of each rotation about several Paulis."""
+    """With gates on one wire and CNOTs in the place of each rotation about several Paulis, and of CRY."""
     gates: list[Gate] = []
     for gate in circuit.gates:
-        is_product = gate.name.startswith("R") and len(gate.wires) > 1
-        gates += pauli_rotation(gate.name[1:], gate.wires, gate.angle) if is_product else [gate]
+        if gate.name.startswith("R") and len(gate.wires) > 1:
+            gates += pauli_rotation(gate.name[1:], gate.wires, gate.angle)
+        else:
+            gates += _decompose(gate) if gate.name == "CRY" else [gate]
     return replace(circuit, gates=tuple(gates))
 
 

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
@@ -182,7 +181,8 @@ def _noticing(network: nn.Module) -> Iterator[list[str]]:
         if _is_circuit(module) and module not in own and threading.get_ident() == thread:
             found.append(_UNREGISTERED.format(_function_name(module)))
 
-    def watching(owner: Any, attribute: str, note: Any) -> Any:
+    @contextmanager
+    def watching(owner: Any, attribute: str, note: Any) -> Iterator[None]:
         original = getattr(owner, attribute)
 
         def watched(subject: Any, *args: Any, **kwargs: Any) -> Any:
@@ -190,7 +190,11 @@ def _noticing(network: nn.Module) -> Iterator[list[str]]:
                 note(subject)
             return original(subject, *args, **kwargs)
 
-        return patch.object(owner, attribute, watched)
+        setattr(owner, attribute, watched)
+        try:
+            yield
+        finally:
+            setattr(owner, attribute, original)
 
     tapes: list[Any] = []
     with ExitStack() as stack:

@@ -168,7 +168,7 @@ class CircuitLayer(nn.Module):
         return module.to(self.all_weights()).train(self.training)
 
     def run_with(self, changes: Mapping[str, Any], prefix: str = "") -> None:
-        """From now on it runs with these of its back end, gradient, shots, noise and `ideal_training`."""
+        """Apply `changes` of its back end, gradient, shots or noise. An error names them after `prefix`."""
         reset = {"gradient": "auto"} if "backend" in changes else {}
         self.settings = CircuitSettings.parse(self.settings.plain() | reset | dict(changes), prefix)
         self.training_settings = self.settings.in_training()

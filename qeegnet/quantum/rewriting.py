@@ -118,8 +118,8 @@ def with_execution(network: nn.Module, *, example: Tensor | None = None, **setti
     Examples
     --------
     >>> from qeegnet.quantum import QuantumLayer
-    >>> with_execution(nn.Sequential(QuantumLayer(3)), shots=256)[0]
-    QuantumLayer(n_qubits=3, n_layers=2, shots=256)
+    >>> with_execution(nn.Sequential(QuantumLayer(3)), shots=256)[0].settings.shots
+    256
     """
     if unknown := settings.keys() - set(RUNNING):
         raise InputError(f'"{min(unknown)}" does not say how a circuit is run. {suggest(min(unknown), RUNNING)}')
@@ -147,9 +147,13 @@ def require_reach(found: Survey, what: str, holder: str = "this network") -> Non
         raise InputError(f"{what} has no effect: {holder} never calls {listing(found.layers)}. Drop it.")
 
 
-def matching(names: Iterable[str], wanted: Collection[str] | None) -> list[str]:
-    """A circuit goes by its whole name, or by any part of that between dots, such as the module that holds it."""
-    return [name for name in names if wanted is None or any(f".{part}." in f".{name}." for part in wanted)]
+def matching(names: Collection[str], wanted: Collection[str] | None) -> list[str]:
+    """A circuit goes by its whole name, or else by any part of that between dots, such as the module that holds it."""
+
+    def means(part: str, name: str) -> bool:
+        return part == name if part in names else f".{part}." in f".{name}."
+
+    return [name for name in names if wanted is None or any(means(part, name) for part in wanted)]
 
 
 def require_named(names: Collection[str], wanted: Collection[str] | None) -> None:

@@ -13,7 +13,7 @@ from itertools import groupby
 import torch
 from torch import Tensor, nn
 
-from qeegnet.quantum.circuit import Circuit, Gate, primitives, unit_rows
+from qeegnet.quantum.circuit import Circuit, Gate, rotations_and_cnots, unit_rows
 from qeegnet.quantum.description import Description, Measurement
 from qeegnet.quantum.formulas import PlainFormulas
 
@@ -59,7 +59,7 @@ class _Run(nn.Module):
         super().__init__()
         n, self.amplitude = circuit.n_qubits, circuit.amplitude
         self.steps = nn.ModuleList()
-        for reads_data, gates in groupby(primitives(circuit).gates, lambda gate: gate.angle.source == "input"):
+        for reads_data, gates in groupby(rotations_and_cnots(circuit).gates, lambda gate: gate.angle.source == "input"):
             steps = [_Step(gate, n, weights) for gate in gates]
             is_worth_a_matrix = not reads_data and len(steps) > 4 and n <= _MOST_QUBITS_FOR_A_MATRIX
             self.steps.extend([_Matrix(steps, n)] if is_worth_a_matrix else steps)
@@ -90,8 +90,6 @@ class _Step(nn.Module):
         if gate.name == "CNOT":
             own, other = torch.tensor(0.0), torch.tensor(1.0)
             partners = torch.where(places & masks[0] > 0, places ^ masks[1], places)
-        elif gate.name == "H":
-            own, other, partners = _signs(places, masks) / 2**0.5, torch.tensor(0.5**0.5), places ^ masks[0]
         else:
             own, (other, partners) = torch.tensor(1.0), _generator(gate.name[1:], masks, places)
             if gate.angle.source != "input":

@@ -124,6 +124,6 @@ def _gradients(findings: Mapping[str, Any]) -> Figure | None:
         for i, curve in enumerate(curves.values())
     ]
     axes.set(xlabel="epoch", ylabel="gradient", yscale="log")
-    whole_ticks(axes)
+    whole_ticks(axes.xaxis)
     legend(figure, handles, [name.removeprefix("backbone.module.") for name in curves])
     return figure

@@ -1,6 +1,7 @@
 """One fold with one seed: fits it, saves it, and scores it through its checkpoint."""
 
 import io
+import logging
 import shutil
 import time
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ from filelock import FileLock
 
 from qeegnet.atomic import remove_scratch, replacing, write_bytes
 from qeegnet.csv_files import write_csv
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, reason_for
 from qeegnet.fitting.fitter import Fit, Fitted, Start
 from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.device import choose_device
@@ -30,6 +31,8 @@ from qeegnet.training.fold import FoldData
 
 if TYPE_CHECKING:
     from qeegnet.fitting.observers import Observers
+
+log = logging.getLogger("qeegnet")
 
 _EMBEDDED = 600  # test cases whose embeddings are kept for the report
 
@@ -128,8 +131,8 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
         "device": fit.device.type,  # with no number, since a worker knows any card as cuda:0
         "versions": versions(),
     }
-    if job == plan.jobs[0] and plan.settings.report and (findings := plan.fitter.examine(fit, fitted)):
-        write_findings(folder, findings)
+    if job == plan.jobs[0] and plan.settings.report:
+        _examine_circuits(plan, fit, fitted, folder)
     if not len(test):
         return result
     probabilities = predict(decoder, test)
@@ -150,6 +153,15 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
             np.savez_compressed(buffer, values=values, targets=data.targets[shown])
             write_bytes(folder / "embeddings.npz", buffer.getvalue())
     return result
+
+
+def _examine_circuits(plan: Plan, fit: Fit, fitted: Fitted, folder: Path) -> None:
+    try:
+        with torch.random.fork_rng([]):
+            if findings := plan.fitter.examine(fit, fitted):
+                write_findings(folder, findings)
+    except Exception as error:  # no figure is worth a fold
+        log.warning("The report will lack what the circuits learnt (%s).", reason_for(error))
 
 
 def _n_seen_of_test_subjects(fold: FoldData, start: Start | None) -> int:

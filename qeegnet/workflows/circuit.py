@@ -11,8 +11,6 @@ from qeegnet.atomic import replacing, require_replaceable
 from qeegnet.errors import InputError, listing
 from qeegnet.file_names import path_for_each
 from qeegnet.models.circuits import HEAD_CIRCUIT
-from qeegnet.models.network_model import NetworkModel
-from qeegnet.models.own_modules import survey_of
 from qeegnet.models.settings import ModelSettings, model_for
 from qeegnet.own_code import name_of
 from qeegnet.quantum import analysis
@@ -49,7 +47,7 @@ def stored_circuits(path: Path, allow_code: bool) -> tuple[ModelSettings, Circui
 def circuits_of(settings: RunSettings) -> Circuits:
     """A network that may hold circuits outside its head is built, for the data that the settings name."""
     model = model_for(settings.model)
-    if not (isinstance(model, NetworkModel) and model.has_circuits_to_find()):
+    if not model.has_circuits_to_find():
         circuit = model.circuit()
         return _drawable(settings.model, {HEAD_CIRCUIT: StoredCircuit(circuit, None)} if model.has_circuit else {})
     from qeegnet.data.splitting.labelled import LabelledTrials
@@ -58,7 +56,7 @@ def circuits_of(settings: RunSettings) -> Circuits:
 
     data = LabelledTrials.of(load_dataset(settings), settings.data)
     shape = model_shape(settings.data, data.trials.layout, len(data.classes))
-    found = survey_of(model.build(shape), shape)
+    found = model.survey(shape)
     for obstacle in found.obstacles:
         log.warning("One of its circuits cannot be drawn: %s.", obstacle)
     untrained = {name: StoredCircuit.of(layer)._replace(weights=None) for name, layer in found.layers.items()}

@@ -97,9 +97,10 @@ def test_braindecodes_backbones_keep_it_too(backbone, head):
 
 def test_the_authors_nine_qubit_model_keeps_it_too():
     assert_contract(["model=qeegnet_authors_9q"], *planted(8, 19, 260))
-    assert build("model=qeegnet_authors_9q", shape=(22, 438, 4)).backbone.output_shape == (32, 20)
-    with pytest.raises(InputError, match="at least 19 channels"):
-        build("model=qeegnet_authors_9q")
+    assert build("model=qeegnet_authors_9q", shape=(22, 438, 4)).backbone.output_shape == (32, 115)
+    with pytest.raises(InputError, match="at least 4 channels"):
+        build("model=qeegnet_authors_9q", shape=(3, 438, 4))
+    build("model=qeegnet_authors_9q", "model.head.projection=shared", shape=(4, 77, 4))
 
 
 def test_with_a_linear_head_a_braindecode_model_is_itself():

@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from qeegnet.models import QuantumAttention, QuantumConv1d, QuantumLSTM
 from qeegnet.quantum import CircuitLayer, find_circuits, with_control
+from qeegnet.quantum.qasm import as_qasm
 from qeegnet.quantum.qcnn import qcnn
 
 
@@ -87,3 +88,11 @@ def test_the_qcnn_is_that_of_hqtcn_with_measurements_in_its_pooling():
         return qml.expval(qml.Z(0))
 
     assert layer(x).item() == pytest.approx(reference(), abs=1e-5)
+
+
+def test_qiskit_reads_the_qcnns_export_as_the_same_circuit():
+    qiskit = pytest.importorskip("qiskit")
+    layer = CircuitLayer(qcnn(2, 1))
+    circuit = qiskit.qasm2.loads(as_qasm(layer.engine.description, layer.weight.tolist()))
+    zero, one = qiskit.quantum_info.Statevector(circuit.remove_final_measurements(False)).probabilities([0])
+    assert layer(torch.zeros(2)).item() == pytest.approx(zero - one, abs=1e-5)

@@ -157,7 +157,7 @@ def test_the_angles_alone_learn_at_the_circuits_rate():
 def test_a_preset_fits_any_size_and_its_onnx_predicts_alike(preset):
     runtime = pytest.importorskip("onnxruntime")
     assert EEGModule(model=preset, n_chans=1, n_times=77, n_outputs=5)(torch.randn(2, 1, 77)).shape == (2, 5)
-    decoder = load(checkpoint(f"model={preset}", "data.tmax=1.1", "model.backbone_options={n_qubits: 4}"))
+    decoder = load(checkpoint(f"model={preset}", "data.tmax=1.2", "model.backbone_options={n_qubits: 4}"))
     decoder.export("m.onnx")
     trials = noise(5, 3, decoder.network.shape.n_times).astype(np.float32)
     (exported,) = runtime.InferenceSession("m.onnx").run(None, {"trials": trials})
@@ -172,7 +172,8 @@ def test_the_full_report_says_what_the_circuit_learnt(control):
     assert (found["moved"]["most"] == 0) == (found["gradients"] == []) == (control == "frozen")
     assert max(found["linear_r2"], 0.9) < found["surrogate_r2"] + 1e-3 and found["same_decisions"] > 0.8
     if control == "none":
-        assert "What the circuit of qeegnet learnt" in Path(report(results)).read_text()
+        page = Path(report(results)).read_text()
+        assert "What the circuit of qeegnet learnt" in page and "could not" not in page
 
 
 def test_both_paths_record_the_same_gradients():
