@@ -79,9 +79,8 @@ def rewrite(network: nn.Module, settings: NetworkSettings, shape: Shape) -> None
         require_reach(Survey(of_head, {}, found.obstacles), "model.head.control", "the head")
         apply_control(network, settings.head.control, of_head)
     if wanted.control != "none":
-        found = survey_of(network, shape)
-        require_reach(found._replace(obstacles=[]) if wanted.controlled else found, "model.circuits.control")
-        apply_control(network, wanted.control, chosen(found.layers, wanted.controlled))
+        layers = chosen(survey_of(network, shape), wanted.controlled, "model.circuits.control")
+        apply_control(network, wanted.control, layers)
     if running:
         require_reach(survey_of(network, shape), listing(f"model.circuits.{name}" for name in running))
     for name, layer in circuit_layers(network).items() if running or in_module else ():

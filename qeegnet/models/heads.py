@@ -13,8 +13,9 @@ from qeegnet.models.own_circuit import is_module, own_circuit
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import Part, accepted, is_reference, resolve
 from qeegnet.quantum import CircuitLayer, QuantumLayer
+from qeegnet.quantum.copying import copied
 from qeegnet.quantum.family import CircuitSettings
-from qeegnet.quantum.finding import adopt, copied, dry_run
+from qeegnet.quantum.finding import adopt, dry_run
 from qeegnet.quantum.rewriting import apply_control
 from qeegnet.schema import Options, Role, is_nothing, one_of
 

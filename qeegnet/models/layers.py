@@ -26,6 +26,10 @@ def _circuit_layer(circuit: Any, width: int, options: Mapping[str, Any]) -> Circ
     return copy.deepcopy(circuit)
 
 
+def _single(size: Any) -> Any:
+    return size[0] if isinstance(size, tuple | list) and len(size) == 1 else size
+
+
 def _fitted(n_in: int, n_out: int) -> nn.Module:
     return nn.Identity() if n_in == n_out else nn.Linear(n_in, n_out)
 
@@ -80,6 +84,7 @@ class QuantumConv1d(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
+        kernel_size, stride, padding, dilation = map(_single, (kernel_size, stride, padding, dilation))
         if isinstance(padding, str) and (padding not in ("same", "valid") or (padding == "same" and stride != 1)):
             raise InputError('padding is a number, "valid", or "same", which needs stride=1.')
         self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel_size
@@ -203,6 +208,8 @@ class QuantumAttention(nn.Module):
     >>> output.shape, weights.shape
     (torch.Size([5, 10, 4]), torch.Size([5, 10, 10]))
     """
+
+    in_proj_bias, _qkv_same_embed_dim = None, False  # by which torch's transformer layers know to call `forward`
 
     def __init__(
         self,

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from qeegnet.errors import ForeignError, InputError, explain, foreign_call
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import accepted, name_of
-from qeegnet.quantum.finding import Survey, adopt, circuit_layers, copied, dry_run, evaluating, survey
+from qeegnet.quantum.copying import copied
+from qeegnet.quantum.finding import Survey, adopt, circuit_layers, dry_run, evaluating, survey
 from qeegnet.quantum.layer import CircuitLayer
 
 

@@ -78,6 +78,8 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
         source = replace(source, n_inputs=width)
         try:
             loaded = load(source, 1, may_widen=True)
+            if width is None and loaded.call.n_inputs == 1 and source.wires:  # one input may only have been broadcast
+                loaded = load(source, len(source.wires), may_widen=True)
         except InputError as error:
             return _Reading(None, obstacle=f"we cannot call it as you do: {str(error).partition('. ')[0]}")
         rows = torch.linspace(0.1, 0.9, loaded.call.n_inputs, dtype=loaded.call.dtype)
@@ -138,4 +140,5 @@ class _Arranged(nn.Module):
                 f"The control of {self.name} was made for {self.n_inputs} inputs, and gets {inputs.shape[-1]}. "
                 "Give with_control an `example` of the network's input, from which it learns the widths."
             )
-        return arranged(self.module(inputs.reshape(-1, self.n_inputs)), self.layout, inputs)
+        rows = inputs.reshape(-1, self.n_inputs).to(next(self.parameters(), inputs).dtype)  # it took any precision
+        return arranged(self.module(rows), self.layout, inputs)

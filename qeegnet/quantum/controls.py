@@ -46,6 +46,8 @@ def no_circuit(layer: CircuitLayer) -> nn.Module:
 
 def frozen(layer: CircuitLayer) -> nn.Module:
     """The circuit's angles keep their values, and a trainable observable stays Z."""
+    for weight in getattr(layer.runner, "outside_weights", list)():
+        weight.requires_grad_(False)
     return layer.requires_grad_(False)
 
 

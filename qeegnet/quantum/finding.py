@@ -1,6 +1,5 @@
 """Finds the circuits of any torch module: those that we can rewrite, and those that we only notice."""
 
-import copy
 import inspect
 import math
 import re
@@ -49,6 +48,10 @@ def _is_circuit(module: Any) -> bool:
     return isinstance(module, CircuitLayer) or _is_of_pennylane(module, "qnn.torch", "TorchLayer")
 
 
+def is_qnode(value: Any) -> bool:
+    return _is_of_pennylane(value, "workflow.qnode", "QNode")
+
+
 def _is_of_pennylane(value: Any, module: str, kind: str) -> bool:
     """Without importing PennyLane, which whoever made such a value has done."""
     return isinstance(value, getattr(sys.modules.get(f"pennylane.{module}"), kind, ()))
@@ -62,14 +65,6 @@ def adopt(network: nn.Module) -> None:
             from qeegnet.quantum.adopted import AdoptedLayer
 
             AdoptedLayer.adopt(layer)
-
-
-def copied(network: nn.Module) -> nn.Module:
-    """A copy whose TorchLayers are adopted. It shares their devices, since a used one may refuse to be copied."""
-    devices = [layer.qnode.device for layer in find_circuits(network).values() if hasattr(layer, "qnode")]
-    network = copy.deepcopy(network, {id(device): device for device in devices})
-    adopt(network)
-    return network
 
 
 def _has_own_methods(layer: nn.Module) -> bool:
@@ -223,7 +218,7 @@ def _held(network: nn.Module) -> Iterator[str]:
             items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
             for item in items:
                 node: Any = item.func if isinstance(item, partial) else item
-                if _is_of_pennylane(node, "workflow.qnode", "QNode") and _as_name(name_of(node.func)) not in wrapped:
+                if is_qnode(node) and _as_name(name_of(node.func)) not in wrapped:
                     yield _BARE.format(name_of(node.func))
                 elif _is_circuit(item) and not any(item is layer for layer in layers):
                     yield _UNREGISTERED.format(_function_name(item))

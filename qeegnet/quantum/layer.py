@@ -1,5 +1,6 @@
 """Circuits as torch modules."""
 
+import copy
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -165,6 +166,9 @@ class CircuitLayer(nn.Module):
     def in_its_place(self, module: nn.Module) -> nn.Module:
         """A classical `module` from its inputs to its outputs, made ready to be called as this layer is."""
         vars(module).update(n_inputs=self.n_inputs, n_outputs=self.n_outputs, replaces_a_circuit=True)
+        vars(module).update(
+            {name: copy.copy(value) for name, value in vars(self).items() if name.startswith("_forward_")}
+        )  # its hooks
         return module.to(self.all_weights()).train(self.training)
 
     def run_with(self, changes: Mapping[str, Any], prefix: str = "") -> None:

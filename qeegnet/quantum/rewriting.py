@@ -1,6 +1,7 @@
 """Controls and execution, each as a rewrite of every circuit layer in a network."""
 
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
@@ -8,9 +9,11 @@ from torch import Tensor, nn
 
 from qeegnet.errors import InputError, listing, suggest
 from qeegnet.quantum.controls import CONTROLS
+from qeegnet.quantum.copying import copied
 from qeegnet.quantum.family import EXECUTION, CircuitSettings, Probability
-from qeegnet.quantum.finding import Survey, copied, replace_layer, survey
+from qeegnet.quantum.finding import Survey, replace_layer, survey
 from qeegnet.quantum.layer import CircuitLayer
+from qeegnet.quantum.remote import is_remote
 from qeegnet.schema import Role, Settings, is_nothing
 
 RUNNING = (*EXECUTION, "ideal_training")
@@ -93,8 +96,11 @@ def with_control(
     """
     if control not in CONTROLS:
         raise InputError(f'"{control}" is no control. {suggest(str(control), CONTROLS)}')
-    network, found = _surveyed_copy(network, example, f"The control {control}", whole=only is None)
-    return apply_control(network, control, chosen(found.layers, [only] if isinstance(only, str) else only))
+    found = survey(network := copied(network), example)
+    layers = chosen(found, [only] if isinstance(only, str) else only, f"The control {control}")
+    network = apply_control(network, control, layers)
+    survey(network, example)  # a replaced layer that is still called says so now
+    return network
 
 
 def with_execution(network: nn.Module, *, example: Tensor | None = None, **settings: Any) -> nn.Module:
@@ -123,18 +129,10 @@ def with_execution(network: nn.Module, *, example: Tensor | None = None, **setti
     """
     if unknown := settings.keys() - set(RUNNING):
         raise InputError(f'"{min(unknown)}" does not say how a circuit is run. {suggest(min(unknown), RUNNING)}')
-    network, found = _surveyed_copy(network, example, listing(settings) or "with_execution")
-    apply_execution(found.layers.values(), settings)
+    found = survey(network := copied(network), example)
+    require_reach(found, listing(settings) or "with_execution")
+    apply_execution(found.layers.values(), settings | ({"shots": None} if settings.get("shots") == "exact" else {}))
     return network
-
-
-def _surveyed_copy(
-    network: nn.Module, example: Tensor | None, what: str, whole: bool = True
-) -> tuple[nn.Module, Survey]:
-    network = copied(network)
-    found = survey(network, example)
-    require_reach(found if whole else found._replace(obstacles=[]), what)
-    return network, found
 
 
 def require_reach(found: Survey, what: str, holder: str = "this network") -> None:
@@ -144,7 +142,7 @@ def require_reach(found: Survey, what: str, holder: str = "this network") -> Non
     if not found.layers:
         raise InputError(f"{what} has no effect: {holder} holds no circuit. Drop it.")
     if found.rows and not any(found.rows.values()):
-        raise InputError(f"{what} has no effect: {holder} never calls {listing(found.layers)}. Drop it.")
+        raise InputError(f"{what} has no effect: {listing(found.layers)} is never called. Drop it.")
 
 
 def matching(names: Collection[str], wanted: Collection[str] | None) -> list[str]:
@@ -162,9 +160,15 @@ def require_named(names: Collection[str], wanted: Collection[str] | None) -> Non
             raise InputError(f'No circuit is called "{part}". The circuits are: {listing(names, 30) or "none"}.')
 
 
-def chosen(layers: Mapping[str, CircuitLayer], wanted: Collection[str] | None) -> dict[str, CircuitLayer]:
-    require_named(layers, wanted)
-    return {name: layers[name] for name in matching(layers, wanted)}
+def chosen(found: Survey, wanted: Collection[str] | None, what: str) -> dict[str, CircuitLayer]:
+    """The circuits that a control is for: all, or those `wanted`."""
+    if wanted is None:
+        require_reach(found, what)
+        return found.layers
+    require_named(found.layers, wanted)
+    layers = {name: found.layers[name] for name in matching(found.layers, wanted)}
+    require_reach(Survey(layers, {name: found.rows[name] for name in layers if found.rows}, []), what, "that choice")
+    return layers
 
 
 def apply_control(network: nn.Module, control: str, layers: Mapping[str, CircuitLayer]) -> nn.Module:
@@ -173,14 +177,30 @@ def apply_control(network: nn.Module, control: str, layers: Mapping[str, Circuit
         if layer.obstacle:
             raise InputError(f"{name or 'The layer'} cannot be rewritten, because {layer.obstacle}.")
         layer.rewrites += (control,)
-        network = replace_layer(network, layer, CONTROLS[control].replace(layer))
+        if (other := CONTROLS[control].replace(layer)) is not layer:
+            network, layer.stand_in = replace_layer(network, layer, other), partial(_refuse_second_reference, name)
     return network
+
+
+def _refuse_second_reference(name: str, *_: Any) -> Tensor:
+    raise InputError(
+        f"A control has replaced {name}, but the network still calls it through a second reference, such as a plain "
+        "list. Call it as its attribute, or hold it in an nn.ModuleList."
+    )
 
 
 def apply_execution(layers: Iterable[CircuitLayer], changes: Mapping[str, Any], prefix: str = "") -> None:
     for layer in layers if changes else ():
         layer.rewrites += tuple(changes)
         layer.run_with(changes, prefix)
+        serving = layer.effective_settings
+        keeps_device = "backend" in changes and layer.settings.is_on_own_engine and is_remote(serving.backend)
+        if keeps_device or ("shots" in changes and serving.shots != layer.settings.shots):
+            setting = "backend" if keeps_device else "shots"
+            raise InputError(
+                f"The QNode {layer.name} has {'a device' if keeps_device else 'shots'} of its own, which no setting "
+                f"can remove. Take that out of the QNode, and give it as {prefix}{setting}."
+            )
 
 
 def stand_ins(network: nn.Module) -> dict[str, nn.Module]:

@@ -29,7 +29,7 @@ from qeegnet.own_code import ALLOW_CODE, Code, as_reference, digests, references
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.family import EXECUTION
 from qeegnet.quantum.layer import CircuitLayer
-from qeegnet.quantum.rewriting import EXACT, apply_execution
+from qeegnet.quantum.rewriting import EXACT
 from qeegnet.schema import Role
 from qeegnet.stored import FORMAT, Unreadable, require_known_format, upgrade
 from qeegnet.stored.learnt import LearntTrials
@@ -107,7 +107,8 @@ class Checkpoint:
     def exact_predictor(self) -> Predictor:
         """On the CPU, with every circuit exact and on our own engine."""
         predictor = self.ideal().predictor(torch.device("cpu"))
-        apply_execution(predictor.circuits.values(), EXACT)
+        for layer in predictor.circuits.values():
+            layer.run_with(EXACT)
         return predictor
 
     @property

@@ -198,6 +198,11 @@ def choose_settings(
     notes: set[str] = set()
     resolved = {name: _resolve_arm(name, shared, own, notes) for name, own in arms.items()}
     _require_distinct(resolved)
+    if controls and any(one.init_from and model_for(one.model).controls() for one in resolved.values()):
+        raise InputError(
+            "--controls cannot start from init_from, whose weights were learnt with the circuit in place. "
+            "To pre-train each control for itself, use transfer.pretrain=true."
+        )
     censuses = {name: census_of(name, settings) for name, settings in resolved.items()} if controls else {}
     if known := [census for census in censuses.values() if census]:
         require_named([record["name"] for census in known for record in census["circuits"]], only)
@@ -254,11 +259,6 @@ def _controls(
 ) -> dict[str, RunSettings]:
     model = settings.model
     controls = model_for(model).controls(census, only)
-    if controls and settings.init_from:
-        raise InputError(
-            "--controls cannot start from init_from, whose weights were learnt with the circuit in place. "
-            "To pre-train each control for itself, use transfer.pretrain=true."
-        )
     if census and census["obstacles"]:
         log.warning("%s gets no controls and no verdict on its circuits, until we can reach them all.", name)
     elif not controls and references_in(model):

@@ -91,8 +91,15 @@ def test_the_qcnn_is_that_of_hqtcn_with_measurements_in_its_pooling():
 
 
 def test_qiskit_reads_the_qcnns_export_as_the_same_circuit():
-    qiskit = pytest.importorskip("qiskit")
+    qasm2, info = (pytest.importorskip(f"qiskit.{name}") for name in ("qasm2", "quantum_info"))
     layer = CircuitLayer(qcnn(2, 1))
-    circuit = qiskit.qasm2.loads(as_qasm(layer.engine.description, layer.weight.tolist()))
-    zero, one = qiskit.quantum_info.Statevector(circuit.remove_final_measurements(False)).probabilities([0])
+    circuit = qasm2.loads(as_qasm(layer.engine.description, layer.weight.tolist()))
+    zero, one = info.Statevector(circuit.remove_final_measurements(False)).probabilities([0])
     assert layer(torch.zeros(2)).item() == pytest.approx(zero - one, abs=1e-5)
+
+
+def test_the_attention_serves_in_torchs_transformer_layer():
+    block, tokens = nn.TransformerEncoderLayer(4, 2, 8, 0, batch_first=True), torch.randn(3, 5, 4)
+    block.self_attn = QuantumAttention(4, 2, batch_first=True)
+    with torch.no_grad():
+        torch.testing.assert_close(block(tokens), block.eval()(tokens))

@@ -14,8 +14,9 @@ from qeegnet import InputError
 from qeegnet.models import QuantumAttention, QuantumConv1d, QuantumLSTM
 from qeegnet.quantum import CircuitLayer, QuantumLayer, TorchLayer, find_circuits, with_control, with_execution
 from qeegnet.quantum.analysis import of_trained
+from qeegnet.quantum.copying import copied
 from qeegnet.quantum.engine import Engine
-from qeegnet.quantum.finding import copied, survey
+from qeegnet.quantum.finding import survey
 
 WIDTH = 3
 
@@ -225,6 +226,7 @@ def test_a_circuit_that_cannot_be_reached_is_refused_with_the_remedy(remedy, exa
     [
         (lambda: nn.Linear(2, 2), {"shots": 5}, "holds no circuit"),
         (lambda: pennylanes(shots=10), {"depolarising": 0.1}, "need a compiled circuit"),
+        (lambda: pennylanes(shots=10), {"shots": None}, "shots of its own"),
         (QuantumLayer, {"n_qubits": 5}, "does not say how"),
         (QuantumLayer, {"gradient": "spsa"}, "needs a PennyLane device"),
     ],
@@ -243,3 +245,43 @@ def test_the_findings_on_a_trained_circuit_have_their_closed_forms():
     assert found["entanglement"] == pytest.approx(0.5, abs=0.01) and found["surrogate_r2"] > 0.99
     assert found["linear_r2"] == pytest.approx(0, abs=0.01)
     assert found["input_angles"] == pytest.approx([-0.96 * torch.pi, 0.96 * torch.pi], abs=0.02)
+
+
+class Closing(nn.Module):
+    """Its QNode reads a parameter, and a lambda calls its layer, both through `self`."""
+
+    def __init__(self):
+        super().__init__()
+        self.scale = nn.Parameter(torch.ones(WIDTH))
+        self.layer = pennylanes(lambda inputs, weights: expectations(inputs * self.scale, weights))
+        self.run = lambda x: self.layer(x)
+
+    def forward(self, x):
+        return self.run(x)
+
+
+def test_the_closures_of_a_copy_lead_to_the_copy():
+    network = Closing()
+    twin = with_execution(network, shots="exact")
+    twin(X).sum().backward()
+    assert twin.scale.grad.any() and network.scale.grad is None
+    assert with_control(network, "no_circuit")(X).equal(X)
+
+
+def test_frozen_also_fixes_the_weights_that_a_qnode_reads_from_outside():
+    network = Closing()
+    assert not any(weight.requires_grad for weight in with_control(network, "frozen").parameters())
+    assert network.scale.requires_grad
+
+
+def test_a_replaced_layer_never_runs_through_a_second_reference():
+    network = Hiding([layer := QuantumLayer(WIDTH)])
+    network.registered = layer
+    with pytest.raises(InputError, match="second reference"):
+        with_control(network, "classical", example=X)
+
+
+def test_a_control_keeps_the_hooks_of_its_circuit():
+    layer = QuantumLayer(WIDTH)
+    layer.register_forward_hook(lambda layer, inputs, outputs: 10 * outputs)
+    assert with_control(layer, "no_circuit")(X).equal(10 * X)

@@ -153,7 +153,9 @@ def test_the_angles_alone_learn_at_the_circuits_rate():
     assert moved == ["backbone.module.quanv.circuit.weight"]
 
 
-@pytest.mark.parametrize("preset", ["quanvnet", "hqtcn", "qlstm", "qattention"])
+@pytest.mark.parametrize(
+    "preset", ["quanvnet", "hqtcn", *(pytest.param(name, marks=pytest.mark.slow) for name in ("qlstm", "qattention"))]
+)
 def test_a_preset_fits_any_size_and_its_onnx_predicts_alike(preset):
     runtime = pytest.importorskip("onnxruntime")
     assert EEGModule(model=preset, n_chans=1, n_times=77, n_outputs=5)(torch.randn(2, 1, 77)).shape == (2, 5)

@@ -243,7 +243,7 @@ def test_figures_and_tables_reach_wandb():
         (["--models", "eegnet,eegnet"], "twice"),
         (["--models", "eegnet", "model=qeegnet"], "from --models"),
         (["--models", "eegnet", "split=all"], "needs test trials"),
-        (["--models", "eegnet,qeegnet_authors_9q"], "19 channels"),
+        (["--models", "eegnet,qeegnet_authors_9q", "data.channels=[C3,C4]"], "4 channels"),
         (["--models", "eegnet,atcnet", "model.backbone=ATCNet"], "eegnet and atcnet are the same model"),
         (["--models", "qeegnet,qeegnet_strong", "model.head.ansatz=strong"], "the same model"),
         (["--models", "eegnet,vqc", "model.head.code=a.py:b"], "none of these models has one"),
@@ -272,7 +272,7 @@ def test_the_users_head_leaves_the_baseline_alone_and_a_module_gets_no_controls(
     )
     kinds = [load(f"c/{name}", allow_code=True).model.head.kind for name in ("eegnet", "qeegnet")]
     assert kinds == ["linear", "custom"] and not found["controls"] and "qeegnet has no controls" in caplog.text
-    with pytest.raises(InputError, match="your head is a torch module"):
+    with pytest.raises(InputError, match="the head holds no circuit"):
         train(*files("trials.npz", *given, "model.head.control=frozen"))
 
 

@@ -47,6 +47,17 @@ class AsWritten:
         self.n_shifted, self.n_runs = 2 * n_angles, len(tape.measurements)
         self.n_outputs = apart(self._count_outputs)
 
+    def outside_weights(self) -> list[Tensor]:
+        """The trainable tensors that its function reads without being given them."""
+        values = apart(lambda: self.call.tape(self.source)).get_parameters(trainable_only=False)
+        tracked = [value for value in values if isinstance(value, Tensor) and value.requires_grad]
+        found, steps = [value for value in tracked if value.is_leaf], [value.grad_fn for value in tracked]
+        while steps:
+            if (step := steps.pop()) is not None:
+                found += [step.variable] if hasattr(step, "variable") else []
+                steps += [earlier for earlier, _ in step.next_functions]
+        return found
+
     def effective(self, settings: CircuitSettings) -> CircuitSettings:
         """With the device and the shots that really serve."""
         node = self.source.qnode
