@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from qeegnet.errors import InputError, counted, listing
 from qeegnet.models.circuits import HEAD_CIRCUIT, Census, is_head_alone
@@ -37,7 +38,7 @@ def add_circuits(page: Page, run: Run) -> None:
     for description, names in alike:
         title, file = "The circuit" if description.name == BUILT_IN else f"The circuit {description.name}", "circuit"
         if names != [HEAD_CIRCUIT] or not is_head_alone(run.census):
-            title, file = f"{title} of {listing(names, 12)}", f"circuit_{names[0]}"
+            title, file = f"The circuit in {listing(names, 12)}", f"circuit_{names[0]}"
         page.figure(f"{run.name}_{file}", f"{title}. {_KEY}", drawing, description)
 
 
@@ -124,6 +125,8 @@ def _gradients(findings: Mapping[str, Any]) -> Figure | None:
         for i, curve in enumerate(curves.values())
     ]
     axes.set(xlabel="epoch", ylabel="gradient", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")  # the default is TeX, which our figures leave as text
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.5)))
     whole_ticks(axes.xaxis)
     legend(figure, handles, [name.removeprefix("backbone.module.") for name in curves])
     return figure
