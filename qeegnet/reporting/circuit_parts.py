@@ -125,7 +125,7 @@ def _gradients(findings: Mapping[str, Any]) -> Figure | None:
         for i, curve in enumerate(curves.values())
     ]
     axes.set(xlabel="epoch", ylabel="gradient", yscale="log")
-    axes.yaxis.set_major_formatter("{x:g}")  # the default is TeX, which our figures leave as text
+    axes.yaxis.set_major_formatter(LogFormatter())  # the default is TeX, which our figures leave as text
     axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.5)))
     whole_ticks(axes.xaxis)
     legend(figure, handles, [name.removeprefix("backbone.module.") for name in curves])
