@@ -127,9 +127,10 @@ class CircuitLayer(nn.Module):
 
     def all_weights(self) -> Tensor:
         """Its parameters as one tensor, in the order in which the circuit numbers them."""
-        if len(tensors := [getattr(self, name) for name in self.weight_names]) == 1:
-            return tensors[0]
-        return torch.cat([tensor.flatten() for tensor in tensors]) if tensors else torch.empty(0)
+        if len(names := self.weight_names) == 1:
+            weight = self._parameters.get(names[0])  # past torch's `__getattr__`, unless it is parametrised
+            return getattr(self, names[0]) if weight is None else weight
+        return torch.cat([getattr(self, name).flatten() for name in names]) if names else torch.empty(0)
 
     @property
     def obstacle(self) -> str | None:
