@@ -84,7 +84,7 @@ def test_a_remote_circuit_behind_a_local_one_is_asked_about_before_anything_is_s
 
 def test_one_question_covers_every_call_of_every_circuit(sent, asked):
     train(*settings(), model=LocalThenRemote)
-    assert asked == [60] and 40 < sent() <= 60  # PennyLane sends nothing for a gradient that is multiplied by zero
+    assert len(asked) == 1 and sent() <= asked[0] <= 1.1 * sent()
 
 
 def test_a_comparison_asks_once_for_all_its_models_and_not_again_for_finished_folds(sent, asked):
