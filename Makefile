@@ -1,9 +1,9 @@
-# make train ARGS="model=eegnet"    make test    make test-slow    make lint    make site
+# make train ARGS="model=eegnet"    make test    make test-slow    make test-oldest    make lint    make site
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test test-slow lint docs site serve constraints
+.PHONY: train test test-slow test-oldest lint docs site serve constraints
 
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
@@ -13,6 +13,10 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+# The tests on the lower bounds of pyproject.toml, beside that torch's torchvision, in an environment of their own.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
@@ -47,3 +51,9 @@ $(BIN)/python:
 	@echo "Installing into .venv, which takes a few minutes the first time."
 	$(INSTALL) ".[dev]"
 	touch $@ .venv/installed
+
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]" torchvision "torchaudio==$$(sed -n 's/^torch==//p' .venv-oldest/constraints.txt)"
+	touch $@

@@ -15,9 +15,20 @@ def without_autocast(tensor: torch.Tensor) -> AbstractContextManager[Any]:
 
 
 def in_full_precision(run: Callable[..., Tensor], x: Tensor, weights: Tensor, *arguments: Any) -> Tensor:
-    """Half precision cannot hold a state vector, so a circuit steps out of autocast."""
-    dtype = torch.float64 if torch.float64 in (x.dtype, weights.dtype) else torch.float32
+    """Half precision cannot hold a state vector, so a circuit steps out of autocast.
+
+    TF32 keeps no more digits. No block can switch it off for a backward pass, so under it a circuit runs in float64.
+    """
     if kernels_serve(x, weights) and not torch.is_autocast_enabled("cpu"):
         return run(x, weights, *arguments)
+    dtype = torch.float64 if torch.float64 in (x.dtype, weights.dtype) else torch.float32
+    within = torch.float64 if x.device.type not in ("cpu", "mps") and _products_are_rounded() else dtype
     with without_autocast(x):
-        return run(x.to(dtype), weights.to(dtype), *arguments)
+        return run(x.to(within), weights.to(within), *arguments).to(dtype)
+
+
+def _products_are_rounded() -> bool:
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # it has been set for one back end
+        return True

@@ -8,13 +8,17 @@ from pathlib import Path
 
 @contextmanager
 def serving(folder, faults=()):
-    """The first requests meet the `faults`: "cut", "garbled" or a status."""
+    """The first requests meet the `faults`: "cut", "garbled", a status, or a `Retry-After` in a list."""
     faults, folder = list(faults), Path(folder).absolute()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             server.requests.append(self.path)
             path, fault = folder / self.path[1:], faults.pop(0) if faults else None
+            if isinstance(fault, list):
+                self.send_response(429)
+                self.send_header("Retry-After", *fault)
+                return self.end_headers()
             if isinstance(fault, int) or not path.is_file():
                 return self.send_error(fault or 404)
             content = path.read_bytes()

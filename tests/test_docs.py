@@ -179,3 +179,13 @@ def test_the_table_of_settings_is_the_codes():
 
 if __name__ == "__main__":
     (ROOT / "docs/settings.md").write_text(settings_page(), "utf-8")
+
+
+def test_the_notebook_runs():
+    import nbformat
+    from nbclient import NotebookClient
+
+    notebook = nbformat.read(Path(__file__).parents[1] / "examples/quickstart.ipynb", 4)
+    NotebookClient(notebook, timeout=300).execute()
+    shown = [output["data"] for cell in notebook.cells for output in cell.get("outputs", []) if "data" in output]
+    assert any("qeegnet-no_circuit" in data.get("text/html", "") for data in shown)

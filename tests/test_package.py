@@ -76,10 +76,7 @@ def test_asking_for_a_models_kind_is_recognised(source, asks):
 
 def test_only_what_builds_and_fits_models_knows_their_kinds():
     asking = {path for path, source in SOURCES.items() if asks_for_a_kind(source)}
-    # Placement times the step of a network, once it has found that a plan's fitter can use a GPU.
-    assert {path for path in asking if not path.startswith(("models/", "fitting/", "training/"))} == {
-        "runs/placement.py"
-    }
+    assert not {path for path in asking if not path.startswith(("models/", "fitting/", "training/"))}
 
 
 def test_only_the_upgrade_knows_of_releases():

@@ -10,7 +10,7 @@ import numpy as np
 from qeegnet.data.channels import channel_key, electrode
 
 # Sites that caps and clinics have, and the 10-05 system lacks.
-_OTHER_SITES = re.compile(r"(cb|sp)[12z]|(p|po|ft|tp|f|af)1[12]h?")
+_OTHER_SITES = re.compile(r"(cb|sp)[12z]|(p|po|ft|tp|f|af)1[12]h?|(faf|cfc|pcp|opo)[1-8z]")
 _EAR = re.compile(r"[am][12]")
 _NUMBERED = re.compile(r"(exg channel|ch|chan|channel|kanal|electrode|[a-h])?[\s_.#-]*\d+|\d{1,2}[lrz][a-e]?")
 _CALLED_EEG = re.compile(r"eeg([\s_.:#-]*(ch|chan|channel)?[\s_.:#-]*\d*|\s*\(sec\)|\s+[a-h]\d+)")

@@ -13,6 +13,7 @@ import torch
 
 from qeegnet.data.splitting.cases import CaseInputs
 from qeegnet.data.splitting.labelled import LabelledTrials
+from qeegnet.devices import own_random_numbers
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.kernels.threads import kernels_alone_use_threads
 from qeegnet.models.circuits import Census
@@ -102,6 +103,10 @@ class Fitter(ABC):
     def summary(self) -> str:
         """A few words on the model, for the terminal."""
 
+    def suits_gpu(self, gpu: torch.device) -> tuple[bool, str]:
+        """Whether `device=auto` takes this GPU or the CPU, and why. It goes by the model and the trials' size alone."""
+        return False, "it is fitted by scikit-learn"
+
     def warm_up(self, device: str) -> None:  # noqa: B027
         """Import and compile what a fit needs, so that no fold's time counts it, and forked workers inherit it."""
 
@@ -125,10 +130,9 @@ class Fitter(ABC):
     def seeded(self, fit: Fit) -> Iterator[None]:
         """The fit's own random numbers, sums that do not depend on the number of threads, and the code as planned."""
         of_python, of_numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-        gpus = [fit.device] if fit.device.type == "cuda" else []
         try:
             with (
-                torch.random.fork_rng(gpus),
+                own_random_numbers(fit.device),
                 kernels_alone_use_threads(not self.needs_threads),
                 using(self.code.values()),
             ):

@@ -26,6 +26,7 @@ from qeegnet.models.own_modules import survey_of
 from qeegnet.models.paths.network import NetworkWithPaths
 from qeegnet.own_code import using
 from qeegnet.quantum import remote
+from qeegnet.quantum.family import GPU_BACKEND, OWN_ENGINES
 from qeegnet.quantum.finding import Survey, circuit_layers, evaluating
 from qeegnet.stored.checkpoint import Checkpoint, circuit_entries
 from qeegnet.stored.probe import probe
@@ -40,6 +41,7 @@ from qeegnet.training.recipe import set_norm_momentum
 log = logging.getLogger("qeegnet")
 
 _OWN_MODULES = {"model.backbone", "model.network", "model.head.code"}
+_MANY_CHANNELS, _MANY_VALUES, _MANY_AMPLITUDES = 32, 20_000, 4096  # for one trial; beyond them `auto` takes a GPU
 _SECONDS_BETWEEN_SAVES = 1.0  # so a kill costs this much, and one epoch
 _SHARE_FOR_SAVING = 0.02  # of the time, which a large model or a slow disk must not exceed
 
@@ -92,8 +94,33 @@ class NetworkFitter(Fitter):
             self.backends.add(settings.backend)
             self._bills[0].update(layer.bill(n_rows, 0))
             self._bills[1].update(layer.bill(0, n_rows))
-            if not (settings.is_on_own_engine or remote.is_remote(settings.backend)) and layer.n_qubits <= 12:
+            must_wait = remote.is_remote(settings.backend) or settings.backend == GPU_BACKEND
+            if not (settings.is_on_own_engine or must_wait) and layer.n_qubits <= 12:
                 layer(torch.full((2, layer.n_inputs), 0.5, requires_grad=True))
+
+    def suits_gpu(self, gpu: torch.device) -> tuple[bool, str]:
+        recipe, (n_chans, n_times) = self.settings.recipe, self.shape[:2]
+        with using(self.code.values()), torch.random.fork_rng([]):
+            network = self.build()
+            found = survey_of(network, self.shape)
+        if gpu.type == "mps" and any(value.dtype == torch.float64 for value in network.state_dict().values()):
+            return False, "mps has no float64"
+        try:
+            for name, layer in found.layers.items():
+                layer.require_memory(found.rows[name] * self.batch_size, gpu)
+        except InputError:
+            return False, "its circuits would not fit on the GPU"
+        if recipe.compile or recipe.precision != "32-true":
+            return True, f"recipe.{'compile' if recipe.compile else 'precision'} is meant for a GPU"
+        if self.backends - set(OWN_ENGINES):
+            return False, "PennyLane takes its circuits' inputs from there"
+        if not self.model.runs_on_kernels:
+            return True, "our CPU kernels serve only EEGNet's backbone"
+        if n_chans > _MANY_CHANNELS or n_chans * n_times > _MANY_VALUES:
+            return True, f"trials of {n_chans} channels x {n_times} samples are large"
+        if self._amplitudes > _MANY_AMPLITUDES:
+            return True, f"its circuits hold {self._amplitudes:,.0f} amplitudes for each trial"
+        return False, "our kernels run it, and its trials and circuits are small"
 
     def _n_passes(self, fold: FoldData) -> tuple[int, int]:
         """The most trials that pass through the network with gradients, and without."""

@@ -111,9 +111,9 @@ class Training:
 
     def resume(self, stage: Stage, optimiser: Optimizer) -> bool:
         """Bring back the random numbers and, within a schedule, the optimiser. Returns whether it is within one."""
-        for name, generator in _generators(self.fit.device).items():
+        for name, (_, set_state) in _generators(self.fit.device).items():
             if name in self.state.random_states:
-                generator.set_rng_state(self.state.random_states[name])
+                set_state(self.state.random_states[name])
         if not ((stored := self.state.optimiser) and self.span(stage).epochs_done):
             return False
         groups = [own | group for own, group in zip(optimiser.param_groups, stored["param_groups"], strict=True)]
@@ -145,7 +145,7 @@ class Training:
 
     def end_epoch(self, optimiser: Optimizer) -> None:
         self.state.optimiser = optimiser.state_dict()
-        self.state.random_states = {name: one.get_rng_state() for name, one in _generators(self.fit.device).items()}
+        self.state.random_states = {name: read() for name, (read, _) in _generators(self.fit.device).items()}
         self.after_epoch()
 
 
@@ -162,5 +162,13 @@ def _merit(row: Mapping[str, Any], select: str) -> tuple[float, ...]:
     return row[select], -row["val_loss"]
 
 
-def _generators(device: torch.device) -> dict[str, Any]:
-    return {"cpu": torch} if device.type == "cpu" else {"cpu": torch, device.type: getattr(torch, device.type)}
+def _generators(device: torch.device) -> dict[str, tuple[Callable[[], torch.Tensor], Callable[[torch.Tensor], None]]]:
+    """How to read and to set the random state of the CPU, and of this very device."""
+    generators: dict[str, Any] = {"cpu": (torch.get_rng_state, torch.set_rng_state)}
+    if device.type != "cpu":
+        module = torch.get_device_module(device)
+        generators[device.type] = (
+            lambda: module.get_rng_state(device),
+            lambda state: module.set_rng_state(state, device),
+        )
+    return generators

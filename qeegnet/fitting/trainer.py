@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
-from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from qeegnet.fitting.accelerator import trainer_on
 from qeegnet.fitting.observers import Observers
 from qeegnet.fitting.stages import Stage, Training, copy_weights
 from qeegnet.training.datamodule import EEGDataModule
@@ -33,9 +34,7 @@ def train_with_lightning(training: Training, stage: Stage) -> None:
     observers.start_stage(len(state.history), steps_done)
     with _quiet_lightning():
         trainer = Trainer(
-            accelerator=fit.device.type,
-            devices=[fit.device.index or 0] if fit.device.type == "cuda" else 1,
-            precision=recipe.precision,
+            **trainer_on(fit.device, recipe.precision),
             max_epochs=training.epochs_left(stage),
             limit_val_batches=None if validates else 0,
             num_sanity_val_steps=0,
@@ -45,7 +44,6 @@ def train_with_lightning(training: Training, stage: Stage) -> None:
             enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
             enable_model_summary=False,
             default_root_dir=fit.folder,
-            plugins=[LightningEnvironment()],  # one process, even inside a SLURM job
         )
         module = EEGModule(model=cast(Any, model), recipe=cast(Any, recipe))
         trainer.fit(module, datamodule=EEGDataModule(data=cast(Any, stage.fold)))
@@ -60,8 +58,11 @@ class Recorder(Checkpoint):
     def __init__(self, training: Training, stage: Stage, has_scheduler: bool, has_company: bool) -> None:
         self.training, self.stage, self.has_scheduler, self.has_company = training, stage, has_scheduler, has_company
         self.validated: dict[str, Any] | None = None
+        self.handlers = _signal_handlers()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Lightning answers SIGTERM by an exit with status 0, so that SLURM would count a pre-empted job as done.
+        _set_signal_handlers(self.handlers)
         state = self.training.state
         cast(EEGModule, pl_module).loss.load_state_dict(state.loss, strict=False)
         if self.training.resume(self.stage, trainer.optimizers[0]):
@@ -116,8 +117,7 @@ def _quiet_lightning() -> Iterator[None]:
     """No chatter, and Ctrl-C stays a KeyboardInterrupt where Lightning would exit and ignore it from then on."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
-    in_main = threading.current_thread() is threading.main_thread()
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
+    handlers = _signal_handlers()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         warnings.filterwarnings("ignore", "Found .* in eval mode")
@@ -125,10 +125,21 @@ def _quiet_lightning() -> Iterator[None]:
             for logger in loggers:
                 logger.setLevel(logging.ERROR)
             yield
+        except SIGTERMException:  # it came before the training's start
+            raise KeyboardInterrupt from None
         except SystemExit as error:
             raise error.__context__ if isinstance(error.__context__, KeyboardInterrupt) else error from None
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
-            for number, handler in handlers.items():
-                signal.signal(number, handler or signal.SIG_DFL)
+            _set_signal_handlers(handlers)
+
+
+def _signal_handlers() -> dict[int, Any]:
+    in_main = threading.current_thread() is threading.main_thread()
+    return {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
+
+
+def _set_signal_handlers(handlers: dict[int, Any]) -> None:
+    for number, handler in handlers.items():
+        signal.signal(number, handler or signal.SIG_DFL)

@@ -12,9 +12,9 @@ from torch import nn
 from qeegnet.atomic import require_replaceable
 from qeegnet.data.splitting.cases import ArrayInputs, CaseInputs, Cases, cases_of
 from qeegnet.data.trials import Table, Trials
+from qeegnet.devices import choose_device
 from qeegnet.errors import InputError
 from qeegnet.inference.blocks import calibration_reference, trials_in_blocks
-from qeegnet.inference.device import choose_device
 from qeegnet.inference.export import export
 from qeegnet.inference.stream import Member, Stream
 from qeegnet.models.network import Network

@@ -113,7 +113,8 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
                 (torch.zeros(3, shape.n_chans, shape.n_times),),
                 input_names=["trials"],
                 output_names=["probabilities"],
-                dynamic_shapes=({0: "batch"},),
+                dynamic_shapes=({0: torch.export.Dim("batch")},),
+                dynamo=True,  # the default only from torch 2.9
                 verbose=False,
             )
     except torch.onnx.OnnxExporterError as error:

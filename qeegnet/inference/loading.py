@@ -41,7 +41,7 @@ def load(
     path : path or list of paths
         A checkpoint of a run or of your own Trainer. Several, or a run folder, make an ensemble.
     device : str
-        "cpu", "cuda", "mps" or "auto".
+        "cpu", "auto", or an accelerator of torch's, such as "cuda" or "mps".
     allow_code : bool
         Whether to import the files that the checkpoint names for parts of your own. Only for one that you trust.
     backbone, network : class, function, torch module or "file.py:name"

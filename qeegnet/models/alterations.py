@@ -5,10 +5,12 @@ from typing import Any
 
 from torch import nn
 from torch.nn.modules import module as torch_module
+from torch.nn.modules.batchnorm import _BatchNorm
 
 # Torch has no public way to ask for hooks. If one of these attributes goes, every layer counts as hooked.
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_HOOKS = tuple(f"_global{name}" for name in _HOOKS)
+_SYNCHRONISED = ("SyncBatchNorm", "_BatchNormXd")
 _READ_AT_EACH_CALL = ("momentum",)  # a recipe sets it, and the shortcuts follow it
 
 
@@ -24,12 +26,18 @@ class Blueprint:
     def __init__(self, layers: Iterable[nn.Module]) -> None:
         self.layers = [(type(layer), _options(layer), _lacks_bias(layer)) for layer in layers]
 
-    def matches(self, layers: Sequence[nn.Module]) -> bool:
+    def matches(self, layers: Sequence[nn.Module], synchronised: bool = False) -> bool:
+        """With `synchronised`, a batch norm may be what `Trainer(sync_batchnorm=True)` makes or leaves of it."""
         if len(layers) != len(self.layers):
             return False
         for layer, (kind, options, lacks_bias) in zip(layers, self.layers, strict=True):
             # A parametrisation gives its layer a new class.
-            if type(layer) is not kind or "forward" in layer.__dict__ or (lacks_bias and layer.bias is not None):
+            is_same_norm = synchronised and issubclass(kind, _BatchNorm) and type(layer).__name__ in _SYNCHRONISED
+            if (
+                not (type(layer) is kind or is_same_norm)
+                or "forward" in layer.__dict__
+                or (lacks_bias and layer.bias is not None)
+            ):
                 return False
             for name, value in options:
                 if getattr(layer, name) != value:

@@ -48,7 +48,7 @@ class Network(nn.Module):
 
     def is_as_built(self) -> bool:
         """Whether its settings still describe it: no layer has been replaced, added or changed."""
-        return self._blueprint.matches(list(self.modules()))
+        return self._blueprint.matches(list(self.modules()), synchronised=True)
 
     def load_for_other_classes(self, weights: Mapping[str, Tensor], before: Sequence[str], now: Sequence[str]) -> None:
         """Take the `weights` of the classes `before`. The classifier stays new, unless those `now` are a reordering."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, suggest
 from qeegnet.quantum import remote
 from qeegnet.quantum.circuit import Circuit, n_angles
-from qeegnet.quantum.family import CircuitSettings
+from qeegnet.quantum.family import GPU_BACKEND, CircuitSettings
 from qeegnet.quantum.preparation import preparation_inputs, with_preparation
 
 _EXTRAS = {"lightning.gpu": "gpu", "qiskit.": "ibm", "ibm:": "ibm"}
@@ -36,7 +36,7 @@ def require_device(settings: CircuitSettings) -> None:
         raise InputError(f"model.head.backend={name} measures. Say how often, such as model.head.shots=1024.")
     if settings.gate_noise and name != "default.mixed":
         raise InputError(f"{name} cannot add gate noise. Use model.head.backend=auto or default.mixed.")
-    if not remote.is_remote(name):
+    if not remote.is_remote(name) and name != GPU_BACKEND:
         open_device(name, tuple(range(settings.n_qubits)))
 
 

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from qeegnet.devices import gpu_property
 from qeegnet.kernels import kernels_serve
 from qeegnet.memory import require_memory
 from qeegnet.quantum import noise, remote
@@ -160,7 +161,7 @@ class Size(NamedTuple):
 
 def require_room(size: Size, settings: CircuitSettings, n_circuits: int, device: torch.device, fix: str) -> None:
     """Refuse a qubit count whose states cannot fit when `n_circuits` are trained at once."""
-    available = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else None
+    available = gpu_property(device, "total_memory")
     training = _bytes(size, settings.in_training(), n_circuits, device)
     needed = max(training, _bytes(size._replace(n_gates=2), settings, 1, device))
     advice = f"Each qubit doubles it, or with gate noise quadruples it: {fix}."

@@ -109,6 +109,7 @@ _SQUASHES: dict[str, Callable[[Value], Value]] = {
 }
 
 OWN_ENGINES = ("auto", "torch")
+GPU_BACKEND = "lightning.gpu"  # making this device opens a card, so that waits until a circuit runs
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 

@@ -3,6 +3,7 @@
 It uses the Sampler, which mitigates no errors, so the machine runs exactly the circuits and shots that we announce.
 """
 
+import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2, fake_provider
 
 from qeegnet.errors import InputError, suggest
+from qeegnet.quantum import remote
 
 MOST_SHOTS_PER_JOB = 10_000_000  # IBM's limit, over all of a job's circuits
 _GATES = {"RX": "rx", "RY": "ry", "RZ": "rz", "PhaseShift": "p", "Hadamard": "h", "CNOT": "cx", "CZ": "cz"}
@@ -68,8 +70,15 @@ class IBMDevice(qml.devices.Device):
         """Only a batch beyond IBM's limit is split. Its jobs are all sent before the first is awaited."""
         shots = circuits[0].shots.total_shots
         size = max(1, MOST_SHOTS_PER_JOB // shots)
-        jobs = [self._submit(circuits[start : start + size], shots) for start in range(0, len(circuits), size)]
-        samples = [bits for job, order in jobs for bits in _samples(job.result(), order)]
+        jobs = []
+        with remote.awaiting() as sent:
+            for start in range(0, len(circuits), size):
+                job, order = self._submit(circuits[start : start + size], shots)
+                sent(job)
+                jobs.append((job, order))
+                if not isinstance(self.backend, AerSimulator):
+                    print(f"Sent the job {job.job_id()} to {self.backend.name}.", file=sys.stderr, flush=True)
+            samples = [bits for job, order in jobs for bits in _samples(job.result(), order)]
         results = (
             tuple(measurement.process_samples(bits, self.wires) for measurement in tape.measurements)
             for tape, bits in zip(circuits, samples, strict=True)

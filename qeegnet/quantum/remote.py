@@ -3,11 +3,11 @@
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from qeegnet.errors import InputError, RunError
+from qeegnet.errors import ForeignError, InputError, RunError, foreign_call
 from qeegnet.quantum.family import OWN_ENGINES, CircuitSettings
 
 _LOCAL = (
@@ -87,6 +87,35 @@ def spend(bill: Bill) -> None:
     """Just before circuits are sent."""
     ask(bill)
     _account.agreed.subtract(bill)
+
+
+_queued: list[Any] = []  # this process's jobs at remote devices, whose results have not come
+
+
+@contextmanager
+def awaiting() -> Iterator[Callable[[Any], None]]:
+    """Gives a function to call with each job that is sent. If the block ends early, those are cancelled."""
+    try:
+        yield _queued.append
+    except BaseException:
+        cancel_queued()
+        raise
+    _queued.clear()
+
+
+def cancel_queued() -> bool:
+    """Cancel the jobs that would still run and be billed, and say so. Returns whether there were any."""
+    jobs, _queued[:] = list(_queued), []
+    for job in jobs:
+        try:
+            with foreign_call():
+                if not job.in_final_state():
+                    job.cancel()
+                    print(f"Cancelled the job {job.job_id()}.", file=sys.stderr, flush=True)
+        except ForeignError as error:
+            advice = "Cancel it on the provider's site, or it may be billed."
+            print(f"The job {job.job_id()} could not be cancelled ({error}). {advice}", file=sys.stderr, flush=True)
+    return bool(jobs)
 
 
 @contextmanager

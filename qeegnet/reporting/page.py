@@ -42,6 +42,7 @@ class Page:
         self.title, self.folder = title, folder
         self.blocks: list[tuple[str, Any]] = []
         self.figures: dict[str, Figure] = {}
+        self.tables: dict[str, ReportTable] = {}
 
     def heading(self, text: str) -> None:
         self._drop_empty_heading()
@@ -69,6 +70,7 @@ class Page:
         """One that is folded under a title opens on a click."""
         if table is not None and table.rows:
             table.save(self.folder / "tables")
+            self.tables[safe_name(table.name)] = table
             parts = table.in_parts(_MOST_LETTERS) if table.divisible else [table]
             self.blocks.append(("table", {"parts": parts, "folded_under": folded_under}))
 

@@ -63,6 +63,22 @@ class ReportTable(NamedTuple):
         header, rows = [self.header[i] for i in kept], [[row[i] for i in kept] for row in self.rows]
         return ReportTable(self.name, header, rows, sum(i < self.n_text for i in kept))
 
+    def as_values(self) -> dict[str, list[Any]]:
+        """Its columns, with numbers as numbers and None for their gaps. An interval becomes two columns."""
+        columns: dict[str, list[Any]] = {}
+        for index, (title, *cells) in enumerate(zip(self.header, *self.rows, strict=True)):
+            try:
+                numbers = [[float(part) for part in cell.strip("()").split(", ")] if cell else [] for cell in cells]
+            except ValueError:
+                numbers = []
+            width = max(map(len, numbers), default=0)
+            if index < self.n_text or width not in (1, 2):
+                columns[title] = cells
+                continue
+            for place, name in enumerate([title] if width == 1 else [f"{title} from", f"{title} to"]):
+                columns[name] = [parts[place] if len(parts) == width else None for parts in numbers]
+        return columns
+
     def save(self, folder: Path) -> None:
         name = safe_name(self.name)
         write_csv(folder / f"{name}.csv", (dict(zip(self.header, row, strict=True)) for row in self.rows))

@@ -31,6 +31,7 @@ from qeegnet.runs.settings import RunSettings
 
 # These keep pools of threads that a fork would wait for in vain.
 _UNSAFE_TO_FORK = ("jax", "qiskit", "onnxruntime", "tensorflow")
+_SECONDS_TO_CANCEL = 20  # that a worker gets for its jobs at remote devices, before it is killed
 _DEATH = "its process died, perhaps for lack of memory. Lower `jobs`."
 
 
@@ -39,7 +40,7 @@ class Work:
     """A function for another process, with the user's code that it needs, and what it may send to devices."""
 
     function: Callable[[], Any]
-    device: str = "cpu"
+    needs_gpu: bool = False
     code: Sequence[Code] = ()
     budget: remote.Bill = field(default_factory=remote.Bill)
 
@@ -120,8 +121,8 @@ class LocalExecutor(WorkExecutor):
         """Waits for work that it can take. One that has a GPU takes work for it first."""
         with self._changed:
             while self._is_open:
-                for_gpu = (i for i, (work, _) in enumerate(self._waiting) if work.device != "cpu" and worker.gpu)
-                for_cpu = (i for i, (work, _) in enumerate(self._waiting) if work.device == "cpu")
+                for_gpu = (i for i, (work, _) in enumerate(self._waiting) if work.needs_gpu and worker.gpu)
+                for_cpu = (i for i, (work, _) in enumerate(self._waiting) if not work.needs_gpu)
                 if (position := next(for_gpu, next(for_cpu, None))) is not None:
                     return self._waiting.pop(position)
                 self._changed.wait()
@@ -175,13 +176,19 @@ def can_fork() -> bool:
 
 
 def _serve(parent: int) -> None:
-    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+    """A worker leaves Ctrl-C to its parent, and does not outlive it. It leaves no job queued at a remote device."""
+
+    def end(*_: Any) -> None:
+        remote.cancel_queued()
+        os._exit(1)
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, end)
 
     def watch() -> None:
         while os.getppid() == parent and psutil.pid_exists(parent):
             time.sleep(0.1)
-        os._exit(1)
+        end()
 
     threading.Thread(target=watch, daemon=True).start()
 
@@ -191,6 +198,7 @@ class NewProcess:
 
     def __init__(self, worker: Worker) -> None:
         self.pool = ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=worker.environment())
+        self.future = self.pid = self.pool.submit(os.getpid)
 
     def start(self, work: Work) -> None:
         self.future = self.pool.submit(work)
@@ -202,6 +210,10 @@ class NewProcess:
             raise RunError(_DEATH) from None
 
     def close(self) -> None:
+        if self.pid.done() and not self.pid.exception() and not self.future.done():
+            with suppress(psutil.Error):
+                psutil.Process(self.pid.result()).terminate()
+            wait([self.future], _SECONDS_TO_CANCEL)
         self.pool.shutdown(kill_workers=True)
 
 
@@ -287,6 +299,12 @@ class _Requeued:
         self.work = work
 
     def __call__(self) -> tuple[Any, Exception | None]:
+        def on_cancel(*_: Any) -> None:
+            """Otherwise a job works on through a pre-emption's grace time, at whose end submitit requeues it."""
+            if remote.cancel_queued():
+                sys.exit(1)
+
+        signal.signal(signal.SIGTERM, on_cancel)
         return _outcome(self.work)  # since submitit would keep only an exception's text
 
     def checkpoint(self) -> Any:
@@ -302,6 +320,11 @@ class SlurmExecutor(WorkExecutor):
     array_size = 1000  # SLURM's default limit
 
     def __init__(self, settings: RunSettings, folder: Path) -> None:
+        if not str(folder.absolute()).isprintable():
+            raise InputError(
+                f"out: {str(folder.absolute())!r} holds a line break or another control character, which would "
+                "become part of SLURM's script. Choose another folder."
+            )
         self.settings, self.folder = settings, folder
         self._jobs: dict[Future[Any], Any] = {}
         self._closed = threading.Event()

@@ -1,5 +1,6 @@
 """One fold with one seed: fits it, saves it, and scores it through its checkpoint."""
 
+import gc
 import io
 import logging
 import shutil
@@ -17,10 +18,10 @@ from filelock import FileLock
 
 from qeegnet.atomic import remove_scratch, replacing, write_bytes
 from qeegnet.csv_files import write_csv
+from qeegnet.devices import choose_device, return_unused_memory
 from qeegnet.errors import InputError, reason_for
 from qeegnet.fitting.fitter import Fit, Fitted, Start
 from qeegnet.inference.decoder import Decoder, prediction_rows
-from qeegnet.inference.device import choose_device
 from qeegnet.inference.loading import load
 from qeegnet.messages import waiting
 from qeegnet.runs.plan import Job, Plan
@@ -69,7 +70,10 @@ def run_job(
         result["seconds"] = round(time.perf_counter() - started, 3)
         _save_last(fitted, folder)
         write_fold(folder, result)
-        return result
+    if fit.device.type != "cpu":
+        gc.collect()  # a Trainer is in cycles, with whatever its callbacks and optimiser have left on the device
+        return_unused_memory(fit.device)
+    return result
 
 
 def warm_up(plan: Plan, device: str) -> None:

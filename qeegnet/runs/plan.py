@@ -15,13 +15,13 @@ from qeegnet.data.splitting.folds import Folds
 from qeegnet.data.splitting.kinship import has_one_label_per_subject
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.trials import Trials
+from qeegnet.devices import named_device
 from qeegnet.fitting import transfer
 from qeegnet.fitting.fitter import Fitter, Start
 from qeegnet.fitting.kinds import fitter_for
-from qeegnet.inference.device import choose_device
 from qeegnet.messages import waiting
 from qeegnet.own_code import digests
-from qeegnet.quantum.family import OWN_ENGINES
+from qeegnet.quantum.family import GPU_BACKEND, OWN_ENGINES
 from qeegnet.quantum.remote import Bill, is_remote
 from qeegnet.runs.settings import RunSettings
 from qeegnet.stored import FORMAT
@@ -78,6 +78,11 @@ class Plan:
     def is_on_own_engines(self) -> bool:
         return self.fitter.backends <= set(OWN_ENGINES)
 
+    @property
+    def needs_gpu(self) -> bool:
+        """For its network, or for a back end of its circuits."""
+        return self.device != "cpu" or GPU_BACKEND in self.fitter.backends
+
     def bill(self, job: Job) -> Bill:
         """The most circuits that a job sends to remote devices."""
         return self.fitter.bill(self.fold(job)) if any(map(is_remote, self.fitter.backends)) else Bill()
@@ -115,7 +120,7 @@ class Plan:
 def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
     """`loaded` are the trials of these very data settings, where the caller has them already."""
     # A cluster's login node has none of its GPUs.
-    device = choose_device("cpu" if settings.executor == "slurm" or settings.device == "auto" else settings.device)
+    device = named_device("cpu" if settings.executor == "slurm" or settings.device == "auto" else settings.device)
     start = transfer.starting_point(settings)
     data = LabelledTrials.of(load_trials_for(settings, start) if loaded is None else loaded, settings.data)
     with waiting("Splitting the data into folds"):
@@ -133,7 +138,15 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
     fitter = fitter_for(settings, data, start, device)
     if len(folds) > _FEW_FOLDS:
         fitter.trial_table = TrialTable.of(data.trials)
-    return Plan(settings, data, folds, fitter, leaks, _describe(data, folds, start), settings.device)
+    return Plan(
+        settings,
+        data,
+        folds,
+        fitter,
+        leaks,
+        _describe(data, folds, start),
+        settings.device if fitter.can_use_gpu else "cpu",
+    )
 
 
 def load_trials_for(settings: RunSettings, start: Start | None) -> Trials:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,12 +17,12 @@ from qeegnet.runs.executors import Work, WorkExecutor, as_they_end, executing
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.job import run_job, warm_up
 from qeegnet.runs.ownership import earlier_run
-from qeegnet.runs.placement import choose_workers, device_in_worker, with_devices
+from qeegnet.runs.placement import Placement, Worker, device_here, device_in_worker
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.progress import Progress
 from qeegnet.runs.settings import RunSettings
 from qeegnet.runs.sharing import SharedPlan, shared
-from qeegnet.runs.tracking import Tracker, tracking
+from qeegnet.runs.tracking import Tracker, tracking_run
 from qeegnet.stored.results import FoldResult, RunRecord, finished_fold, read_history
 from qeegnet.training.datasets import warn_of_losses
 
@@ -82,27 +82,30 @@ def run(
     each fold, or with the user's `observers`, folds run in this process and in order.
     """
     settings, records = plans[0].settings, [earlier_run(plan.settings) for plan in plans]
-    plans = with_devices(plans, [record and record["device"] for record in records])
+    placement = Placement(settings)
+    if not should_continue:  # a sweep has placed its trials
+        plans = placement.with_devices(plans, [record and record["device"] for record in records])
     with ExitStack() as stack:
         stack.enter_context(remote.agreed(sum(map(unfinished_bill, plans), remote.Bill())))
         with waiting("Preparing the run folder"):
             folders = [stack.enter_context(RunFolder(plan)) for plan in plans]
-        trackers = [stack.enter_context(tracking(folder.plan.settings, folder.path)) for folder in folders]
+        are_members = len(folders) > 1 or bool(should_continue)
+        trackers = [stack.enter_context(tracking_run(folder, are_members)) for folder in folders]
         progress = Progress(
             sum(len(plan.jobs) for plan in plans),
             sum(len(folder.finished) for folder in folders),
             shows_balanced=len(set(plans[0].description["class_counts"].values())) > 1,
         )
         tasks = _unfinished_tasks(folders, trackers, progress)
-        devices = [task.folder.plan.device for task in tasks]
-        workers = choose_workers(settings, devices, sum(task.folder.plan.seconds for task in tasks))
+        due = [task.folder.plan for task in tasks]
+        workers = [Worker(1)] if should_continue else placement.workers(due, sum(plan.seconds for plan in due))
         here = bool(should_continue or observers or not tasks) or (len(workers) == 1 and settings.executor == "local")
         if not should_continue:
             _announce(folders, None if here else _where(settings, len(workers)))
         try:
             if here:
                 with progress:
-                    _run_here(tasks, should_continue, observers)
+                    _run_here(tasks, workers[0], should_continue, observers)
             else:
                 handles = {folder.path: stack.enter_context(shared(folder.plan, folder.path)) for folder in folders}
                 with executing(settings, workers, folders[0].path, ready_to_fork(plans)) as executor, progress:
@@ -112,7 +115,7 @@ def run(
                 results = [folder.conclude() for folder in folders]
             with waiting("Writing the report" if len(folders) == 1 else "Writing each model's report"):
                 for folder, tracker, result in zip(folders, trackers, results, strict=True):
-                    tracker.log_results(result, folder.path)
+                    tracker.log_results(result, folder.plan.settings.wandb.checkpoints)
                     if after_run:
                         after_run(folder.path, tracker)
         except KeyboardInterrupt:
@@ -154,12 +157,15 @@ def _unfinished_tasks(folders: Sequence[RunFolder], trackers: Sequence[Tracker],
 
 
 def _run_here(
-    tasks: Sequence[_Pending], should_continue: Callable[[RunFolder], bool] | None, observers: "Observers | None"
+    tasks: Sequence[_Pending],
+    worker: Worker,
+    should_continue: Callable[[RunFolder], bool] | None,
+    observers: "Observers | None",
 ) -> None:
     for task in tasks:
         if should_continue and not should_continue(task.folder):
             return
-        plan = task.folder.plan
+        plan = replace(task.folder.plan, device=device_here(task.folder.plan, worker))
         own = observers.for_fold(f"{task.job.key}/" if len(plan.jobs) > 1 else "") if observers else None
         task.progress.working_on(task.label)
         is_silent = not (task.progress.is_drawn or model_for(plan.settings.model).learns_in_epochs)
@@ -180,7 +186,7 @@ def _run_elsewhere(tasks: Sequence[_Pending], handles: Mapping[Path, SharedPlan]
     def as_work(task: _Pending) -> Work:
         plan, handle = task.folder.plan, handles[task.folder.path]
         job = partial(handle.run, task.job, device_in_worker(plan), task.folder.of(task.job).absolute(), task.donor)
-        return Work(job, plan.device, budget=plan.bill(task.job))
+        return Work(job, plan.needs_gpu, budget=plan.bill(task.job))
 
     def catch_up() -> None:
         for future, task in submitted.items():

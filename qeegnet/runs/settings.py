@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Collection, Iterable
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -28,7 +29,13 @@ class WandbSettings(Settings):
     project: str = Field("qeegnet", pattern=r"^[^/\\#?%:]{1,128}$", description="the W&B project")
     entity: str | None = Field(None, description="the W&B team; default: the user's own")
     group: str | None = Field(None, description="the W&B group")
+    name: str | None = Field(None, description="the W&B run's name; default: the run folder's")
+    tags: list[Annotated[str, Field(min_length=1, max_length=64)]] = Field([], description="the W&B run's tags")
     checkpoints: bool = Field(False, description="log each fold's `best.ckpt` as an artifact")
+
+    def for_member(self, whole: Path, member: str) -> "WandbSettings":
+        """For one model of the comparison, or one trial of the sweep, in the folder `whole`."""
+        return self.with_changes(group=self.group or whole.resolve().name, name=self.name and f"{self.name}-{member}")
 
 
 class SlurmSettings(Settings):
@@ -41,8 +48,11 @@ class SlurmSettings(Settings):
 
 
 def _a_device(name: str) -> str:
-    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", name):
-        raise ValueError(f'"{name}" is unknown. {suggest(name, ["auto", "cpu", "cuda", "cuda:0", "mps"])}')
+    """Any name of a device. Whether this machine has it is asked later, as a run's folder may be from another."""
+    kind, known = name.partition(":")[0], ["auto", "cpu", "cuda", "mps", "xpu"]
+    is_misspelt = kind not in known and (kind == "gpu" or get_close_matches(kind, known, cutoff=0.8))
+    if is_misspelt or not re.fullmatch(r"auto|cpu|(?!auto|cpu)[a-z][a-z_]*(:\d+)?", name):
+        raise ValueError(f'"{name}" is unknown. {suggest(name, [*known, "cuda:0"], cutoff=0.7)}')
     return name
 
 
@@ -52,7 +62,9 @@ class RunSettings(FitSettings):
     )
     out: str | None = Field(None, description="the run folder; default: a new one under `checkpoints/`")
     device: Annotated[str, AfterValidator(_a_device)] = Field(
-        "auto", description="`auto` (whichever is faster), `cpu`, `cuda`, one card such as `cuda:1`, or `mps`"
+        "auto",
+        description="`auto` (by the model and the trials' size), `cpu`, any accelerator of torch's such as `cuda` or "
+        "`mps`, or one card such as `cuda:1`",
     )
     jobs: int | None = Field(
         None,

@@ -49,6 +49,10 @@ class Batches:
                 target.copy_(torch.from_numpy(self.scaler(chunk)))
             self.targets = self.targets.to(device)
 
+    def release(self) -> None:
+        """Serve from the host's memory again."""
+        self.resident, self.targets = None, self.targets.cpu()
+
     def __len__(self) -> int:
         n_trials = len(self.rows if self.sampler is None else self.sampler)
         return -(-n_trials // self.batch_size)
@@ -70,9 +74,3 @@ class Batches:
         if self.sampler is not None:
             return torch.tensor(list(self.sampler))
         return torch.randperm(len(self.rows)) if self.shuffle else torch.arange(len(self.rows))
-
-
-def free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()

@@ -4,6 +4,7 @@ import copy
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,12 +15,13 @@ from lightning.pytorch import LightningDataModule
 from qeegnet.data.recording import Recording
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
+from qeegnet.devices import free_memory, return_unused_memory
 from qeegnet.errors import InputError, listing
 from qeegnet.schema import Role
 from qeegnet.settings.request import Request
 from qeegnet.stored import upgrade
 from qeegnet.stored.preprocessing import Preprocessing
-from qeegnet.training.batches import Batch, Batches, free_memory
+from qeegnet.training.batches import Batch, Batches
 from qeegnet.training.datasets import (
     DatasetSettings,
     array_recording,
@@ -97,6 +99,7 @@ class EEGDataModule(LightningDataModule):
         self._restored: Preprocessing | None = None  # from a checkpoint
         self._split: _Split | None = None
         self._served: dict[int | str, FoldData] = {}  # the latest, under its value of `fold`
+        self._on_device: dict[bool, Batches] = {}  # during a fit, by whether they are for training
         if isinstance(data, FoldData):  # a run's, which has loaded and split the trials
             self.settings: DatasetSettings = DatasetSettings().with_changes(data=data.data.settings)
             self._split, self._served = _Split(data.data, [data.cases], [data.name]), {self.fold: data}
@@ -256,6 +259,17 @@ class EEGDataModule(LightningDataModule):
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         return batch[0].to(device, non_blocking=device.type == "cuda"), batch[1].to(device)
 
+    def teardown(self, stage: str) -> None:
+        """Take the trials off the device. A Trainer keeps its loaders until Python next looks for cycles."""
+        while self._on_device:
+            self._on_device.popitem()[1].release()
+        if self.trainer is not None:
+            return_unused_memory(self.trainer.strategy.root_device)
+
+    def on_exception(self, exception: BaseException) -> None:
+        with suppress(RuntimeError):  # the device itself may be what failed
+            self.teardown("fit")
+
     def state_dict(self) -> dict[str, Any]:
         """The fitted preprocessing, for the Trainer's checkpoint."""
         return self._in_force().entries()
@@ -313,8 +327,9 @@ class EEGDataModule(LightningDataModule):
                 seed = self.trainer.strategy.broadcast(int(torch.randint(2**31, ()))) if training else 0
                 batches.shard(self.trainer.global_rank, self.trainer.world_size, seed)
             device = self.trainer.strategy.root_device
-            if self.trainer.state.fn == "fit" and device.type in ("cuda", "mps"):
+            if self.trainer.state.fn == "fit" and device.type != "cpu":
                 batches.move_to(device, free_memory(device) // 2)  # the other half is for activations
+                self._on_device[training] = batches
         return batches
 
 

@@ -22,7 +22,7 @@ from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_own,
 from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunRequest, RunSettings, compose, resolve_settings, run_request
-from qeegnet.runs.tracking import tracking
+from qeegnet.runs.tracking import require_login, tracking
 from qeegnet.settings.request import take_group
 from qeegnet.stored import FORMAT
 from qeegnet.stored.results import read_summary
@@ -162,6 +162,7 @@ def check_comparison(
     def plan_of(name: str, settings: RunSettings) -> Plan:
         if name in made:
             return made[name]
+        require_login(settings)
         earlier = earlier_run(settings.with_changes(out=str(folder / safe_name(name)))) if folder else None
         same_data = (
             plan.data.trials
@@ -304,7 +305,7 @@ def _require_same_tests(plans: Mapping[str, Plan]) -> None:
 def run_comparison(checked: CheckedComparison, folder: Path) -> Comparison:
     plans = []
     for name, plan in checked.plans.items():
-        wandb = plan.settings.wandb.with_changes(group=plan.settings.wandb.group or folder.resolve().name)
+        wandb = plan.settings.wandb.for_member(folder, name)
         plans.append(replace(plan, settings=plan.settings.with_changes(out=str(folder / safe_name(name)), wandb=wandb)))
     settings = plans[0].settings
     with locked(folder):
@@ -318,7 +319,12 @@ def run_comparison(checked: CheckedComparison, folder: Path) -> Comparison:
         if settings.report:
             from qeegnet.reporting.run_page import write_page
 
-            with tracking(settings, folder) as tracker, waiting("Writing the comparison's report"):
+            grouped = settings.wandb.with_changes(name=next(iter(checked.plans.values())).settings.wandb.name)
+            content = [[name, model["complete"], model["mean"]] for name, model in record["models"].items()]
+            with (
+                tracking(settings.with_changes(wandb=grouped), folder, content) as tracker,
+                waiting("Writing the comparison's report"),
+            ):
                 report.try_to_write(lambda: write_page(folder, runs, record), tracker)
     return Comparison(read_summary(folder / "comparison.json"), folder)
 

@@ -10,8 +10,8 @@ import torch
 from joblib import cpu_count
 from torch import Tensor
 
+from qeegnet.devices import gpu_property, opened, present_gpus, why_no_gpu
 from qeegnet.errors import first_line
-from qeegnet.inference.device import fault_of, present_gpus
 from qeegnet.kernels import plain_torch
 from qeegnet.memory import host_memory
 from qeegnet.models import QEEGNet
@@ -31,7 +31,7 @@ EXTRAS = {
     "umap": ["umap-learn"],
 }
 SHAPE, BATCH_SIZE = (22, 438), 32
-_TOLERANCES = {"cpu": 1e-3, "cuda": 2e-2, "mps": 2e-2}  # GPUs may convolve with fewer digits
+_CPU_TOLERANCE, _GPU_TOLERANCE = 1e-3, 2e-2  # GPUs may convolve with fewer digits
 
 
 class Finding(NamedTuple):
@@ -74,13 +74,14 @@ def examine_devices() -> Iterator[Finding]:
     with plain_torch():
         plain = _examine("cpu, plain torch", "cpu", network, trials, expected)
     yield plain
-    for gpu in present_gpus():
-        fault = fault_of(gpu)
-        yield Finding(gpu, fault=fault) if fault else _examine(_title(gpu), gpu, network, trials, expected)
-
-
-def _title(gpu: str) -> str:
-    return f"{gpu}, {torch.cuda.get_device_name(gpu)}" if gpu.startswith("cuda") else gpu
+    if reason := why_no_gpu():
+        yield Finding("the GPU", fault=reason.rstrip("."))
+    for card in map(opened, present_gpus()):
+        if card.fault:
+            yield Finding(card.name, fault=str(why_no_gpu([card])).rstrip("."))
+        else:
+            title = ", ".join(filter(None, [card.name, gpu_property(torch.device(card.name), "name")]))
+            yield _examine(title, card.name, network, trials, expected)
 
 
 def _with_gradients(network: torch.nn.Module, logits: Tensor) -> list[Tensor]:
@@ -98,5 +99,5 @@ def _examine(title: str, device: str, network: QEEGNet, trials: Tensor, expected
     errors = [
         float((ours - right).abs().max() / right.abs().max()) for ours, right in zip(found, expected, strict=True)
     ]
-    agrees = all(error < _TOLERANCES[torch.device(device).type] for error in errors)
+    agrees = all(error < (_CPU_TOLERANCE if device == "cpu" else _GPU_TOLERANCE) for error in errors)
     return Finding(title, errors[0], errors[1], seconds, None if agrees else "it gives other numbers than the CPU")

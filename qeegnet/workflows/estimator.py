@@ -14,13 +14,13 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from qeegnet.data.readers.native import from_mne
 from qeegnet.data.units import amplitudes, typical
+from qeegnet.devices import choose_device
 from qeegnet.errors import InputError
 from qeegnet.fitting.fitter import Fit
 from qeegnet.inference.decoder import Decoder
-from qeegnet.inference.device import choose_device
 from qeegnet.models.settings import model_for
 from qeegnet.quantum import remote
-from qeegnet.runs.placement import with_devices
+from qeegnet.runs.placement import Placement, device_here
 from qeegnet.runs.plan import make_plan
 from qeegnet.runs.settings import RunRequest, resolve_settings, run_request
 from qeegnet.schema import Role
@@ -54,7 +54,7 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
     sfreq : float, optional
         An array's rate in Hz, which is needed if a setting or the model is about hertz or seconds.
     device : str
-        "auto", "cpu", "cuda" or "mps".
+        "auto", "cpu", or an accelerator of torch's, such as "cuda" or "mps".
     random_state : int or None
         The seed; None draws one from torch's generator.
     encoding, ansatz, entanglement, readout, reupload, backend, shots : optional
@@ -136,8 +136,9 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
             )
         recording.tags["label"] = np.array([str(name) for name in self.classes_])[codes]
         data = settings.data.with_changes(units=None if is_epochs else "uV")  # an array may have been scaled
-        (plan,) = with_devices([make_plan(settings, preprocessed(recording, data))], [None])
-        device = choose_device(plan.device)
+        placement = Placement(settings)
+        (plan,) = placement.with_devices([make_plan(settings, preprocessed(recording, data))], [None])
+        device = choose_device(device_here(plan, placement.workers([plan], 0)[0]))
         for leak in plan.leaks.values():
             warnings.warn(leak, stacklevel=2)
         job = plan.jobs[0]

@@ -116,8 +116,8 @@ def try_to_write(make: Callable[[], "Page"], tracker: Tracker | None = None) -> 
     """Results are safe before their page is drawn, and stay so if drawing fails."""
     try:
         page = make()
-        if tracker is not None and tracker.run is not None:
-            tracker.log_report(page.folder, page.images())
+        if tracker is not None:
+            tracker.log_report(page.images, {name: table.as_values() for name, table in page.tables.items()})
     except Exception as error:
         log.warning(
             "The report could not be written (%s). The results are safe; `qeegnet report` tries again.",

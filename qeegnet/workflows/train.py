@@ -13,6 +13,7 @@ from qeegnet.runs.ownership import earlier_run
 from qeegnet.runs.plan import make_plan
 from qeegnet.runs.run import run
 from qeegnet.runs.settings import RunSettings, resolve_settings, run_request
+from qeegnet.runs.tracking import require_login
 from qeegnet.workflows.command import command
 from qeegnet.workflows.outcomes import Results
 from qeegnet.workflows.report import write_run_report
@@ -63,6 +64,7 @@ def train(*settings: Any, callbacks: Any = None, logger: Any = None, progress: b
         chosen = resolve_settings(run_request(settings, **keywords))
         observers = _observers(callbacks, logger, chosen) if callbacks or logger else None
         earlier_run(chosen)  # to refuse a taken folder before the data are loaded
+        require_login(chosen)
         plan = make_plan(chosen)
         with observers.watching(chosen.plain()) if observers else nullcontext():
             (record,) = run([plan], write_run_report if chosen.report else None, observers=observers)

@@ -18,7 +18,7 @@ def by_hand(backbone, x):
 
 
 def takes_a_shortcut(backbone):
-    return "Fused" in backbone.train()(torch.randn(2, 3, 64)).grad_fn.name()
+    return "Fused" in type(backbone.train()(torch.randn(2, 3, 64)).grad_fn).__name__
 
 
 class Doubled(nn.Module):

@@ -1,10 +1,9 @@
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from qeegnet import InputError
-from qeegnet.models import EEGNet, QEEGNet
+from qeegnet.models import QEEGNet
 from qeegnet.models.heads import PROJECTIONS
 
 
@@ -49,18 +48,6 @@ class Recorder(TorchDispatchMode):
         if not function.is_view and function.namespace == "aten":
             self.calls.append((function.__name__, result))
         return result
-
-
-@pytest.mark.parametrize("build", [EEGNet, QEEGNet])
-def test_a_forward_pass_stays_on_a_fake_gpu(build):
-    """Fake tensors hold no values, so they also refuse any synchronisation with the host."""
-    network = build(22, 438, 4)
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        tensors = {name: t.to("cuda") for name, t in [*network.named_parameters(), *network.named_buffers()]}
-        with Recorder() as recorder:
-            logits = torch.func.functional_call(network, tensors, torch.empty(32, 22, 438, device="cuda"))
-    devices = {result.device.type for _, result in recorder.calls if isinstance(result, torch.Tensor)}
-    assert logits.shape == (32, 4) and devices == {"cuda"}
 
 
 def test_a_step_on_another_device_reads_no_value_and_does_not_loop_over_samples():

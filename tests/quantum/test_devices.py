@@ -1,5 +1,6 @@
 import sys
 from collections import Counter
+from unittest.mock import Mock
 
 import pandas as pd
 import pennylane as qml
@@ -181,3 +182,17 @@ def test_the_count_for_training_includes_the_shifted_circuits(far_away, monkeypa
     monkeypatch.setattr("builtins.input", lambda question: questions.append(question) or "y")
     run(QuantumLayer(2, 1, "ibm:ibm_somewhere", shots=10), torch.randn(3, 2))
     assert far_away.totals["executions"] == 27 and len(questions) == 1 and "27 circuits" in questions[0]
+
+
+def test_ctrl_c_cancels_ibms_queued_jobs_and_names_them(monkeypatch, capsys):
+    from qeegnet.quantum import ibm
+
+    jobs = [Mock(**{"job_id.return_value": name, "in_final_state.return_value": False}) for name in ("one", "two")]
+    jobs[0].result.side_effect, jobs[1].cancel.side_effect = KeyboardInterrupt, OSError("no route")
+    monkeypatch.setattr(ibm, "MOST_SHOTS_PER_JOB", 8)
+    monkeypatch.setattr(ibm.IBMDevice, "_submit", Mock(side_effect=[(job, [0]) for job in jobs]))
+    with pytest.raises(KeyboardInterrupt):
+        ibm.IBMDevice(Mock(), 1).execute([qml.tape.QuantumScript([], [qml.expval(qml.Z(0))], shots=8)] * 2)
+    said = capsys.readouterr().err
+    assert jobs[0].cancel.called and "Sent the job two" in said
+    assert "Cancelled the job one" in said and "two could not be cancelled" in said

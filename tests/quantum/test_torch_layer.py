@@ -301,7 +301,7 @@ def test_it_has_second_derivatives_and_works_inside_torchs_modes():
     torch.testing.assert_close(*found)
     fresh = twins(circuit, {"w": (1, 4)})[0]
     torch.testing.assert_close(torch.func.jacrev(fresh)(x), torch.autograd.functional.jacobian(theirs, x))
-    torch.testing.assert_close(torch.export.export(copy.deepcopy(ours), (x,)).module()(x), theirs(x))
+    torch.testing.assert_close(torch.export.export(copy.deepcopy(ours), (x,), strict=False).module()(x), theirs(x))
 
 
 def branching(inputs, w):

@@ -1,17 +1,22 @@
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
 import torch
 from joblib.externals.loky.process_executor import TerminatedWorkerError
+from lightning.pytorch import Callback
 
 from qeegnet import train
 from qeegnet.cli import main
 from qeegnet.errors import RunError
+from qeegnet.quantum import remote
 from qeegnet.runs import executors
 from qeegnet.runs.placement import Worker
 from qeegnet.runs.settings import compose
@@ -143,3 +148,37 @@ def test_a_real_slurm_runs_a_comparison_and_a_sweep_and_requeues_a_preempted_job
     assert [trial["state"] for trial in json.loads(Path("s/sweep.json").read_text())["trials"]] == ["complete"] * 3
     train(*settings[2:], "out=here")
     assert predictions("here") == predictions("c/qeegnet")
+
+
+def test_a_line_break_in_out_never_reaches_slurms_script(refused):
+    assert "line break" in refused("train", *TINY, "executor=slurm", "out=run\ntouch marker")
+    assert not list(Path().rglob("*.sh"))
+
+
+def test_under_lightning_sigterm_still_goes_to_whoever_had_it():
+    """Submitit ignores the SIGTERM that begins a pre-emption, and requeues the job at a later signal."""
+    heard = []
+
+    class Preempt(Callback):
+        def on_train_batch_end(self, *_):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    before = signal.signal(signal.SIGTERM, lambda *_: heard.append(True))
+    try:
+        assert train(*TINY, callbacks=Preempt())["complete"] and heard
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def test_a_worker_that_is_stopped_cancels_its_jobs_at_a_remote_device():
+    def wait_in_a_queue(folder):
+        job = SimpleNamespace(in_final_state=bool, job_id=str, cancel=(folder / "cancelled").touch)
+        with remote.awaiting() as sent:
+            sent(job)
+            (folder / "sent").touch()
+            time.sleep(600)
+
+    with executors.LocalExecutor([Worker(1)], may_fork=False) as executor:
+        executor.submit(wait_in_a_queue, Path.cwd())
+        wait_for(Path("sent").exists)
+    assert Path("cancelled").exists()

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.metrics import log_loss
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 from qeegnet import load, train
 from qeegnet.data.preprocessing.normalise import ChannelScaler
@@ -77,15 +76,6 @@ def test_an_epoch_serves_each_row_once_with_its_target(resident):
     trials, rows = map(torch.cat, zip(*batches, strict=True))
     assert sorted(rows.tolist()) == list(range(5, 45)) != rows.tolist() and len(batches) == 3
     np.testing.assert_allclose(trials, (X[rows] - 1) / 2)
-
-
-@pytest.mark.parametrize(("free_bytes", "device"), [(2**30, "cuda"), (1000, "cpu")])
-def test_trials_live_on_a_fake_gpu_when_they_fit(free_bytes, device):
-    _, batches = batches_of(shuffle=False)
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        batches.move_to(torch.device("cuda"), free_bytes)
-        served = list(batches) if device == "cuda" else None
-    assert {tensor.device.type for batch in served or batches for tensor in batch} == {device}
 
 
 def test_recombined_trials_take_each_segment_from_its_own_place_and_class():

@@ -23,10 +23,12 @@ from lightning.pytorch.callbacks import (
 )
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
+from lightning.pytorch.plugins import TorchSyncBatchNorm
 from lightning.pytorch.tuner import Tuner
 from sklearn.metrics import accuracy_score, balanced_accuracy_score, log_loss
 from torch.utils.data import DataLoader, TensorDataset
 
+import qeegnet
 from qeegnet import EEGDataModule, EEGModule, InputError, load, prepare, train
 from qeegnet.models import QEEGNet
 from tests.recordings import CHANNELS, TINY, planted, write_npz
@@ -496,3 +498,15 @@ def test_real_data_with_wandb_early_stopping_and_a_resumed_checkpoint(dataset, r
     assert scores["test_accuracy"] == pytest.approx(np.mean([row["label"] == row["prediction"] for row in rows]))
     logged = {name for row in read_log(next(Path().rglob("offline-run-*/*.wandb"))).history for name in row}
     assert {"train_loss", "val_balanced_accuracy", "test_accuracy", "lr-AdamW"} <= logged
+
+
+def test_a_checkpoint_with_synchronised_batch_norms_opens():
+    module, data = EEGModule(), EEGDataModule(*TINY[:2])
+    trainer = Trainer(max_epochs=1, logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    trainer.fit(module, datamodule=data)
+    trials, _ = next(iter(data.test_dataloader()))
+    expected, layers = module.eval()(trials), TorchSyncBatchNorm()
+    for change in (layers.apply, layers.revert):  # as `sync_batchnorm=True` does before and after a fit
+        change(module)
+        trainer.save_checkpoint("synchronised.ckpt")
+        torch.testing.assert_close(qeegnet.load("synchronised.ckpt").network(trials), expected, atol=1e-4, rtol=0)

@@ -105,11 +105,16 @@ def from_mne(
 
 
 def signal_of(
-    data: Any, name: str, wanted: Sequence[str] | None, settings: DataSettings | None, factors: np.ndarray | None = None
+    data: Any,
+    name: str,
+    wanted: Sequence[str] | None,
+    settings: DataSettings | None,
+    factors: np.ndarray | None = None,
+    trust_types: bool = False,
 ) -> Recording:
-    """As `from_mne`, with no look at stimulus channels."""
+    """As `from_mne`, with no look at stimulus channels. With `trust_types`, EEG needs no name that we know."""
     other_types = {i for i, kind in enumerate(data.get_channel_types()) if kind != "eeg"}
-    picks = pick_channels(data.ch_names, name, settings, wanted, other_types)
+    picks = pick_channels(data.ch_names, name, settings, wanted, other_types, trust_types)
     factors = np.ones(len(picks.rows)) if factors is None else factors[picks.rows]
     signal: np.ndarray | Lazy
     if isinstance(data, mne.BaseEpochs):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from qeegnet.data.channels import find_channels, matching_positions
-from qeegnet.data.montage import is_site, likely_eeg
+from qeegnet.data.montage import is_site, likely_eeg, may_be_eeg
 from qeegnet.data.settings import DataSettings
 
 
@@ -26,6 +26,7 @@ def pick_channels(
     settings: DataSettings | None,
     wanted: Sequence[str] | None,
     other_types: Collection[int] = (),
+    trust_types: bool = False,
 ) -> Picks:
     """The `wanted` channels or else the EEG, which excludes the positions that the file gives `other_types`.
 
@@ -33,7 +34,8 @@ def pick_channels(
     """
     distinct, notes = _distinct(stored)
     labels = _renamed(distinct, settings.rename, where) if settings and settings.rename else distinct
-    eeg = likely_eeg([label for i, label in enumerate(labels) if i not in other_types])
+    typed = [label for i, label in enumerate(labels) if i not in other_types]
+    eeg = list(filter(may_be_eeg, typed)) if trust_types else likely_eeg(typed)
     rows = sorted({i for found in matching_positions(wanted or [], labels) for i in found})
     return Picks(labels, eeg, rows or [i for i, label in enumerate(labels) if label in eeg] or [0], notes)
 

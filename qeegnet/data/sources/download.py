@@ -2,9 +2,12 @@
 
 import logging
 import os
+import socket
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,8 @@ from qeegnet.errors import InputError, first_line, listing
 log = logging.getLogger("qeegnet")
 
 USER_AGENT = "qeegnet (EEG research software)"  # some hosts refuse the one that requests sends
-ATTEMPTS = 3
+ATTEMPTS = 5
+FIRST_PAUSE, LONGEST_PAUSE = 0.5, 600  # seconds between attempts, which double unless the server names them
 TIMEOUTS = (5, 60)  # seconds to connect, and between two pieces
 
 
@@ -36,7 +40,7 @@ def data_root() -> Path:
 
 
 def fetch(url: str, path: Path, checksum: str | None = None) -> Path:
-    """A file that is in place is used as it is. A transfer that breaks is tried again; an absent network is not."""
+    """A file that is in place is used as it is. A fault that may pass is tried again, after a pause."""
     if path.is_file():
         return path
     import pooch
@@ -55,12 +59,24 @@ def fetch(url: str, path: Path, checksum: str | None = None) -> Path:
                 return Path(pooch.retrieve(url, checksum, path.name, path.parent, downloader=downloader))
             except (requests.RequestException, ValueError) as error:
                 reason, passing = _diagnose(error)
-                if not passing or attempt == ATTEMPTS - 1:
+                pause = max(FIRST_PAUSE * 2**attempt, _asked_to_wait(error))
+                if pause > LONGEST_PAUSE:
+                    reason += f", and asks to be left alone for {pause / 60:.0f} minutes"
+                if not passing or pause > LONGEST_PAUSE or attempt == ATTEMPTS - 1:
                     break
-                time.sleep(0.5 * 2**attempt)
+                log.info("Trying again in %g s, as %s.", round(pause, 1), reason)
+                time.sleep(pause)
     finally:
         pooch.get_logger().setLevel(level)
     raise DownloadError(url, [path], reason)
+
+
+def _asked_to_wait(error: Exception) -> float:
+    """The seconds of the server's `Retry-After`, which is a number or a date."""
+    asked = getattr(getattr(error, "response", None), "headers", {}).get("Retry-After", "").strip()
+    with suppress(ValueError):
+        return int(asked) if asked.isdigit() else parsedate_to_datetime(asked).timestamp() - time.time()
+    return 0
 
 
 def _diagnose(error: Exception) -> tuple[str, bool]:
@@ -70,11 +86,13 @@ def _diagnose(error: Exception) -> tuple[str, bool]:
 
     if isinstance(error, requests.HTTPError) and error.response is not None:
         status = error.response.status_code
-        return f"the server answers {status}", status >= 500 or status == 429
+        return f"the server answers {status}", status >= 500 or status in (408, 429)
     if isinstance(error, requests.exceptions.SSLError):
         return "the server's certificate cannot be verified", False
     if error.args and isinstance(error.args[0], urllib3.exceptions.MaxRetryError):
-        return "there is no connection", False
+        cause = getattr(error.args[0].reason, "__cause__", None)
+        is_unknown_host = isinstance(cause, socket.gaierror) and cause.errno != socket.EAI_AGAIN
+        return "there is no connection", not is_unknown_host
     if isinstance(error, requests.RequestException):
         return "the transfer broke off", True
     is_mismatch = type(error) is ValueError  # which is how pooch refuses a download's checksum

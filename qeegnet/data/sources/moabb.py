@@ -25,6 +25,8 @@ from qeegnet.data.sources.download import DownloadError, data_root, fetch
 from qeegnet.environment import environment
 from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing, suggest
 
+log = logging.getLogger("qeegnet")
+
 # Those of MOABB's own paradigms.
 BANDS = {"imagery": (8, 32), "p300": (1, 24), "ssvep": (7, 45), "cvep": (1, 45), "rstate": (1, 35)}
 # Seconds from the marker to the cue, in the datasets that mark the start of a trial. All others mark the stimulus.
@@ -50,20 +52,26 @@ def with_defaults(settings: DataSettings) -> DataSettings:
         "events": {name: name for name in facts["events"]},
         "tmin": facts["window"][0] or None,
         "tmax": facts["window"][1],
-        "band": BANDS.get(facts["paradigm"]),
+        "band": _band(facts["paradigm"], facts["sfreq"]),
     }
     unsaid = {name: value for name, value in defaults.items() if name not in given}
     return DataSettings.parse(settings.plain() | unsaid, "data.")
 
 
+def _band(paradigm: str, sfreq: float | None) -> tuple[float, float | None] | None:
+    """The paradigm's, with no upper edge where the dataset's rate holds nothing above that."""
+    band = BANDS.get(paradigm)
+    return (band[0], None) if band and sfreq and band[1] >= sfreq / 2 else band
+
+
 def catalogue(settings: DataSettings) -> dict[str, Any]:
-    """The dataset's subjects, events and paradigm, and its window in seconds from the stimulus."""
+    """The dataset's subjects, events, paradigm and rate, and its window in seconds from the stimulus."""
     if settings.name is None:
         raise InputError("data=moabb needs the name of a MOABB dataset, such as data.name=BNCI2014_001.")
     path = cache_path([settings.name, settings.arguments, version("moabb")], ".json")
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
-        return {name: stored[name] for name in ("subjects", "events", "window", "paradigm")}
+        return {name: stored[name] for name in ("subjects", "events", "window", "paradigm", "sfreq")}
     with _contained(settings, []):
         dataset = _dataset(settings)
     facts = {
@@ -71,6 +79,7 @@ def catalogue(settings: DataSettings) -> dict[str, Any]:
         "events": list(dataset.event_id),
         "window": [float(edge) - CUE_DELAYS.get(settings.name, 0) for edge in dataset.interval],
         "paradigm": dataset.paradigm,
+        "sfreq": getattr(getattr(getattr(dataset, "METADATA", None), "acquisition", None), "sampling_rate", None),
     }
     if settings.cache:
         with suppress(OSError):
@@ -149,7 +158,8 @@ def moabb_entry(
                 read_header(path, str(path))  # MOABB accepts a file that is cut short
         for session, runs in sessions.items():
             for run, raw in runs.items():
-                recording = signal_of(raw, name if tags else f"{name}/session-{session}/run-{run}", wanted, settings)
+                where = name if tags else f"{name}/session-{session}/run-{run}"
+                recording = signal_of(raw, where, wanted, settings, trust_types=True)
                 recording.markers += _first_event(raw, dataset.event_id, recording.markers, delay)
                 recording.tags |= {"session": str(session), "run": str(run)}
                 recording.paths += used
@@ -160,25 +170,38 @@ def moabb_entry(
 
 def _get_data(dataset: Any, subject: Any, delay: float) -> Any:
     """A subject's sessions, annotated at the stimulus. By default MOABB moves annotations to its window's start."""
+    import mne
     from moabb.datasets.bids_interface import StepType
     from moabb.datasets.preprocessing import FixedPipeline, SetRawAnnotations
 
     annotate = SetRawAnnotations(dataset.event_id, interval=(delay, max(dataset.interval[1], delay)))
-    with environment({_PROVIDER: _provider(dataset, subject)}), foreign_call():
-        return dataset.get_data([subject], process_pipeline=FixedPipeline([(StepType.RAW, annotate)]))[subject]
+
+    def read_from(provider: str) -> Any:
+        with environment({_PROVIDER: provider}), foreign_call():
+            return dataset.get_data([subject], process_pipeline=FixedPipeline([(StepType.RAW, annotate)]))[subject]
+
+    if chosen := mne.get_config(_PROVIDER):
+        return read_from(chosen)
+    try:
+        return read_from(_provider(dataset, subject))
+    except DownloadError as error:
+        if dataset.nemar_id is None:
+            raise
+        log.warning("%s could not be downloaded (%s). Trying MOABB's mirror, NEMAR.", error.url, error.reason)
+        try:
+            return read_from("nemar")
+        except (ForeignError, DownloadError):
+            raise DownloadError(error.url, error.paths, f"{error.reason}, and the mirror failed too") from None
 
 
 def _provider(dataset: Any, subject: Any) -> str:
-    """The user's choice of mirror, or else the one that reads the subject's files where they already are.
+    """The provider that reads the subject's files where they already are.
 
     MOABB's default goes online although the original host's files are in place, and `upstream` overlooks the copies
     that MOABB's own `download()` fetched from the NEMAR archive.
     """
-    import mne
     from moabb.datasets.download import nemar_sourcedata_is_local, nemar_store
 
-    if chosen := mne.get_config(_PROVIDER):
-        return chosen
     if dataset.nemar_id is None:
         return "upstream"
     template = dataset.nemar_subject_template

@@ -93,7 +93,9 @@ class LinearPath(nn.Module):
 
 def loudness_weights(powers: Tensor) -> Tensor:
     """Weights for `powers` of (trials, ...), so that one artefact cannot rule their mean. Ordinary trials get 1."""
-    typical = torch.where(powers > 0, powers, torch.nan).nanmedian(0).values
+    # The median of those above zero, by sorting: `nanmedian` has no deterministic CUDA kernel.
+    ordered = torch.where(powers > 0, powers, torch.inf).sort(0).values
+    typical = ordered.gather(0, ((powers > 0).sum(0, keepdim=True) - 1).clamp(min=0) // 2)[0]
     return (_LOUDEST * typical / powers).nan_to_num(1).clamp(max=1)
 
 

@@ -25,12 +25,13 @@ from qeegnet.runs.executors import Work, as_they_end, executing
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.job import warm_up
 from qeegnet.runs.ownership import new_folder, require_own
-from qeegnet.runs.placement import choose_workers, device_in_worker, with_devices
+from qeegnet.runs.placement import Placement, device_here, device_in_worker
 from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.progress import Progress
 from qeegnet.runs.results import summarise
 from qeegnet.runs.run import ready_to_fork, run, unfinished_bill
 from qeegnet.runs.settings import RunRequest, RunSettings, resolve_settings
+from qeegnet.runs.tracking import require_login
 from qeegnet.settings.yaml_files import to_yaml
 from qeegnet.stored import FORMAT
 from qeegnet.stored.results import read_summary
@@ -99,6 +100,7 @@ def sweep(
 
 def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     base = _trial_settings(definition, request, {})
+    require_login(base)
     plan = make_plan(base)  # so that a fault common to all trials is one message, and the cache is warm
     folder = Path(base.out).expanduser() if base.out else new_folder("sweep", name)
     require_own(folder, "sweep.json", "study.journal")
@@ -117,7 +119,8 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
         _require_same(folder, stored, definition, plan)
     folder.mkdir(parents=True, exist_ok=True)
     shared = SharedStudy(folder, definition)
-    (plan,) = with_devices([plan], [stored.get("device")], shared.n_trials)
+    placement = Placement(base)
+    (plan,) = placement.with_devices([plan], [stored.get("device")])
     identity["device"] = plan.device
     summary = partial(_write_summary, shared, identity, request)
     ended = {trial["number"] for trial in summary()["trials"] if trial["state"] != "running"}
@@ -140,7 +143,7 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
             summary()
 
     try:
-        _work_until_done(shared, request, plan, catch_up, progress)
+        _work_until_done(shared, request, plan, placement, catch_up, progress)
     except KeyboardInterrupt:
         summary()
         raise Stopped(folder) from None
@@ -153,24 +156,30 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
 
 
 def _work_until_done(
-    shared: SharedStudy, request: RunRequest, plan: Plan, catch_up: Callable[[], None], progress: Progress
+    shared: SharedStudy,
+    request: RunRequest,
+    plan: Plan,
+    placement: Placement,
+    catch_up: Callable[[], None],
+    progress: Progress,
 ) -> None:
     """A worker is a loop over trials. When one dies, another round picks up the trial that it left."""
     base = plan.settings
     while n_left := shared.n_trials - sum(trial["state"] != "running" for trial in shared.trials()):
         if n_left < 0:
             return
-        workers = choose_workers(base, [plan.device] * n_left, 15.0 * n_left)
+        workers = placement.workers([plan] * n_left, 15.0 * n_left)
         n_workers = min(n_left, base.jobs or 10) if base.executor == "slurm" else len(workers)
         if n_workers == 1 and base.executor == "local":
             warm_up(plan, plan.device)  # here, where its waits are explained
             may_ask = bool(plan.bill(plan.jobs[0]))  # before each trial, and the bar would hide the question
             with nullcontext() if may_ask else progress:
-                return _work(shared.folder, shared.sweep, request.with_values({"device": plan.device}), catch_up)
+                here = request.with_values({"device": device_here(plan, workers[0])})
+                return _work(shared.folder, shared.sweep, here, catch_up)
         each = _dearest_trial(shared.sweep, request, plan)
         on_device = request.with_values({"device": device_in_worker(plan)})
         loop = partial(_work, shared.folder.absolute(), shared.sweep, on_device, budget=each)
-        work = Work(loop, plan.device, [*plan.fitter.code.values(), *_code_of_choices(shared.sweep).values()])
+        work = Work(loop, plan.needs_gpu, [*plan.fitter.code.values(), *_code_of_choices(shared.sweep).values()])
         before = shared.trials()
         with (
             remote.agreed(remote.times(each, n_left)),
@@ -239,7 +248,7 @@ def _work(
 
 def _run_trial(shared: SharedStudy, trial: optuna.Trial, request: RunRequest) -> tuple[TrialState, float | None]:
     settings, objective = _trial_settings(shared.sweep, request, trial.params), shared.sweep.objective
-    wandb = settings.wandb.with_changes(group=settings.wandb.group or shared.folder.resolve().name)
+    wandb = settings.wandb.for_member(shared.folder, shared.trial_folder(trial.number).name)
     settings = settings.with_changes(
         out=str(shared.trial_folder(trial.number)), executor="local", report=False, wandb=wandb
     )

@@ -1,5 +1,7 @@
 import hashlib
 import threading
+import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -28,7 +30,7 @@ def test_a_passing_fault_is_tried_again(faults, checksum):
 
 
 @pytest.mark.parametrize(
-    ("faults", "message"), [(["cut"] * 3, "broke off"), (["garbled"] * 3, "checksum"), ([404], "404")]
+    ("faults", "message"), [(["cut"] * 5, "broke off"), (["garbled"] * 5, "checksum"), ([404], "404")]
 )
 def test_a_lasting_fault_is_explained_and_leaves_no_file(faults, message):
     with serving("site", faults) as server, pytest.raises(InputError, match=f"{message}.*Put a.bin in got"):
@@ -36,12 +38,27 @@ def test_a_lasting_fault_is_explained_and_leaves_no_file(faults, message):
     assert len(server.requests) == len(faults) and not list(Path("got").iterdir())
 
 
-def test_no_connection_is_not_waited_for(monkeypatch):
+@pytest.fixture
+def pauses(monkeypatch):
+    pauses = []
+    monkeypatch.setattr("time.sleep", pauses.append)
+    return pauses
+
+
+def test_a_refused_connection_is_tried_again_after_growing_pauses(pauses):
     with serving("site") as server:
         pass
-    monkeypatch.setattr("time.sleep", lambda seconds: pytest.fail("it waited"))
     with pytest.raises(InputError, match="no connection"):
         fetch(server.url + "a.bin", Path("got/a.bin"))
+    assert pauses == [0.5, 1, 2, 4]
+
+
+def test_a_server_is_left_alone_for_as_long_as_it_asks(pauses):
+    with serving("site", [["7"], [formatdate(time.time() + 100, usegmt=True)], ["soon"]]) as server:
+        assert fetch(server.url + "a.bin", Path("got/a.bin")).read_bytes() == CONTENT
+    assert pauses == pytest.approx([7, 100, 2], rel=0.2)
+    with serving("site", [["7200"]]) as server, pytest.raises(InputError, match="alone for 120 minutes"):
+        fetch(server.url + "a.bin", Path("got/b.bin"))
 
 
 def test_a_download_says_who_asks():

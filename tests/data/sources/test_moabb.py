@@ -8,9 +8,11 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
+import requests
 import scipy.io
 
 from qeegnet import InputError, train
+from qeegnet.data.dataset import load_trials
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed
 from qeegnet.runs.settings import compose
@@ -251,3 +253,43 @@ def test_a_dataset_by_name_trains_and_its_config_records_what_it_brought(refused
     assert train(*settings)["classes"] == train(*settings)["classes"] == ["fake1", "fake2", "fake3"]
     assert json.loads(Path("run/results.json").read_text())["settings"]["data"]["band"] == [8, 32]
     assert 'Did you mean "BNCI2014_001"' in refused("prepare", "data=moabb", "data.name=BNCI2014001")
+
+
+@pytest.mark.parametrize("has_mirror", [True, False])
+def test_a_host_whose_certificate_is_bad_gives_way_to_the_mirror(has_mirror, refused, monkeypatch):
+    write_bnci("004-2014", "B", [1], (3, 2), 3, 2, 3)
+    Path("mne/MNE-bnci-data/~bci/database/004-2014").rename("mirrored")
+
+    def from_mirror(dataset, target_dir, **_):
+        if not has_mirror:
+            raise OSError("no route")
+        shutil.copytree("mirrored", target_dir / "sourcedata", dirs_exist_ok=True)
+        listed = [{"file": name, "subject": "1"} for name in ("B01T.mat", "B01E.mat")]
+        (target_dir / "sourcedata/sourcedata_provenance.json").write_text(json.dumps({"files": listed}))
+
+    def bad_certificate(url, **options):
+        assert options.get("verify", True)
+        raise requests.exceptions.SSLError("certificate has expired")
+
+    monkeypatch.setattr("nemar.download", from_mirror)
+    monkeypatch.setattr("requests.get", bad_certificate)
+    if has_mirror:
+        assert_response(*trials_of("data=bcic2b", "data.subjects=1"), 0)
+    else:
+        assert "cannot be verified, and the mirror failed" in refused("prepare", "data=bcic2b", "data.subjects=1")
+
+
+@pytest.mark.parametrize(
+    ("name", "sfreq", "labels"),
+    [("BNCI2003_004", 100, ["C3", "FAF5", "CFC3", "PCP1", "OPO2", "XY1"]), ("Kaneshiro2015", 62.5, ["E1", "E2"])],
+)
+def test_a_datasets_defaults_suit_its_own_channels_and_rate(name, sfreq, labels, monkeypatch):
+    import moabb.datasets
+
+    kind = getattr(moabb.datasets, name)
+    raw = mne.io.RawArray(noise(len(labels), 3000) * 1e-6, mne.create_info(labels, sfreq, "eeg"), verbose="error")
+    raw.set_annotations(mne.Annotations([5, 15], 0, list(kind().event_id)[:2]))
+    monkeypatch.setattr(kind, "_get_single_subject_data", lambda self, subject: {"0": {"0": raw.copy()}})
+    data = completed(compose(["data=moabb", f"data.name={name}", "data.subjects=1"]).data)
+    two = dict(list(data.events.items())[:2])
+    assert load_trials(data.with_changes(events=two)).layout.ch_names == labels
