@@ -251,7 +251,14 @@ def _sent_so_far(folder: Path, given_id: str | None, asked: Mapping[str, Any]) -
         same_place = all(sent["asked"][name] == asked[name] for name in ("project", "entity"))
         if sent["id"] == given_id or (given_id is None and same_place):
             return sent
-    nothing = {"content": None, "parts": [], "epochs": {}, "step": 0, "is_whole": False, "is_offline": False}
+    nothing: dict[str, Any] = {
+        "content": None,
+        "parts": [],
+        "epochs": {},
+        "step": 0,
+        "is_whole": False,
+        "is_offline": False,
+    }
     return {"format": FORMAT, "id": given_id or uuid4().hex[:8], "asked": dict(asked), **nothing}
 
 
@@ -270,7 +277,7 @@ def _start(settings: RunSettings, mode: str, folder: Path, run_id: str, stack: E
         import wandb
 
     if _SERVICE not in os.environ:  # only its end completes an offline run's file
-        stack.callback(lambda: wandb.run or wandb.teardown())
+        stack.callback(lambda: None if wandb.run else wandb.teardown())
     waits: dict[str, Any] = dict.fromkeys(
         {"init_timeout", "finish_timeout"} & set(wandb.Settings.model_fields), _PATIENCE
     )
@@ -278,7 +285,7 @@ def _start(settings: RunSettings, mode: str, folder: Path, run_id: str, stack: E
         try:
             with waiting("Starting the Weights & Biases run"), foreign_call():
                 return wandb.init(
-                    mode=attempt,  # type: ignore[arg-type]
+                    mode=attempt,
                     id=run_id,
                     resume="allow" if attempt == "online" and not under_agent else None,
                     project=None if under_agent else options.project,
