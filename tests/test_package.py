@@ -5,10 +5,12 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import grimp
 import pytest
+from packaging.version import Version
 
 from tests.recordings import TINY
 
@@ -99,6 +101,8 @@ def test_help_imports_nothing_heavy():
 
 def test_prediction_imports_no_training_library(checkpoint, small_run):
     imported = imported_by("predict", checkpoint, small_run / "simulated_raw.fif", "--output", "p.csv")
+    if Version(version("mne")) < Version("1.13"):  # which imports it wherever it is installed
+        imported.discard("numba")
     assert "torch" in imported and not imported & {
         "lightning",
         "torchmetrics",

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from qeegnet import __version__
 from qeegnet.atomic import first_bytes, require_replaceable, write_bytes, write_text
 from qeegnet.data.preprocessing.preprocessor import STEPS
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import ForeignError, InputError, first_line, foreign_call
 from qeegnet.file_names import path_for_each
 from qeegnet.models.own_modules import survey_of
 from qeegnet.quantum import CircuitLayer
@@ -106,8 +106,7 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
     for logger in levels:  # they warn of optimisations that they skip
         logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), foreign_call():
             program = torch.onnx.export(
                 _Deployed(network, trained).eval(),
                 (torch.zeros(3, shape.n_chans, shape.n_times),),
@@ -117,10 +116,12 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
                 dynamo=True,  # the default only from torch 2.9
                 verbose=False,
             )
-    except torch.onnx.OnnxExporterError as error:
-        raise InputError(
-            f"This model cannot be written as ONNX ({first_line(error.__cause__ or error)}). Use qeegnet.load."
-        ) from error
+    except ForeignError as error:
+        fix = "Use qeegnet.load."
+        if torch.__version__ < "2.9":
+            fix = "An older torch needs an onnxscript of its own time, such as 0.2.7 for 2.6. Or upgrade torch."
+        reason = first_line(error.cause.__cause__ or error.cause)
+        raise InputError(f"This model cannot be written as ONNX ({reason}). {fix}") from error
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)

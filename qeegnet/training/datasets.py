@@ -142,7 +142,8 @@ def epochs_recording(epochs: Any, y: Any = None) -> Recording:
 
     if not hasattr(epochs, "event_id"):
         raise InputError(f"These are no MNE Epochs, but a {type(epochs).__name__}. Cut a Raw with mne.Epochs first.")
-    epochs = epochs.copy().drop_bad(verbose="error")  # which also drops their rows of the metadata
+    epochs = epochs.copy()
+    epochs.drop_bad(verbose="error")  # which also drops their rows of the metadata
     recording = from_mne(epochs, "The Epochs", list(epochs.ch_names), None)
     if y is not None:
         if len(y) != recording.length:

@@ -8,6 +8,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+from packaging.version import Version
 
 from qeegnet import InputError, load, train
 from tests.recordings import CHANNELS, TINY, alternating, files, noise, planted, write_edf, write_npz
@@ -76,7 +77,8 @@ def test_memory_does_not_grow_with_a_recordings_length(continuous, monkeypatch):
         assert sum(1 for _ in decoder.predict_rows("l_raw.fif")) == 60 * minutes
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.5 * peaks[1] < 8 * 3 * 128 * 6000
+    times = 8 * 128 * 6000 * (Version(mne.__version__) < Version("1.13"))  # which lists each sample's time
+    assert peaks[2] - times < 1.5 * peaks[1] < 8 * 3 * 128 * 6000
 
 
 def test_a_calibrated_model_classifies_a_single_trial_as_within_its_session(cli):

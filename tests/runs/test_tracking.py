@@ -1,5 +1,6 @@
 import json
 import os
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -101,6 +102,7 @@ def test_a_failure_of_wandb_costs_no_fold_and_the_same_command_logs_the_rest(mon
     with monkeypatch.context() as patch:
         patch.setattr(wandb.Run, "log", lambda *_, **__: 1 / 0)
         assert train(*OFFLINE)["complete"] and "goes on without it" in caplog.text
+    time.sleep(1)  # older versions name a start's folder by the second
     train(*OFFLINE)
     first, second = logs_in("run")
     assert first.run.run_id == second.run.run_id and "test/accuracy" in second.summary
@@ -119,6 +121,7 @@ def test_a_resumed_run_goes_on_in_the_same_wandb_run_and_a_finished_one_logs_not
     with pytest.raises(KeyboardInterrupt):
         train(*settings)
     monkeypatch.setattr(Training, "end_epoch", end_epoch)
+    time.sleep(1)
     train(*settings)
     train(*settings)
     logs = logs_in("run")

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sklearn
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
@@ -225,5 +226,13 @@ class PipelinePredictor:
 
     def predict_proba(self, inputs: Inputs) -> np.ndarray:
         embedded = self.embed(inputs)
-        with warnings.catch_warnings(action="ignore"):
-            return self.pipeline[-1].predict_proba(embedded)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self.pipeline[-1].predict_proba(embedded)
+        except AttributeError as error:
+            if error.obj is not self.pipeline[-1]:
+                raise
+            raise InputError(
+                f"This pipeline was saved by another scikit-learn than {sklearn.__version__} ({error}). "
+                "Install the version that its run's results.json names, or train it again."
+            ) from error
