@@ -81,7 +81,7 @@ def named_device(name: str) -> torch.device:
 
 def choose_device(name: str) -> torch.device:
     """Open the first GPU of this name that works. If there is none, `auto` is the CPU, and any other name an error."""
-    faulty = []
+    name, faulty = "cpu" if str(name).startswith("cpu") else str(name), []  # a torch.device may be given
     for card in map(opened, [] if name == "cpu" else present_gpus(name)):
         if card.fault is None:
             return torch.device(card.name)

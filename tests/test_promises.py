@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
+from packaging.version import Version
 
 import qeegnet
 from qeegnet import load, train
@@ -32,6 +34,10 @@ EXPECTED = {
 def test_a_stored_model_predicts_as_it_did_and_so_does_a_copy_in_todays_format(name, monkeypatch):
     monkeypatch.syspath_prepend(FIXTURES / "format_1_later")
     decoder = load(FIXTURES / name, allow_code="own_part" in name)
+    if decoder.model.classifier == "logistic" and Version(sklearn.__version__) < Version("1.8"):
+        with pytest.raises(qeegnet.InputError, match="saved by another scikit-learn"):
+            decoder.predict_proba(probe())
+        return
     np.testing.assert_allclose(decoder.predict_proba(probe())[:, 0], EXPECTED[name], atol=1e-4)
     if name.endswith(".ckpt"):
         decoder.save("again.ckpt")

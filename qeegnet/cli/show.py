@@ -151,10 +151,16 @@ def findings(found: Sequence["Finding"]) -> None:
 def tally(tally: "Tally", output: Path) -> None:
     counts = listing(f"{name} {count}" for name, count in sorted(tally.predicted.items()))
     say(f"Wrote {counted(tally.predicted.total(), 'prediction')} to {output}: {counts}.")
+    if tally.n_learnt:
+        say(
+            f"The model has learnt from {tally.n_learnt:,} of them, which say nothing of its accuracy and are "
+            "not scored. Its run's results.json has its scores on new trials."
+        )
     if total := tally.labelled.total():
         balanced = sum(tally.correct[name] / count for name, count in tally.labelled.items()) / len(tally.labelled)
+        scored = counted(total, "new labelled trial" if tally.n_learnt else "labelled trial")
         say(
-            f"On {counted(total, 'labelled trial')}: accuracy {tally.correct.total() / total:.3f}, "
+            f"On {scored}: accuracy {tally.correct.total() / total:.3f}, "
             f"balanced {balanced:.3f}, majority class {max(tally.labelled.values()) / total:.3f}."
         )
 

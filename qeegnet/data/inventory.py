@@ -7,12 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from qeegnet.data.artefacts import wild_trials_note
 from qeegnet.data.cache import cache_folder
 from qeegnet.data.dataset import trials_by_subject
 from qeegnet.data.ids import merged_labels_note, natural_order, one_spelling
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import completed
-from qeegnet.data.trials import Layout, Trials, joined_origins
+from qeegnet.data.splitting.confounds import Confounds, confounds_of, confounds_text
+from qeegnet.data.trials import Layout, Table, Trials, joined_origins
 from qeegnet.errors import counted, listing
 
 log = logging.getLogger("qeegnet")
@@ -40,6 +44,8 @@ class Inventory:
     unused_markers: Counter[str] = field(default_factory=Counter)
     origins: dict[str, list[str]] = field(default_factory=dict)  # for each fact, where the recordings had it from
     files: set[str] = field(default_factory=set)  # those that gave trials
+    tables: list[Table] = field(default_factory=list)
+    confounds: Confounds = field(default_factory=dict)
 
     def add(self, trials: Trials) -> None:
         for subject, session, label in zip(
@@ -53,9 +59,10 @@ class Inventory:
         self.unused_markers += trials.unused_markers
         self.origins = joined_origins([self.origins, trials.origins])
         self.files.update(trials.table["file"].tolist())
+        self.tables.append(trials.table)
 
-    def spell_alike(self) -> None:
-        """Join the subjects and classes that different files spell differently, as training does."""
+    def conclude(self) -> None:
+        """Join the subjects and classes that files spell differently, as training does, and look at all together."""
         subjects = one_spelling(self.counts, "subject")
         labels = one_spelling((label for counts in self.counts.values() for label in counts), "label")
         counts, sessions = self.counts, self.sessions
@@ -65,6 +72,10 @@ class Inventory:
             for label, count in counts[name].items():
                 self.counts[subject][labels[label]] += count
         self.notes += merged_labels_note(labels)
+        table = {name: np.concatenate([part[name] for part in self.tables]) for name in self.tables[0]}
+        table["label"] = np.array([labels[label] for label in table["label"].tolist()])
+        self.confounds, self.tables = confounds_of(table), []
+        self.notes += filter(None, [wild_trials_note(table)])
 
     @property
     def classes(self) -> list[str]:
@@ -104,6 +115,8 @@ class Inventory:
         if self.unused_markers:
             unused = listing((f"{name} ({n:,})" for name, n in self.unused_markers.most_common()), 20)
             facts.append(Fact("Unused", f"{counted(self.unused_markers.total(), 'marker')}: {unused}"))
+        if confounds := confounds_text(self.confounds):
+            facts.append(Fact("Confounds", confounds))
         dropped = "; ".join(f"{counted(n, 'trial')} {reason}" for reason, n in self.dropped.items())
         return [*facts, Fact("Dropped", dropped or "nothing")]
 
@@ -122,5 +135,5 @@ def take_inventory(settings: DataSettings, visit: Callable[[Trials], None] | Non
         subjects = dict.fromkeys(trials.table["subject"]) or natural_order(trials.seen.get("subject", ()))
         log.info("Subject %s: %s", listing(subjects), counted(len(trials), "trial"))
     assert inventory is not None
-    inventory.spell_alike()
+    inventory.conclude()
     return inventory

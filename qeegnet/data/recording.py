@@ -68,6 +68,7 @@ class Recording:
     marker_candidates: list[str] = field(default_factory=list)  # other columns that hold all of data.events
     origins: dict[str, str] = field(default_factory=dict)  # where each fact came from, such as {"rate": "the header"}
     rate_doubt: str = ""  # why a column of times gave no rate
+    band: tuple[float | None, float | None] | None = None  # in Hz, where MNE's objects and files state their filters
     all_signals: bool = False  # whether the caller vouches that no channel is a trigger or a counter
 
     @property

@@ -137,6 +137,12 @@ class DataSettings(Settings):
         None, description="of two classes, the one that F1 is about; default: the last"
     )
 
+    interleaved: Annotated[bool | None, Role.AFTERWARDS] = Field(
+        None,
+        description="of trials that are stored class by class: `true` if the classes were mixed in time, `false` if "
+        "this is the order of time; default: judged by their samples",
+    )
+
     reference: Annotated[Names | None, Role.FILTER] = Field(
         None, title="reference: {}", description="`average`, or the channels whose mean is subtracted"
     )
@@ -169,6 +175,16 @@ class DataSettings(Settings):
         "channel",
         title="scaled by {}",
         description="`channel`: z-scores fitted on the training trials; `trial`: each to [-1, 1]; `none`",
+    )
+    clip: Annotated[
+        Annotated[float, Field(ge=3)] | None,
+        Role.SCALING,
+        OnlyWith("data.scale=channel or data.align", lambda data: data.scale == "channel" or data.align != "none"),
+    ] = Field(
+        8,
+        title="robust to artefacts beyond {} deviations",
+        description="scale by medians, clip at so many deviations, and neither align nor train a network on wild "
+        "trials; or `none`",
     )
     keep: Annotated[Names | None, Role.SCALING] = Field(
         None,

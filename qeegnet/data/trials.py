@@ -11,8 +11,10 @@ from qeegnet.errors import InputError
 Table = dict[str, np.ndarray]
 """Columns with a row per trial: subject, session, run, file, trial, onset, cue, label ("" if unknown), rejected.
 
-Trials to train on also have the hashes `digest` and `source`.
+Trials to train on also have the hashes `digest` and `source`, and their `span` in microvolts from peak to peak.
 """
+
+RECORDING = ("subject", "session", "run", "file")  # the columns that together name one
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Layout:
     stated_sfreq: float | None
     file_seconds: float | None  # the length of a stored trial; None for continuous files
     file_tmin: float | None
+    file_band: list[float | None] | None = None  # in Hz, to which its owner had filtered it
 
 
 class Stack:
@@ -124,3 +127,12 @@ def unlabelled(file: str) -> InputError:
         f"{file} has trials with no label, which training needs: `y` in an array file, data.mat.labels, "
         "data.event_file, {label} in data.pattern, or a manifest."
     )
+
+
+def has_one_label(table: Table, *columns: str) -> np.ndarray:
+    """For each trial, whether all labelled trials that agree with it in these columns are of one class."""
+    ids, codes, labelled = group_ids(table, *columns), group_ids(table, "label"), table["label"] != ""
+    lowest, highest = np.full(ids.max() + 1, len(ids)), np.full(ids.max() + 1, -1)
+    np.minimum.at(lowest, ids[labelled], codes[labelled])
+    np.maximum.at(highest, ids[labelled], codes[labelled])
+    return (lowest == highest)[ids]

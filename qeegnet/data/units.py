@@ -10,6 +10,7 @@ from qeegnet.errors import InputError
 
 MICROVOLTS = {"uV": 1.0, "V": 1e6, "mV": 1e3, "nV": 1e-3}
 PLAUSIBLE = (0.1, 3000.0)  # typical amplitude in microvolts: from narrow-band EEG to a dry electrode with mains hum
+LARGEST = 1e10  # stored number: above any converter's counts, and small enough to square in 32 bits as microvolts
 _SPELLINGS = {"v": "V", "volt": "V", "mv": "mV", "millivolt": "mV", "nv": "nV", "nanovolt": "nV", "microvolt": "uV"}
 _SPELLINGS |= dict.fromkeys(["uv", "\u03bcv", "\xe2\u03bcv", "\xee\xbcv", "\x83\xeav"], "uV")  # also mis-decoded
 

@@ -118,8 +118,8 @@ class Fitter(ABC):
         """What each trained circuit has learnt, for the report."""
         return {}
 
-    def shuffled_aurocs(self, n_folds: int, seed: int) -> list[float] | None:
-        """What the whole study scores on shuffled labels, where that is needed and quick to find."""
+    def shuffled_aurocs(self, n_folds: int, seed: int, seconds: float) -> list[float] | None:
+        """What the whole study scores on shuffled labels, where that is needed. Empty if `seconds` are too few."""
         return None
 
     def inputs(self, cases: np.ndarray, checkpoint: Checkpoint) -> CaseInputs:

@@ -1,7 +1,8 @@
 """Fits a feature pipeline. Its fixed features are computed once, for all folds."""
 
+import logging
+import time
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.cases import CaseInputs
 from qeegnet.data.splitting.folds import Folds
 from qeegnet.data.splitting.labelled import LabelledTrials
+from qeegnet.data.splitting.splits import Fold
 from qeegnet.errors import InputError
 from qeegnet.features import FidelityKernel
 from qeegnet.fitting.fitter import Fit, Fitted, Fitter
@@ -33,10 +35,10 @@ from qeegnet.quantum.remote import Bill
 from qeegnet.stored.checkpoint import Checkpoint
 from qeegnet.training.fold import FoldData
 
+log = logging.getLogger("qeegnet")
+
 MOST_SHUFFLES = 100
 _FEWEST_SHUFFLES = 20
-_MOST_FITS = 2000  # on shuffled labels, which take seconds
-_MOST_VALUES = 2**20  # of all subjects' features
 
 
 class PipelineFitter(Fitter):
@@ -59,15 +61,18 @@ class PipelineFitter(Fitter):
 
     def fit(self, fit: Fit) -> Fitted:
         """A pipeline that has no use for the validation cases is scored on them, and then learns from them too."""
-        model, X, y, (_, train, val, _) = self.settings.model, self.features, self.data.targets, fit.fold.cases
+        X, y, (_, train, val, _) = self.features, self.data.targets, fit.fold.cases
         with warnings.catch_warnings(), threadpool_limits(1, "blas"):  # threads would change the last digits
             warnings.simplefilter("ignore")  # about constant features and convergence
+            model = self._with_angle_range(y, fit.fold.cases, fit.seed)
             pipeline = fit_pipeline(model, self.shape, X[train], y[train], fit.seed, (X[val], y[val]))
             best = validated = self._checkpoint(replace(fit.fold, scaler=self.unscaled), {"pipeline": pipeline})
             if self.settings.test and not self.classifier.trains_circuit:
                 both = np.union1d(train, val)
                 best = replace(best, weights={"pipeline": fit_pipeline(model, self.shape, X[both], y[both], fit.seed)})
         history = getattr(pipeline[-1], "history_", [{"epoch": 1}])
+        if model is not self.settings.model:
+            history[0]["angle_range"] = model.angle_range
         for row in history:
             fit.on_epoch(row)
         return Fitted(best, best, validated, history, None)
@@ -93,31 +98,38 @@ class PipelineFitter(Fitter):
         names = self.shape.ch_names or self.data.trials.layout.ch_names
         return illustrate(self.settings.model, self.data, self.moments, self.features) | {"ch_names": names}
 
-    def shuffled_aurocs(self, n_folds: int, seed: int) -> list[float] | None:
+    def shuffled_aurocs(self, n_folds: int, seed: int, seconds: float) -> list[float] | None:
         """For a cross-validated cohort: the whole study again, many times. Every model gets the same shuffles.
 
         Scores pooled over folds are not independent, since each subject also trains the models that test the others.
         Only refitting shows how far that lets the AUROC stray.
         """
-        settings, n_shuffles = self.settings, min(MOST_SHUFFLES, _MOST_FITS // n_folds)
+        settings = self.settings
         applies = settings.data.unit == "subject" and settings.test and n_folds > 1 and settings.transfer.trials is None
-        is_quick = not self.classifier.is_slow and self.features.size <= _MOST_VALUES and n_shuffles >= _FEWEST_SHUFFLES
-        if self.is_baseline or not (applies and is_quick):
+        if self.is_baseline or self.classifier.is_slow or not (applies and seconds):
             return None
-        rng, aurocs = np.random.default_rng(settings.split.seed), []
+        rng, aurocs, started = np.random.default_rng(settings.split.seed), [], time.monotonic()
         labelled = np.flatnonzero(self.data.targets >= 0)
         unchecked = config_context(skip_parameter_validation=True)  # the real folds have checked the same parameters
         with warnings.catch_warnings(action="ignore"), threadpool_limits(1, "blas"), unchecked:
-            for number in range(n_shuffles):
+            for number in range(MOST_SHUFFLES):
                 order = np.arange(len(self.data.targets))
                 order[labelled] = rng.permutation(labelled)
-                purpose = f"Measuring chance on shuffled labels ({number + 1} of {n_shuffles})"
-                with waiting(purpose), suppress(InputError):  # these labels leave a fold without a class
-                    aurocs.append(self._cross_validate(order, seed))
+                # It stops once the fewest shuffles are out of reach. The first fits may be slow for their imports.
+                deadline = started + seconds * min(1, (number + 4) / _FEWEST_SHUFFLES)
+                with waiting(f"Measuring chance on shuffled labels ({number + 1} of {MOST_SHUFFLES})"):
+                    try:
+                        aurocs.append(self._cross_validate(order, seed, deadline))
+                    except InputError:  # these labels leave a fold without a class
+                        continue
+                    except TimeoutError:
+                        break
         aurocs = [auroc for auroc in aurocs if np.isfinite(auroc)]
-        return aurocs if len(aurocs) >= _FEWEST_SHUFFLES else None
+        if len(aurocs) < _FEWEST_SHUFFLES:
+            log.warning("Shuffling takes more than shuffle_seconds=%g, so a more cautious test is used.", seconds)
+        return aurocs if len(aurocs) >= _FEWEST_SHUFFLES else []
 
-    def _cross_validate(self, order: np.ndarray, seed: int) -> float:
+    def _cross_validate(self, order: np.ndarray, seed: int, deadline: float) -> float:
         """The AUROC with subject i given the label of subject `order[i]`, and the folds stratified anew."""
         from qeegnet.training.metrics import one_score
 
@@ -125,12 +137,28 @@ class PipelineFitter(Fitter):
         table, targets = data.cases.table | {"label": data.cases.table["label"][order]}, data.targets[order]
         totals, n_tests = np.zeros((len(targets), len(data.classes))), np.zeros(len(targets))
         for fold in Folds(table, self.settings.split, data.kinship.of_cases(data.cases.of_trial)):
-            known = np.union1d(fold.train, fold.val)
-            pipeline = fit_pipeline(self.settings.model, self.shape, X[known], targets[known], seed)
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            known, model = np.union1d(fold.train, fold.val), self._with_angle_range(targets, fold, seed)
+            pipeline = fit_pipeline(model, self.shape, X[known], targets[known], seed)
             totals[fold.test] += pipeline.predict_proba(X[fold.test])
             n_tests[fold.test] += 1
         tested = n_tests > 0
         return one_score("auroc", totals[tested] / n_tests[tested, None], targets[tested])
+
+    def _with_angle_range(self, y: np.ndarray, fold: Fold, seed: int) -> PipelineSettings:
+        """The model, with the range of a kernel's angles that has the lowest loss on the validation cases."""
+        model, X, (_, train, val, _) = self.settings.model, self.features, fold
+        if model.angle_range is not None or not self.classifier.angle_ranges:
+            return model
+
+        def loss(candidate: PipelineSettings) -> float:
+            probabilities = fit_pipeline(candidate, self.shape, X[train], y[train], seed).predict_proba(X[val])
+            return np.average(
+                -np.log(probabilities[np.arange(len(val)), y[val]]), weights=1 / np.bincount(y[val])[y[val]]
+            )
+
+        return min((model.with_changes(angle_range=factor) for factor in self.classifier.angle_ranges), key=loss)
 
 
 def fit_pipeline(

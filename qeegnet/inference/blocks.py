@@ -20,13 +20,16 @@ log = logging.getLogger("qeegnet")
 _ALIGNMENT_FIX = "Give a whole session, or keep a reference with `qeegnet calibrate`."
 
 
-def trials_in_blocks(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> Iterator[Trials]:
+def trials_in_blocks(
+    trained: Preprocessing, data: Any, changes: Mapping[str, Any], hashes: bool = False
+) -> Iterator[Trials]:
     """An aligned model that is neither calibrated nor causal reads the data twice: first for their covariance."""
     preprocessor, entries = _prepare(trained, data, changes)
     references: dict[str, RunningReference] = defaultdict(trained.new_reference)
     if trained.data.align == "euclidean" and not (trained.calibrated or trained.data.causal):
         for key, matrix in _own_whiteners(trained, preprocessor, entries).items():
             references[key] = RunningReference(matrix)
+    preprocessor.hashes = hashes
     for part in _checked(preprocessor, entries, "events" in changes):
         yield preprocessor.finish(part, references)
     for reference in references.values():
@@ -37,7 +40,9 @@ def trials_in_blocks(trained: Preprocessing, data: Any, changes: Mapping[str, An
 def calibration_reference(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> np.ndarray:
     """The whitener of all these trials together."""
     trained.require_alignment()
-    sessions = mean_covariances(_checked(*_prepare(trained, data, changes), "events" in changes)).values()
+    sessions = mean_covariances(
+        _checked(*_prepare(trained, data, changes), "events" in changes), trained.data.clip
+    ).values()
     if (n_trials := sum(count for _, count in sessions)) < ENOUGH_TRIALS:
         raise InputError(
             f"A calibration needs {ENOUGH_TRIALS} trials, and there are {n_trials}. Give a longer recording."
@@ -76,7 +81,7 @@ def _checked(preprocessor: Preprocessor, entries: Sequence[Entry], events_given:
 def _own_whiteners(
     trained: Preprocessing, preprocessor: Preprocessor, entries: Sequence[Entry]
 ) -> dict[str, np.ndarray]:
-    sessions = mean_covariances(preprocessor.cut(entries))
+    sessions = mean_covariances(preprocessor.cut(entries), trained.data.clip)
     if len(sessions) == 1 and (n_untagged := sum(not entry.tags for entry in entries)) > 1:
         log.warning(
             "The %d recordings are aligned together, as one session of one subject. If they are not, predict them "

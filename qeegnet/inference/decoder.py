@@ -21,6 +21,7 @@ from qeegnet.models.network import Network
 from qeegnet.quantum import CircuitLayer
 from qeegnet.quantum.remote import is_remote
 from qeegnet.stored.checkpoint import Checkpoint, is_checkpoint
+from qeegnet.stored.learnt import LearntTrials
 from qeegnet.stored.probe import probe
 from qeegnet.stored.results import is_fold_folder
 
@@ -117,6 +118,8 @@ class Decoder:
     def predict_rows(self, data: Any, **settings: Any) -> Iterator[dict[str, Any]]:
         """The rows that `qeegnet predict` writes: where each trial lies, its label if known, and the prediction.
 
+        Labelled trials that the model has learnt from are marked as `learnt`.
+
         Parameters
         ----------
         data : path, mne.io.Raw, mne.Epochs, a list of those, or array of shape (trials, chans, times)
@@ -124,7 +127,7 @@ class Decoder:
         **settings
             Settings under `data` that describe it, such as `events={"T1": "left"}` or `sfreq=500`.
         """
-        for table, probabilities in self._in_blocks(data, settings, "predict_proba"):
+        for table, probabilities in self._in_blocks(data, settings, "predict_proba", mark_learnt=True):
             yield from prediction_rows(table, probabilities, self.classes)
 
     def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
@@ -247,17 +250,28 @@ class Decoder:
     def _gather(self, data: Any, changes: dict[str, Any], method: Method) -> np.ndarray:
         return np.concatenate([values for _, values in self._in_blocks(data, changes, method)])
 
-    def _in_blocks(self, data: Any, changes: dict[str, Any], method: Method) -> Iterator[tuple[Table, np.ndarray]]:
-        for trials, cases in self._cases(data, changes):
+    def _in_blocks(
+        self, data: Any, changes: dict[str, Any], method: Method, mark_learnt: bool = False
+    ) -> Iterator[tuple[Table, np.ndarray]]:
+        for trials, cases in self._cases(data, changes, mark_learnt):
             yield cases.table, self._apply(method, trials, cases)
 
-    def _cases(self, data: Any, changes: dict[str, Any]) -> Iterator[tuple[Trials, Cases]]:
+    def _cases(self, data: Any, changes: dict[str, Any], mark_learnt: bool) -> Iterator[tuple[Trials, Cases]]:
         """Block by block. A cohort's subject needs all its windows, and a remote device one count of all circuits."""
-        parts: Iterable[Trials] = trials_in_blocks(self._preprocessing, data, changes)
+        learnt = self._learnt() if mark_learnt else []
+        parts: Iterable[Trials] = trials_in_blocks(self._preprocessing, data, changes, hashes=bool(learnt))
         unit = self._preprocessing.data.unit
         if unit == "subject" or self._is_remote:
             parts = [Trials.join(list(parts))]
-        return ((part, cases_of(part.table, unit)) for part in parts)
+        for part in parts:
+            cases = cases_of(part.table, unit)
+            if learnt and part.table["digest"].any():
+                known = np.any([one.among(part) for one in learnt], 0)
+                cases.table["learnt"] = cases.pool([known], np.arange(len(part))) > 0
+            yield part, cases
+
+    def _learnt(self) -> list[LearntTrials]:
+        return [self._checkpoint.learnt.in_full()] if self._checkpoint.learnt else []
 
     def _apply(self, method: Method, trials: Trials, cases: Cases) -> np.ndarray:
         inputs = CaseInputs(trials, cases, np.arange(len(cases)), self._preprocessing.scaler)
@@ -268,13 +282,17 @@ class Decoder:
 
 
 def prediction_rows(table: Table, probabilities: np.ndarray, classes: Sequence[str]) -> Iterator[dict[str, Any]]:
-    """A prediction table. `label`, `onset` and `rejected` appear only where they say something."""
+    """A prediction table. `label`, `onset`, `block`, `rejected` and `learnt` appear only where they say something."""
     where = ("subject", "file", "n_windows") if "n_windows" in table else ("subject", "session", "file", "trial")
     columns = {name: table[name].tolist() for name in where}
     if not np.isnan(table["onset"]).all():
         columns["onset"] = table["onset"].round(6).tolist()
+    if "block" in table:
+        columns["block"] = table["block"].tolist()
     if table["rejected"].any():
         columns["rejected"] = table["rejected"].tolist()
+    if "learnt" in table and table["learnt"].any():
+        columns["learnt"] = table["learnt"].tolist()
     if (table["label"] != "").any():
         columns["label"] = table["label"].tolist()
     columns["prediction"] = [classes[index] for index in probabilities.argmax(1)]

@@ -10,6 +10,7 @@ from qeegnet.data.trials import Table
 from qeegnet.errors import InputError, listing
 from qeegnet.inference.decoder import Decoder, Method
 from qeegnet.inference.stream import Member
+from qeegnet.stored.learnt import LearntTrials
 
 
 class Ensemble(Decoder):
@@ -50,7 +51,9 @@ class Ensemble(Decoder):
     def _stream_members(self, classes: Sequence[str]) -> list[Member]:
         return [model for member in self.members for model in member._stream_members(classes)]
 
-    def _in_blocks(self, data: Any, changes: dict[str, Any], method: Method) -> Iterator[tuple[Table, np.ndarray]]:
+    def _in_blocks(
+        self, data: Any, changes: dict[str, Any], method: Method, mark_learnt: bool = False
+    ) -> Iterator[tuple[Table, np.ndarray]]:
         """Members that preprocess as the first does share its trials. The others read the data themselves."""
         others = {
             id(m): m._gather(data, changes, method)
@@ -59,7 +62,7 @@ class Ensemble(Decoder):
         }
         done = 0
         mismatch = InputError("The ensemble's models find different trials here. Combine models with the same events.")
-        for trials, cases in self._cases(data, changes):
+        for trials, cases in self._cases(data, changes, mark_learnt):
             chosen = np.arange(len(cases))
             if any(len(values) < done + len(cases) for values in others.values()):
                 raise mismatch
@@ -71,6 +74,9 @@ class Ensemble(Decoder):
             yield cases.table, self._combine(outputs, method)
         if any(len(values) != done for values in others.values()):
             raise mismatch
+
+    def _learnt(self) -> list[LearntTrials]:
+        return [learnt for member in self.members for learnt in member._learnt()]
 
     def _combine(self, outputs: list[np.ndarray], method: Method) -> np.ndarray:
         if method == "embed":

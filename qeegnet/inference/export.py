@@ -80,6 +80,7 @@ class _Deployed(nn.Module):
     def __init__(self, network: nn.Module, trained: Preprocessing) -> None:
         super().__init__()
         self.network, self.scales_each_trial = network, _scales_each_trial(trained)
+        self.limit = trained.scaler.limit
         self.register_buffer("mean", torch.from_numpy(trained.scaler.mean))
         self.register_buffer("std", torch.from_numpy(trained.scaler.std))
 
@@ -87,7 +88,8 @@ class _Deployed(nn.Module):
         if self.scales_each_trial:
             low, high = trials.amin((1, 2), keepdim=True), trials.amax((1, 2), keepdim=True)
             trials = (trials - (high + low) / 2) / torch.where(high > low, (high - low) / 2, 1)
-        return self.network((trials - self.mean) / self.std).softmax(1)
+        scaled = (trials - self.mean) / self.std
+        return self.network(scaled if self.limit is None else scaled.clamp(-self.limit, self.limit)).softmax(1)
 
 
 def _scales_each_trial(trained: Preprocessing) -> bool:
@@ -98,7 +100,7 @@ def _scales_each_trial(trained: Preprocessing) -> bool:
 def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
     """The input `trials` of (batch, chans, times) gives `probabilities`."""
     try:
-        import onnxscript  # noqa: F401
+        from onnxscript import ir
     except ImportError:
         raise InputError('ONNX export needs its extra. In the qeegnet checkout, run: pip install ".[onnx]"') from None
     shape = trained.shape
@@ -126,7 +128,7 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
         for logger, level in levels.items():
             logger.setLevel(level)
     assert program is not None
-    for node in program.model.graph.all_nodes():
+    for node in ir.traversal.RecursiveGraphIterator(program.model.graph):
         node.metadata_props.clear()  # stack traces, with this machine's paths
     facts = {
         "classes": list(trained.classes),
@@ -138,7 +140,9 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
             "channels": trained.layout.ch_names,
             **trained.data.model_dump(mode="json", include=set(trained.data.names_with(SHAPES_TRIALS))),
             "alignment_reference": None if trained.reference is None else trained.reference.tolist(),
-            "inside_the_graph": ["scale"] if trained.data.scale == "channel" or _scales_each_trial(trained) else [],
+            "inside_the_graph": ["scale", *["clip"] * bool(trained.scaler.limit)]
+            if trained.data.scale == "channel" or _scales_each_trial(trained)
+            else [],
         },
         "qeegnet": __version__,
     }

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qeegnet.data.preprocessing.alignment import ENOUGH_TRIALS, RunningReference
+from qeegnet.data.preprocessing.conform import filtered_as_in_training
 from qeegnet.data.preprocessing.intake import Intake, Quality
 from qeegnet.data.preprocessing.windows import LATEST_MARKER, Window, WindowCutter
 from qeegnet.data.readers.markers import marker_names
@@ -178,7 +179,13 @@ class Stream:
         models = [(group.settings, group.members[0].preprocessing.layout) for group in self._groups]
         intake = Intake(source, models)
         self._cutters = [
-            WindowCutter(settings, layout, intake.sfreq, rows, source.name)
+            WindowCutter(
+                filtered_as_in_training(intake.source, settings, layout, intake.sfreq),
+                layout,
+                intake.sfreq,
+                rows,
+                source.name,
+            )
             for (settings, layout), rows in zip(models, intake.rows, strict=True)
         ]
         if self._layout.file_seconds is not None:

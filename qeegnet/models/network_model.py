@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from qeegnet.data.splitting.cases import Inputs
-from qeegnet.errors import InputError, counted, first_line, is_out_of_memory, listing
+from qeegnet.errors import InputError, RunError, counted, first_line, is_out_of_memory, listing
 from qeegnet.models.backbones import BACKBONES, Hybrid
 from qeegnet.models.circuits import HEAD_CIRCUIT, Census, is_head_alone, rewrite
 from qeegnet.models.contract import Misfit, Model, Weights
@@ -230,7 +230,13 @@ class NetworkPredictor:
         self.circuits = circuit_layers(network)
 
     def predict_proba(self, inputs: Inputs) -> np.ndarray:
-        return self._apply(lambda x: self.network(x).cpu().double().softmax(1), inputs)
+        probabilities = self._apply(lambda x: self.network(x).cpu().double().softmax(1), inputs)
+        if n_lost := int(np.isnan(probabilities).any(1).sum()):
+            raise RunError(
+                f"The network's outputs are NaN for {counted(n_lost, 'case')}. Look for extreme samples in them, and "
+                "train with data.scale=channel and data.clip."
+            )
+        return probabilities
 
     def embed(self, inputs: Inputs) -> np.ndarray:
         if not callable(embed := getattr(self.network, "embed", None)):

@@ -9,8 +9,8 @@ from qeegnet.reporting.verdicts import (
     IN_PLAIN_WORDS,
     NO_VERDICT,
     UNDECIDED,
-    against_classical,
     blocked_verdict,
+    circuit_answer,
     classical_tests,
     few_observations,
     metric_name,
@@ -37,7 +37,9 @@ def short_answer(runs: Sequence[Run], comparison: ComparisonRecord) -> Answer:
             of_circuits.append(blocked)
         elif classical := classical_tests(name, comparison["comparisons"]):
             replaced = comparison["replaced"].get(name, ())
-            of_circuits.append(against_classical(name, classical, comparison["metric"], IN_PLAIN_WORDS, replaced))
+            of_circuits.append(
+                circuit_answer(name, comparison["comparisons"], comparison["metric"], IN_PLAIN_WORDS, replaced)
+            )
             tests = [*tests, *classical]
     if not tests:
         return Answer(f"This model is {_GUESSING}, so there is nothing to test.")
@@ -68,7 +70,7 @@ def _of_models(tests: Sequence[PairTest], comparison: ComparisonRecord) -> list[
         if verdict == NO_VERDICT:
             sentences.append(f"There is no verdict on {names} against {other}.")
         elif len(alike) > 1:
-            sentences.append(f"{names} are {_RELATIONS[verdict]} {other} in {metric_name(comparison['metric'])}.")
+            sentences.append(f"{names} are {_RELATIONS[verdict]} {other} in {metric_name(alike[0]['metric'])}.")
         else:
             sentences.append(f"{names} is {_RELATIONS[verdict]} {other} ({_scores(alike[0], comparison)}).")
     return sentences
@@ -76,8 +78,14 @@ def _of_models(tests: Sequence[PairTest], comparison: ComparisonRecord) -> list[
 
 def _scores(test: PairTest, comparison: ComparisonRecord) -> str:
     """The means of unfinished runs may be over different subjects, so of those only the difference is given."""
-    a, b, metric = comparison["models"][test["a"]], comparison["models"][test["b"]], metric_name(comparison["metric"])
-    if a["complete"] and b["complete"] and a["mean"] is not None and b["mean"] is not None:
+    a, b, metric = comparison["models"][test["a"]], comparison["models"][test["b"]], metric_name(test["metric"])
+    if (
+        test["metric"] == comparison["metric"]
+        and a["complete"]
+        and b["complete"]
+        and a["mean"] is not None
+        and b["mean"] is not None
+    ):
         return f"{metric} {a['mean']:.3f} against {b['mean']:.3f}"
     return f"{metric} {test['difference']:+.3f}"
 

@@ -13,7 +13,7 @@ from qeegnet.own_code import is_reference
 from qeegnet.reporting import statistics
 from qeegnet.reporting.designs import Design, design_of
 from qeegnet.reporting.scores import Run
-from qeegnet.reporting.verdicts import blocked_verdict, circuit_verdicts, judge
+from qeegnet.reporting.verdicts import below_chance, blocked_verdict, circuit_verdicts, judge
 from qeegnet.schema import Settings
 from qeegnet.stored import FORMAT
 from qeegnet.stored.results import Summary
@@ -23,7 +23,7 @@ Metric = Literal["accuracy", "balanced_accuracy", "f1", "macro_f1", "precision",
 
 class CompareSettings(Settings):
     metric: Metric = Field(
-        "balanced_accuracy", description="what the tests compare; with `data.unit=subject`, always `auroc`"
+        "balanced_accuracy", description="what models are compared by; with `data.unit=subject`, always `auroc`"
     )
     test: Literal["auto", "t", "wilcoxon", "permutation"] = Field(
         "t", description="for subjects: `t`, `wilcoxon`, `permutation`, or `auto` to choose by Shapiro-Wilk"
@@ -40,12 +40,14 @@ class PairTest(TypedDict):
     family: str  # the question that it belongs to; p-values are corrected within one
     a: str
     b: str
+    metric: str  # against guessing, balanced accuracy unless the comparison's is AUROC
     n: int
     test: str
     difference: float
     interval: tuple[float, float] | None
     p: float | None
     d: float | None
+    detectable: float | None  # the smallest true difference that this study finds with a chance of 80%
     p_adjusted: float | None
     verdict: str  # "better", "worse", "not distinguishable" or "no verdict"
     too_few: bool
@@ -118,14 +120,23 @@ def compare_runs(
     by_name = {run.name: run for run in runs}
     tests: list[PairTest] = []
     for family, pairs in _families(runs, controls):
-        estimates = [design.estimate(by_name[a], by_name[b]) for a, b in pairs]
+        used = design.against_guessing() if family == "majority" else design
+        estimates = [used.estimate(by_name[a], by_name[b]) for a, b in pairs]
         p_values = [estimate.outcome.p for estimate in estimates if estimate.outcome.p is not None]
         # Each control answers a question of its own.
         adjusted = iter(statistics.adjust(p_values, "none" if family.startswith("controls") else settings.correction))
         for (a, b), estimate in zip(pairs, estimates, strict=True):
             p = None if estimate.outcome.p is None else next(adjusted)
-            found = {"family": family, "a": a, "b": b, "n": estimate.n, **estimate.outcome._asdict(), "p_adjusted": p}
-            verdict = judge(a, "the majority class" if family == "majority" else b, estimate, p, design)
+            found = {
+                "family": family,
+                "a": a,
+                "b": b,
+                "metric": used.metric,
+                "n": estimate.n,
+                **estimate.outcome._asdict(),
+                "p_adjusted": p,
+            }
+            verdict = judge(a, "the majority class" if family == "majority" else b, estimate, p, used)
             tests.append(cast(PairTest, found | verdict))
     replaced = {
         name: (by_name[names[-1]].census or {"controlled": []})["controlled"]
@@ -148,7 +159,7 @@ def compare_runs(
             for name in controls
             for sentence in _verdicts(by_name[name], replaced.get(name), tests, design.metric)
         ],
-        "warnings": _warnings(runs, design),
+        "warnings": _warnings(runs, design) + below_chance(tests),
         "published": {},
     }
 

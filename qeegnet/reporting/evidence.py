@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from qeegnet.data.splitting.confounds import confounds_text
 from qeegnet.errors import listing
 from qeegnet.models.settings import model_for
 from qeegnet.reporting import score_figures, tables
@@ -20,8 +21,8 @@ _QUESTIONS = {
 }
 _PAIRING = {
     "subjects": "The tests compare two models subject by subject, with each subject's random seeds averaged.",
-    "folds": "The tests compare two models fold by fold, with each fold's random seeds averaged. The folds share "
-    "training trials, which the corrected resampled t-test allows for.",
+    "folds": "The tests compare two models fold by fold, with each person scored alone and each fold's random seeds "
+    "averaged. The folds share training trials, which the corrected resampled t-test allows for.",
     "trials": "There is one test set. The tests leave out one block of its trials at a time (the jackknife), and no "
     "two blocks share samples or a cue.",
     "cohort": "Each subject has one label, so the tests compare how well the models rank the subjects (AUROC), by "
@@ -45,6 +46,7 @@ def sorted_warnings(runs: Sequence[Run], comparison: ComparisonRecord) -> tuple[
 def add_data(page: Page, run: Run) -> None:
     one_label = " Each subject belongs to one class." if run.is_cohort else ""
     page.say("text", [f"{data_sentence(run)}{one_label} {split_sentence(run.settings.split, run.is_cohort)}"])
+    page.say("note", filter(None, [None if run.is_cohort else confounds_text(run.results["data"]["confounds"])]))
 
 
 def add_controls(page: Page, runs: Sequence[Run], comparison: ComparisonRecord) -> None:
@@ -116,7 +118,9 @@ def add_tests(page: Page, comparison: ComparisonRecord, sentences: Sequence[str]
     page.table(tables.test_table(comparison))
     correction = {"holm": "Holm's", "bonferroni": "Bonferroni's", "none": "No"}[comparison["settings"]["correction"]]
     notes = [
-        "d is the mean difference over its standard deviation.",
+        "The detectable difference is the smallest that such a study finds four times in five. d is the mean "
+        "difference over its standard deviation. Guessing is tested by balanced accuracy, or by AUROC if that is the "
+        "metric.",
         f"{correction} correction for making several tests applies among the models, and among the tests against "
         "guessing. Intervals are not corrected.",
     ]

@@ -22,6 +22,11 @@ _RECIPE = {
     "schedule": "{} schedule",
     "weight_decay": "weight decay {}",
 }
+_BY_TIME = {
+    "holdout": "The last {test_fraction:.0%} of each subject's trials test a model trained on the earlier ones",
+    "kfold": "Each subject's trials are cut into {n_folds} stretches of time, each tested by a model trained on "
+    "the others",
+}
 _KEPT_EPOCH = {
     "last": "the last epoch",
     "val_loss": "the epoch with the lowest validation loss",
@@ -48,6 +53,8 @@ def split_sentence(split: SplitSettings, is_cohort: bool = False) -> str:
         sessions = f"their session{'s' if len(split.test_sessions) > 1 else ''} {listing(split.test_sessions)}"
     values = {"units": parts, "test_sessions": sessions, "test_subjects": listing(split.test_subjects or [])}
     how = SPLITS[split.kind].words.format_map(split.plain() | values)
+    if split.by == "time":
+        how = _BY_TIME[split.kind].format_map(split.plain())
     repeats = f", in {split.repeats} different draws" if split.repeats > 1 else ""
     return f'{how}{repeats}. One such division of the data is a "fold".'
 
@@ -57,6 +64,8 @@ def preprocessing_text(settings: RunSettings) -> str:
     data, values = settings.data, settings.data.model_dump()
     if data.scale == "channel" and not model_for(settings.model).learns_in_epochs:  # pipelines see microvolts
         values["scale"] = None
+    if values["scale"] != "channel" and data.align == "none":
+        values["clip"] = None
     low, high = data.band or (None, None)
     if not (low and high):
         values["band"] = f"above {low:g}" if low else f"below {high:g}" if high else None

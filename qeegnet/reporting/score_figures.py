@@ -157,7 +157,7 @@ def differences(comparison: ComparisonRecord, tests: Sequence[PairTest]) -> Figu
     handles: dict[str, Any] = {}
     for axes, family in zip(all_axes, families.values(), strict=True):
         handles |= _draw_family(axes, comparison, family)
-    all_axes[-1].set_xlabel(f"difference in {metric_name(comparison['metric'])}")
+    all_axes[-1].set_xlabel(f"difference in {metric_name(tests[0]['metric'])}")
     legend(figure, list(handles.values()), list(handles), 6)
     return figure
 
@@ -166,7 +166,7 @@ def _draw_family(axes: Any, comparison: ComparisonRecord, tests: Sequence[PairTe
     """Returns the marks that the legend names."""
     rows, handles = np.arange(len(tests), dtype=float), {}
     axes.axvline(0, color="#555555", linewidth=0.9)
-    if by_unit := comparison["design"] in ("subjects", "folds"):
+    if by_unit := comparison["design"] in ("subjects", "folds") and tests[0]["metric"] == comparison["metric"]:
         scores = pd.DataFrame({name: model["scores"] for name, model in comparison["models"].items()}, dtype=float)
         values = scores[[test["a"] for test in tests]].to_numpy() - scores[[test["b"] for test in tests]].to_numpy()
         offsets = np.linspace(-0.27, 0, len(scores))  # so that equal differences do not hide each other

@@ -4,12 +4,14 @@ import copy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qeegnet.data.ids import natural_order
+from qeegnet.data.splitting.kinship import Kinship, join
+from qeegnet.data.trials import RECORDING, group_ids
 from qeegnet.errors import listing
 from qeegnet.models.circuits import Census
 from qeegnet.models.contract import Model
@@ -21,6 +23,14 @@ from qeegnet.stored.results import FoldResult, RunRecord, Summary, read_predicti
 from qeegnet.training.metrics import pooled_scores
 
 _PLACES = ("subject", "session", "file", "trial")
+
+
+class Columns(NamedTuple):
+    """A run's test predictions as arrays."""
+
+    probabilities: np.ndarray
+    targets: np.ndarray
+    people: np.ndarray
 
 
 @dataclass
@@ -125,12 +135,44 @@ class Run:
         columns: dict[str, Any] = {name: [row.get(name, "") for row in rows] for name in _PLACES}
         columns["onset"] = [float(row.get("onset") or "nan") for row in rows]
         columns["target"] = targets = np.array([self.classes.index(row["label"]) for row in rows], int)
-        # The table does not say which windows share a cue, or which stored trials share samples. Those in a row with
-        # one label may, and so count as one.
-        may_share = self.settings.data.window or self.results["data"]["stored_trials_overlap"]
+        # Stored trials in a row with one label may share samples, and so count as one. So do windows, where the table
+        # does not say which belong together.
+        may_share = self.results["data"]["stored_trials_overlap"] or (
+            self.settings.data.window and self.results["audited"] < 2
+        )
         changes = np.diff(targets, prepend=-1) != 0
-        columns["cue"] = np.cumsum(changes) if may_share else np.arange(len(rows))
+        columns["cue"] = np.cumsum(changes) if may_share else [int(row.get("trial") or 0) for row in rows]
+        if rows and "block" in rows[0]:
+            columns["block"] = [int(row["block"]) for row in rows]
         return pd.DataFrame(values).assign(fold=fold["name"], seed=fold["seed"], **columns)
+
+    @cached_property
+    def columns(self) -> Columns:
+        table = self.predictions
+        return Columns(self.probabilities(), table["target"].to_numpy(int), pd.factorize(table["subject"])[0])
+
+    @cached_property
+    def trial_ids(self) -> np.ndarray:
+        """For each row of `predictions`, a number that is the same for a trial in all folds and seeds."""
+        return self.predictions.groupby(list(_PLACES), sort=False).ngroup().to_numpy()
+
+    def has_the_trials_of(self, other: "Run") -> bool:
+        """Whether their predictions are of the same trials, row by row."""
+        return np.array_equal(self.trial_ids, other.trial_ids) and np.array_equal(self.columns[1], other.columns[1])
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        """For each row of `predictions`, the number of the independent block of trials that it lies in."""
+        rows, data = self.predictions, self.results["data"]
+        table = {name: rows[name].to_numpy(str) for name in ("subject", "session", "file")}
+        table |= {"run": table["session"], "onset": rows["onset"].to_numpy(float), "cue": rows["cue"].to_numpy(int)}
+        groups = group_ids(table, "file", "cue")
+        if "block" in rows:
+            groups = join(groups, rows["block"].to_numpy(int))
+        if self.results["audited"] < 2:  # only the test trials are known, and may show more kinship than there was
+            groups = Kinship.of(table | {"label": rows["target"].to_numpy(int).astype(str)}).groups
+        kinship = Kinship.in_time(groups, group_ids(table, *RECORDING), table["onset"], data["n_times"] / data["sfreq"])
+        return kinship.units(np.arange(len(rows)))
 
     def read_rows(self, fold: FoldResult) -> list[dict[str, Any]]:
         return read_predictions((self.folder / fold["checkpoint"]).parent, fold)

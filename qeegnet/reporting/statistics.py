@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-ALPHA = 0.05
+ALPHA, POWER = 0.05, 0.8
 _MOST_SUBSETS = 2**17
 
 
@@ -19,6 +19,7 @@ class Outcome(NamedTuple):
     interval: tuple[float, float] | None
     p: float | None
     d: float | None = None  # Cohen's, for paired scores: the mean difference over its deviation
+    detectable: float | None = None  # the smallest true difference that this test finds in 80% of studies
 
 
 def describe(scores: np.ndarray) -> dict[str, Any]:
@@ -36,15 +37,21 @@ def from_error(name: str, estimate: float, error: float, freedom: float) -> Outc
         return Outcome(name, estimate, None, None if abs(estimate) > 1e-12 else 1.0)
     reach = float(stats.t.ppf(1 - ALPHA / 2, freedom) * error)
     p = float(2 * stats.t.sf(abs(estimate) / error, freedom))
-    return Outcome(name, estimate, (estimate - reach, estimate + reach), p)
+    detectable = reach + float(stats.t.ppf(POWER, freedom) * error)
+    return Outcome(name, estimate, (estimate - reach, estimate + reach), p, detectable=detectable)
 
 
-def t_test(differences: np.ndarray, name: str = "paired t-test", widening: float = 1.0) -> Outcome:
-    """`widening` is the factor on the mean's variance where the pairs are not independent."""
+def t_test(
+    differences: np.ndarray, name: str = "paired t-test", widening: float = 1.0, least_error: float = 0.0
+) -> Outcome:
+    """`widening` is the factor on the mean's variance where the pairs are not independent.
+
+    A few pairs may agree by luck, so the standard error is at least `least_error`.
+    """
     mean, n = float(differences.mean()), len(differences)
     deviation = float(differences.std(ddof=1)) if n > 1 else 0.0
-    if deviation >= 1e-12:
-        return from_error(name, mean, deviation * (widening / n) ** 0.5, n - 1)._replace(d=mean / deviation)
+    if (error := max(deviation * (widening / n) ** 0.5, least_error)) >= 1e-12:
+        return from_error(name, mean, error, n - 1)._replace(d=mean / deviation if deviation >= 1e-12 else None)
     # No spread to judge by: all that is known is the chance of so many equal signs.
     p = 1.0 if abs(mean) < 1e-12 else min(1.0, 2.0 ** (1 - n / widening))
     return Outcome("sign test", mean, None, p)
@@ -55,14 +62,16 @@ def overlap_widening(n_tests: int, test_to_train: float) -> float:
     return 1 + n_tests * test_to_train
 
 
-def paired_test(differences: np.ndarray, test: str = "t", widening: float = 1.0) -> Outcome:
+def paired_test(differences: np.ndarray, test: str = "t", widening: float = 1.0, least_error: float = 0.0) -> Outcome:
     """`auto` is the t-test, unless Shapiro-Wilk rejects normality: then Wilcoxon's."""
     differences = differences.round(12)  # so that equal ones tie
-    outcome = t_test(differences, widening=widening)
-    if test == "auto" and outcome.interval and len(differences) > 2:
+    outcome = t_test(differences, widening=widening, least_error=least_error)
+    if test == "auto" and outcome.d is not None and len(differences) > 2:
         test = "wilcoxon" if stats.shapiro(differences).pvalue < ALPHA else "t"
-    if outcome.interval and test in ("wilcoxon", "permutation"):
-        outcome = (_wilcoxon if test == "wilcoxon" else _sign_flips)(differences, widening)._replace(d=outcome.d)
+    if outcome.d is not None and test in ("wilcoxon", "permutation"):
+        stretch = max(widening, least_error**2 * len(differences) / differences.var(ddof=1))
+        by_order = (_wilcoxon if test == "wilcoxon" else _sign_flips)(differences, stretch)
+        outcome = by_order._replace(d=outcome.d, detectable=outcome.detectable if by_order.interval else None)
     corrected = widening > 1 and outcome.test != "sign test"
     return outcome._replace(test=f"corrected {outcome.test}") if corrected else outcome
 
@@ -101,7 +110,7 @@ def _by_order(name: str, estimate: float, values: np.ndarray, at_most: np.ndarra
     return Outcome(name, estimate, interval, p)
 
 
-def crossed_test(differences: np.ndarray, name: str) -> Outcome:
+def crossed_test(differences: np.ndarray, name: str, least_error: float = 0.0) -> Outcome:
     """For (subjects or blocks, seeds), where each seed's model serves all rows: both are sources of noise.
 
     Each source gets the critical value of its own degrees of freedom (Banerjee 1961), which holds with few seeds too.
@@ -110,7 +119,8 @@ def crossed_test(differences: np.ndarray, name: str) -> Outcome:
     variances = np.array([values.var(ddof=1) / len(values) for values in sources])
     freedoms = [len(values) - 1 for values in sources]
     if variances[1] < 1e-24:
-        return t_test(sources[0], name)
+        return t_test(sources[0], name, least_error=least_error)
+    variances[0] = max(variances[0], least_error**2)
 
     def reach(p: float) -> float:
         return float(np.sqrt(stats.t.isf(p / 2, freedoms) ** 2 @ variances))
@@ -118,7 +128,9 @@ def crossed_test(differences: np.ndarray, name: str) -> Outcome:
     p = 1e-12 if reach(1e-12) < abs(mean) else 1.0
     if reach(1e-12) >= abs(mean) > reach(1):
         p = float(np.exp(optimize.brentq(lambda log_p: reach(np.exp(log_p)) - abs(mean), np.log(1e-12), 0)))
-    return Outcome(name, mean, (mean - reach(ALPHA), mean + reach(ALPHA)), p)
+    return Outcome(
+        name, mean, (mean - reach(ALPHA), mean + reach(ALPHA)), p, detectable=reach(ALPHA) + reach(2 - 2 * POWER)
+    )
 
 
 def pseudo_values(statistic: Callable[[np.ndarray], float], blocks: np.ndarray) -> np.ndarray:
@@ -129,6 +141,12 @@ def pseudo_values(statistic: Callable[[np.ndarray], float], blocks: np.ndarray) 
     numbers = np.unique(blocks)
     without = np.array([statistic(blocks != number) for number in numbers])
     return statistic(np.ones(len(blocks), bool)) + (len(numbers) - 1) * (without.mean() - without)
+
+
+def variance_of_guessed_auroc(targets: np.ndarray) -> float:
+    """Mann and Whitney's. For more than two classes, about that of the mean of each against the rest."""
+    sizes, n = np.unique(targets, return_counts=True)[1], len(targets)
+    return float(np.mean((n + 1) / (12 * sizes * (n - sizes))) / (len(sizes) - 1))
 
 
 def against_null(name: str, estimate: float, null: np.ndarray) -> Outcome:

@@ -164,6 +164,7 @@ def test_table(comparison: ComparisonRecord) -> ReportTable:
             *(test["a"], test["b"], test["verdict"], test["test"]),
             number(test["difference"]),
             _interval(test["interval"]),
+            number(test["detectable"]),
             number(test["d"], "z.2f"),
             number(test["p"], ".3g"),
             number(test["p_adjusted"], ".3g"),
@@ -171,7 +172,10 @@ def test_table(comparison: ComparisonRecord) -> ReportTable:
         for test in comparison["comparisons"]
     ]
     return ReportTable(
-        "tests", ["model", "against", "verdict", "test", "difference", "95% interval", "d", "p", "corrected p"], rows, 4
+        "tests",
+        ["model", "against", "verdict", "test", "difference", "95% interval", "detectable", "d", "p", "corrected p"],
+        rows,
+        4,
     )
 
 

@@ -56,6 +56,8 @@ def judge(a: str, b: str, estimate: Estimate, p_adjusted: float | None, design: 
     sentences = [f"{claim}: {size} over {counted(n, design.unit)} ({details})."]
     if outcome.p < ALPHA <= p_adjusted:
         sentences.append(f"On its own p {_p(outcome.p)}; the correction for several tests overrules that interval.")
+    if verdict == UNDECIDED and outcome.detectable:
+        sentences.append(f"This study could have found a difference of {outcome.detectable:.3f} or more.")
     too_few = n < 3 or (n < ENOUGH and design.unit != "fold")
     if outcome.test == "sign test" and verdict == UNDECIDED and abs(outcome.difference) > 1e-12:
         too_few = True  # all signs agree, and that is not enough
@@ -89,15 +91,17 @@ def blocked_verdict(name: str, census: Census | None) -> str | None:
 def circuit_verdicts(
     name: str, tests: Sequence[Mapping[str, Any]], metric: str, replaced: Sequence[str] = ()
 ) -> list[str]:
-    """Three questions: does it beat its classical controls, does entanglement matter, and do trained angles?"""
+    """Whether it decodes at all, whether it beats its classical controls, and if entanglement and angles matter."""
     by_control = {test["b"].removeprefix(f"{name}-"): test for test in tests if test["family"] == f"controls of {name}"}
     classical = classical_tests(name, tests)
-    sentences = [against_classical(name, classical, metric, replaced=replaced)] if classical else []
+    sentences = [circuit_answer(name, tests, metric, replaced=replaced)] if classical else []
     for kind, subject in _ABLATIONS.items():
         if (test := by_control.get(kind)) and test["verdict"] != NO_VERDICT:
             size = f"{metric_name(metric)} {test['difference']:+.3f} against {test['b']}"
             if test["verdict"] == UNDECIDED:
                 sentences.append(f"{subject} made no clear difference to {name} ({size}).{_ruled_out([test], metric)}")
+            elif test["verdict"] == "better" and not _decodes(name, tests):
+                sentences.append(f"{subject} cannot be said to help a model that does not beat guessing ({size}).")
             else:
                 sentences.append(f"{subject} {'helped' if test['verdict'] == 'better' else 'harmed'} {name} ({size}).")
     return sentences
@@ -109,12 +113,48 @@ def classical_tests(name: str, tests: Sequence[_Test]) -> list[_Test]:
     return [by_control[f"{name}-{kind}"] for kind in _CLASSICAL if f"{name}-{kind}" in by_control]
 
 
-def against_classical(
+def _against_guessing(name: str, tests: Sequence[_Test]) -> _Test | None:
+    return next((test for test in tests if (test["family"], test["a"]) == ("majority", name)), None)
+
+
+def _decodes(name: str, tests: Sequence[Mapping[str, Any]]) -> bool:
+    """By its own test, which no number of other models makes stricter. True where there is no such test."""
+    test = _against_guessing(name, tests)
+    return test is None or test["p"] is None or (test["p"] < ALPHA and test["difference"] > 0)
+
+
+def below_chance(tests: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [
+        f"{test['a']} scores significantly below chance. That points to a fault of the design, such as classes that "
+        "differ in another way between training and test, or labels that are swapped."
+        for test in tests
+        if test["family"] == "majority" and test["verdict"] == "worse"
+    ]
+
+
+def circuit_answer(
     name: str,
     tests: Sequence[Mapping[str, Any]],
     metric: str,
     words: ControlWords = _AS_STORED,
     replaced: Sequence[str] = (),
+) -> str:
+    """Whether the model decodes at all, and then whether its circuit helped. `tests` are all of the comparison's."""
+    test, decodes = _against_guessing(name, tests), _decodes(name, tests)
+    answer = _against_classical(name, classical_tests(name, tests), metric, words, replaced, decodes)
+    if test is None or test["p"] is None:
+        return answer
+    size = f"{metric_name(test['metric'])} {test['difference']:+.3f} over guessing"
+    return f"{name} {'decodes' if decodes else 'is not shown to decode'} ({size}). {answer}"
+
+
+def _against_classical(
+    name: str,
+    tests: Sequence[Mapping[str, Any]],
+    metric: str,
+    words: ControlWords,
+    replaced: Sequence[str],
+    decodes: bool,
 ) -> str:
     """It must beat each of them, which needs no correction: one false win is not enough.
 
@@ -128,6 +168,8 @@ def against_classical(
     controls = words.several if len(tests) > 1 else words.one
     if untested := [test for test in tests if test["verdict"] == NO_VERDICT]:
         return f"There is no verdict on the {circuit}. {obstacle_of(untested[0])}"
+    if len(beaten) == len(tests) and not decodes:
+        return f"So the {circuit} cannot be said to help, though the model beats {controls}."
     if len(beaten) == len(tests):
         least = min(test["difference"] for test in tests)
         winner = "the model" if replaced else "it"
@@ -149,4 +191,12 @@ def _ruled_out(tests: Sequence[Mapping[str, Any]], metric: str) -> str:
             return " The scores are the same, which leaves no spread to bound a gain by."
         return " The data cannot say how large a gain might hide."
     over = " over the better of them" if len(tests) > 1 else ""
-    return f" The data rule out a gain of more than {min(ends):.3f} in {metric_name(metric)}{over}."
+    bound = f" The data rule out a gain of more than {min(ends):.3f} in {metric_name(metric)}{over}."
+    return bound + _could_have_found(tests)
+
+
+def _could_have_found(tests: Sequence[Mapping[str, Any]]) -> str:
+    """To be found, a gain must be found against each of them."""
+    if not all(sizes := [test["detectable"] for test in tests]):
+        return ""
+    return f" The smallest gain that this study could have found is {max(sizes):.3f}."

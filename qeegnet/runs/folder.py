@@ -18,7 +18,7 @@ from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_reus
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.results import Test, gather_predictions, write_results
 from qeegnet.settings.yaml_files import to_yaml
-from qeegnet.stored import upgrade
+from qeegnet.stored import SPLIT_RULES, upgrade
 from qeegnet.stored.checkpoint import Checkpoint
 from qeegnet.stored.learnt import TABLE_FILE
 from qeegnet.stored.results import FoldResult, MissingFold, Outline, RunRecord, finished_fold, write_fold, write_plan
@@ -69,9 +69,11 @@ class RunFolder(AbstractContextManager["RunFolder"]):
     def _take_over(self, earlier: dict[str, Any]) -> None:
         """`earlier` is the outline of an earlier start, with its results if those are there."""
         require_reusable(cast(Outline, earlier), self.plan, self.path)
-        if not (earlier["audited"] or self._has_todays_folds(earlier)):
+        if not (earlier["audited"] == SPLIT_RULES or self._has_todays_folds(earlier)):
             return self._set_aside()
         self.shuffled_aurocs, listed = earlier.get("shuffled_aurocs"), earlier.get("folds", [])
+        if earlier["settings"].get("shuffle_seconds") not in (None, self.plan.settings.shuffle_seconds):
+            self.shuffled_aurocs = None
         versions = {fold["checkpoint"]: fold["versions"] for fold in listed}
         for job in self.plan.jobs:
             made_with = versions.get(f"folds/{job.key}/best.ckpt", earlier.get("versions"))
@@ -88,6 +90,10 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             return True
         if "folds" not in earlier:  # only its checkpoints can tell
             return all(map(self._was_fitted_as_planned, plan.jobs))
+        if earlier["audited"]:
+            begun = [job for job in plan.jobs if not (self.of(job) / "result.json").exists()]
+            same_tests = upgrade.had_these_tests(earlier["folds"], self.path, plan.folds)
+            return same_tests and all(map(self._was_fitted_as_planned, begun))
         if earlier["folds"] and plan.fitter.code:
             log.warning(
                 "%s does not record your code's text, so an edit since its folds ran would go unnoticed.", self.path
@@ -139,7 +145,9 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         tests = gather_predictions(self.path, plan.data.classes, self._folds())
         if not interrupted and self.shuffled_aurocs is None and len(tests) == len(plan.jobs):
             with waiting("Training again on shuffled labels, to measure what chance would score"):
-                self.shuffled_aurocs = plan.fitter.shuffled_aurocs(len(plan.folds), plan.settings.seeds[0])
+                self.shuffled_aurocs = plan.fitter.shuffled_aurocs(
+                    len(plan.folds), plan.settings.seeds[0], plan.settings.shuffle_seconds
+                )
         return self._write_results(tests)
 
     def _folds(self) -> list[FoldResult]:

@@ -140,9 +140,8 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
     if not len(test):
         return result
     probabilities = predict(decoder, test)
-    rows = prediction_rows(
-        {name: column[test] for name, column in data.cases.table.items()}, probabilities, data.classes
-    )
+    table = data.cases.table | ({} if data.blocks is None else {"block": data.blocks})
+    rows = prediction_rows({name: column[test] for name, column in table.items()}, probabilities, data.classes)
     write_csv(folder / "predictions.csv", ({"fold": job.name, "seed": job.seed, **row} for row in rows))
     counts = np.bincount(data.targets[np.append(train, val)], minlength=len(data.classes)) + 1e-9
     result["test"] = score(probabilities, data.targets[test])

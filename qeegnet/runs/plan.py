@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from qeegnet.data.ids import natural_order
 from qeegnet.data.preprocessing.preprocessor import STEPS
 from qeegnet.data.settings import DataSettings
+from qeegnet.data.splitting.confounds import confounds_of
 from qeegnet.data.splitting.folds import Folds
 from qeegnet.data.splitting.kinship import has_one_label_per_subject
 from qeegnet.data.splitting.labelled import LabelledTrials
@@ -24,9 +26,9 @@ from qeegnet.own_code import digests
 from qeegnet.quantum.family import GPU_BACKEND, OWN_ENGINES
 from qeegnet.quantum.remote import Bill, is_remote
 from qeegnet.runs.settings import RunSettings
-from qeegnet.stored import FORMAT
+from qeegnet.stored import FORMAT, SPLIT_RULES
 from qeegnet.stored.checkpoint import Checkpoint
-from qeegnet.stored.learnt import TrialTable
+from qeegnet.stored.learnt import SEEN_FILE, LearntTrials, TrialTable
 from qeegnet.stored.results import DataDescription, Outline, fold_key
 from qeegnet.training.datasets import load_dataset
 from qeegnet.training.fold import FoldData
@@ -105,7 +107,7 @@ class Plan:
             "circuits": self.fitter.census,
             "leaks": self.leaks,
             "code": digests(self.fitter.code),
-            "audited": True,
+            "audited": SPLIT_RULES,
         }
 
     def change_since(self, hashes: Mapping[str, Any], code: Mapping[str, str]) -> str | None:
@@ -135,6 +137,8 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
             leaks |= transfer.audit_start(
                 start, (transfer.fold_data(fold, data, settings).cases for fold in folds), data
             )
+        if settings.tuned_by and settings.test:
+            leaks |= _audit_tuning(Path(settings.tuned_by), folds, data)
     fitter = fitter_for(settings, data, start, device)
     if len(folds) > _FEW_FOLDS:
         fitter.trial_table = TrialTable.of(data.trials)
@@ -147,6 +151,19 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
         _describe(data, folds, start),
         settings.device if fitter.can_use_gpu else "cpu",
     )
+
+
+def _audit_tuning(sweep: Path, folds: Folds, data: LabelledTrials) -> dict[str, str]:
+    if (seen := LearntTrials.read(sweep / SEEN_FILE)) is None:
+        unknown = "Its settings won a sweep whose folder is no longer there. If that saw its test trials,"
+        return {"tuning": f"{unknown} the scores are optimistic."}
+    tested = data.cases.trials_of(np.unique(np.concatenate([folds.test_of(i) for i in range(len(folds))])))
+    if not (n_seen := int(seen.among(data.trials)[tested].sum())):
+        return {}
+    return {
+        "tuning": f"Its settings won a sweep that saw {n_seen:,} of its {len(tested):,} test trials, so its scores are "
+        "optimistic beside those of a model that was not tuned. Keep subjects from the search with sweep.held_out."
+    }
 
 
 def load_trials_for(settings: RunSettings, start: Start | None) -> Trials:
@@ -170,6 +187,7 @@ def _describe(data: LabelledTrials, folds: Folds, start: Start | None) -> DataDe
         "notes": trials.notes + folds.notes,
         "one_label_per_subject": has_one_label_per_subject(trials.table),
         "stored_trials_overlap": bool((np.isnan(trials.table["onset"]) & ~np.isnan(data.kin_table["onset"])).any()),
+        "confounds": confounds_of(trials.table),
         "fingerprint": _fingerprint(trials, start),
         "samples": _samples(trials, data.settings, start),
     }

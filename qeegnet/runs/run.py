@@ -64,7 +64,9 @@ class _Pending:
             return
         if isinstance(outcome, InputError) or getattr(outcome, "errno", None) in DISK_FULL:
             raise outcome
-        reason = reason_for(outcome)
+        reason, plan = reason_for(outcome), self.folder.plan
+        if plan.settings.device == "auto" and plan.device not in ("auto", "cpu"):
+            reason += f" It ran on {plan.device}; to try the CPU, add device=cpu."
         log.debug("%s failed", self.label, exc_info=outcome)
         self.folder.record(self.job, reason)
         self.progress.ended(self.label, f"{self.label} stopped: {reason}")

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,7 +17,8 @@ from qeegnet.models.settings import model_for, unread
 from qeegnet.schema import Idle, OnlyWith, Role, Settings, settle
 from qeegnet.settings.request import Request
 from qeegnet.settings.values import flatten
-from qeegnet.stored.results import is_run_folder
+from qeegnet.stored import upgrade
+from qeegnet.stored.results import is_run_folder, read_outline
 from qeegnet.training.checks import applicable
 from qeegnet.training.datasets import completed_data
 
@@ -75,6 +76,12 @@ class RunSettings(FitSettings):
     executor: Literal["local", "slurm"] = Field("local", description="`local` or `slurm`")
     slurm: Annotated[SlurmSettings, OnlyWith("executor=slurm", lambda run: run.executor == "slurm")] = Field(
         default_factory=SlurmSettings
+    )
+    shuffle_seconds: float = Field(
+        10, ge=0, description="the most time for refitting a cohort's pipeline on shuffled labels; 0 for none"
+    )
+    tuned_by: str | None = Field(
+        None, description="the folder of the sweep that chose these settings; set in `best.yaml`"
     )
     report: bool = Field(True, description="write `report.html`")
     wandb: WandbSettings = Field(default_factory=WandbSettings)
@@ -140,6 +147,15 @@ def compose(words: Iterable[Any] = (), **keywords: Any) -> RunSettings:
     return run_request(words, **keywords).compose()
 
 
+def as_it_began(settings: RunSettings, earlier: Mapping[str, Any] | None) -> RunSettings:
+    """To go on with an `earlier` run or sweep: with its values of the settings that are newer than it, if unsaid."""
+    for (group, name), value in upgrade.AS_BEFORE.items() if earlier else ():
+        own = getattr(settings, group)
+        if name not in own.model_fields_set and earlier and earlier[group].get(name, "unsaid") == value:
+            settings = settings.with_changes(**{group: own.with_changes(**{name: value})})
+    return settings
+
+
 @waiting("Checking the settings")
 def resolve_settings(
     request: RunRequest, said: set[str] | None = None, for_others: Collection[str] = ()
@@ -163,6 +179,7 @@ def resolve_settings(
         recipe, of_recipe = applicable(settings.recipe)
         settings, idle = settings.with_changes(recipe=recipe), idle + of_recipe
     if settings.out is not None and is_run_folder(Path(settings.out).expanduser()):
+        settings = as_it_began(settings, read_outline(Path(settings.out).expanduser())["settings"])
         idle = [Idle(sentence) for sentence, _ in idle]  # a run that has begun keeps its settings, whatever they are
     notes += settle(idle)
     if settings.transfer.freeze and not (settings.init_from or settings.transfer.pretrain):

@@ -36,6 +36,7 @@ _FILE = "wandb.json"
 _MOST_CURVES = 10  # folds whose curves are logged one by one
 _PATIENCE = 60  # seconds to wait for the servers, at a run's start and at its end
 _OUTAGE = 600  # seconds for which they are not asked again
+_FIRST = "qeegnet_folder"  # in the config of a run of the user's: the folder that logs there with no prefix
 _SERVICE = "WANDB_SERVICE"  # wandb sets it while its background process runs
 _ask_again = 0.0
 
@@ -165,7 +166,8 @@ def _mode(settings: RunSettings) -> str:
 
 def _open_run() -> Any:
     """The run that the user has begun, if any."""
-    return getattr(sys.modules.get("wandb"), "run", None)
+    run = getattr(sys.modules.get("wandb"), "run", None)
+    return None if run is None or run.disabled else run
 
 
 def require_login(settings: RunSettings) -> None:
@@ -219,16 +221,19 @@ def tracking(
         if run is None:
             yield Tracker()
             return
-        prefix = f"{unquote(folder.name)}/" if theirs and is_member else ""
+        # The user's run may hold another folder's results already.
+        has_company = theirs and (is_member or run.config.get(_FIRST, str(folder)) != str(folder))
+        prefix = f"{unquote(folder.name)}/" if has_company else ""
         tracker = Tracker(run, folder, sent, prefix)
         with tracker.sending():
             sent |= {"project": run.project, "asked": asked, "is_offline": sent["is_offline"] or bool(run.offline)}
             sent["step"] = None if theirs else max(sent["step"] or 0, run.step)
             if theirs:
                 ours = {prefix + name: value for name, value in flatten(settings.plain(), RunSettings).items()}
+                ours |= {} if is_member else {_FIRST: str(folder)}
                 run.config.update({name: value for name, value in ours.items() if name not in run.config})
                 run.tags = tuple(dict.fromkeys([*(run.tags or ()), *settings.wandb.tags]))
-                if settings.wandb.name and not is_member:
+                if settings.wandb.name and not has_company:
                     run.name = settings.wandb.name
         tracker.save()
         is_done = False
@@ -249,7 +254,7 @@ def _sent_so_far(folder: Path, given_id: str | None, asked: Mapping[str, Any]) -
     with suppress(Unreadable, KeyError, TypeError):
         sent = read_record(folder / _FILE)
         same_place = all(sent["asked"][name] == asked[name] for name in ("project", "entity"))
-        if sent["id"] == given_id or (given_id is None and same_place):
+        if sent["id"] == given_id or (given_id is None and same_place and sent["is_ours"]):
             return sent
     nothing: dict[str, Any] = {
         "content": None,
@@ -259,7 +264,13 @@ def _sent_so_far(folder: Path, given_id: str | None, asked: Mapping[str, Any]) -
         "is_whole": False,
         "is_offline": False,
     }
-    return {"format": FORMAT, "id": given_id or uuid4().hex[:8], "asked": dict(asked), **nothing}
+    return {
+        "format": FORMAT,
+        "id": given_id or uuid4().hex[:8],
+        "is_ours": not given_id,
+        "asked": dict(asked),
+        **nothing,
+    }
 
 
 def _note_offline(sent: Mapping[str, Any], folder: Path) -> None:

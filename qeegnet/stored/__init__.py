@@ -12,6 +12,7 @@ from qeegnet import __version__
 from qeegnet.errors import InputError, first_line
 
 FORMAT = 2
+SPLIT_RULES = 2  # rises whenever splits keep more trials together, so that a run's earlier folds are checked
 
 
 class Unreadable(InputError):

@@ -17,10 +17,11 @@ import numpy as np
 import torch
 
 from qeegnet.atomic import write_bytes
-from qeegnet.data.splitting.kinship import RECORDING, overlapping
-from qeegnet.data.trials import Trials, group_ids
+from qeegnet.data.splitting.kinship import overlapping
+from qeegnet.data.trials import RECORDING, Trials, group_ids
 
 TABLE_FILE = "trial_hashes.npz"  # in the run folder
+SEEN_FILE = "seen.npz"  # in a sweep's folder: the trials that its search learnt from or validated on
 _COLUMNS = ("digest", "source", "onset")
 _MARK_BYTES = 5
 _NO_MARK = 256**_MARK_BYTES  # of a recording whose trials are all flat
@@ -43,6 +44,14 @@ class LearntTrials:
     @classmethod
     def of(cls, trials: Trials, rows: np.ndarray) -> "LearntTrials":
         return cls({name: trials.table[name][rows] for name in _COLUMNS})
+
+    def save(self, path: Path) -> None:
+        _write_arrays(path, self.in_full().columns)
+
+    @classmethod
+    def read(cls, path: Path) -> "LearntTrials | None":
+        arrays = _read_arrays(path, _COLUMNS)
+        return None if arrays is None else cls(arrays)
 
     def in_full(self) -> "LearntTrials":
         """With every trial listed, as far as its run's table is still at hand."""
@@ -115,14 +124,23 @@ class TrialTable:
         return LearntTrials(columns, True, np.unique(self.marks[rows[is_whole]]), self.id)
 
     def save(self, path: Path) -> None:
-        buffer = io.BytesIO()
-        np.savez_compressed(buffer, allow_pickle=False, recording=self.recording, **self.columns)
-        write_bytes(path, buffer.getvalue())
+        _write_arrays(path, self.columns | {"recording": self.recording})
 
     @classmethod
     def read(cls, path: Path) -> "TrialTable | None":
-        try:
-            with np.load(path) as stored:
-                return cls(dict(stored), stored["recording"])
-        except (OSError, EOFError, ValueError, KeyError, BadZipFile, zlib.error):
-            return None
+        arrays = _read_arrays(path, (*_COLUMNS, "recording"))
+        return None if arrays is None else cls(arrays, arrays["recording"])
+
+
+def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    write_bytes(path, buffer.getvalue())
+
+
+def _read_arrays(path: Path, names: tuple[str, ...]) -> dict[str, np.ndarray] | None:
+    try:
+        with np.load(path) as stored:
+            return {name: stored[name] for name in names}
+    except (OSError, EOFError, ValueError, KeyError, BadZipFile, zlib.error):
+        return None

@@ -56,7 +56,7 @@ class Preprocessing:
 
     def new_reference(self) -> RunningReference:
         """What aligns a new session: the calibration if there is one, and else that session's trials so far."""
-        return RunningReference(self.reference if self.calibrated else None)
+        return RunningReference(self.reference if self.calibrated else None, self.data.clip)
 
     def require_alignment(self) -> None:
         if self.data.align != "euclidean":
@@ -84,6 +84,7 @@ class Preprocessing:
                 "layout": layout,
                 "mean": torch.from_numpy(self.scaler.mean),
                 "std": torch.from_numpy(self.scaler.std),
+                "limit": self.scaler.limit,
                 "reference": None if self.reference is None else torch.from_numpy(self.reference),
                 "calibrated": self.calibrated,
                 "times_from_window": self.times_from_window,
@@ -97,7 +98,7 @@ class Preprocessing:
         return Preprocessing(
             DataSettings.parse(stored["settings"], "data."),
             Layout(ch_names=content["ch_names"], sfreq=content["sfreq"], **stored["layout"]),
-            ChannelScaler(mean, std),
+            ChannelScaler(mean, std, stored["limit"]),
             content["classes"],
             reference,
             stored["calibrated"],

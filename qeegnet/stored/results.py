@@ -84,6 +84,7 @@ class DataDescription(TypedDict):
     notes: list[str]
     one_label_per_subject: bool
     stored_trials_overlap: bool  # though they have no onsets
+    confounds: dict[str, float]  # how well the person, the file and the time alone predict the label
     fingerprint: str | None  # of the labels and the amplitudes
     samples: str | None  # a hash of the recordings' samples; None where it is unknown
 
@@ -98,9 +99,9 @@ class Outline(TypedDict):
     data: DataDescription
     n_parameters: int | None
     circuits: Census | None  # of a network; None for a pipeline, and where it is unknown
-    leaks: dict[str, str]  # what inflates the scores, by kind: "test", "validation" or "init_from"
+    leaks: dict[str, str]  # what inflates the scores, by kind: "test", "validation", "init_from" or "tuning"
     code: dict[str, str]  # a digest of each of the user's own parts
-    audited: bool  # whether its folds are known to be those that these settings give
+    audited: int  # the `SPLIT_RULES` under which its folds were made; 0 for the first release's
 
 
 class RunRecord(Outline):

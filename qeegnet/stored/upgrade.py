@@ -21,6 +21,7 @@ import torch
 from qeegnet.csv_files import read_csv
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.splitting.audit import LEAKY_TEST
+from qeegnet.data.splitting.blocks import label_runs
 from qeegnet.data.splitting.folds import Folds
 from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.trials import group_ids
@@ -29,29 +30,33 @@ from qeegnet.models.own_circuit import is_module
 from qeegnet.own_code import ALLOW_CODE, Code, as_reference, name_of, using
 from qeegnet.quantum.rewriting import EXACT
 from qeegnet.settings.yaml_files import read_yaml
-from qeegnet.stored import FORMAT
+from qeegnet.stored import FORMAT, SPLIT_RULES
 
 log = logging.getLogger("qeegnet")
 
 Content = dict[str, Any]
 
 RAN_BARE = "ran_bare"  # marks the content of a checkpoint whose head is a `BareFunction`
+# What the releases did before these settings existed, by their group and name.
+AS_BEFORE = {("data", "clip"): None, ("model", "angle_range"): 1.0}
+
+
+def _as_before(settings: Content, group: str) -> Content:
+    return {name: value for (own, name), value in AS_BEFORE.items() if own == group} | settings
 
 
 # Checkpoints
 
 
 def checkpoint(content: Content) -> Content:
+    for entry in (content, *content.values()):  # a Trainer keeps its DataModule's state under the name of its class
+        if isinstance(entry, dict) and {"preprocessing", "classes"} <= entry.keys():
+            entry["preprocessing"] = _preprocessing(entry["preprocessing"])
     if content["format"] == FORMAT:
         return content
     ran_bare = "code" not in content and "state_dict" not in content
     content = dict.fromkeys(["recipe", "training", "learnt", "circuit", "probe"]) | content
     content |= {"format": FORMAT, "code": content.get("code") or {}, RAN_BARE: ran_bare}
-    if "preprocessing" in content:
-        content["preprocessing"] = _preprocessing(content["preprocessing"])
-    for entry in content.values():  # a Trainer keeps its DataModule's state under the name of its class
-        if isinstance(entry, dict) and {"preprocessing", "classes"} <= entry.keys():
-            entry["preprocessing"] = _preprocessing(entry["preprocessing"])
     if "model" in content:
         content["model"] = _model_as_it_ran(content["model"], content.get("state_dict") or content.get("weights", ()))
     if content["learnt"] is not None:
@@ -70,7 +75,7 @@ def _model_as_it_ran(model: Content, weights: Iterable[str]) -> Content:
 
 def module_checkpoint(content: Content) -> Content:
     """As `checkpoint`, for what Lightning has read itself. One that is not ours stays as it is."""
-    return checkpoint(content) if content.get("format") == 1 else content
+    return checkpoint(content) if content.get("format") in (1, FORMAT) else content
 
 
 def datamodule_state(state: Content) -> Content:
@@ -80,7 +85,11 @@ def datamodule_state(state: Content) -> Content:
 def _preprocessing(stored: Content) -> Content:
     """The first release, which stored no `rename`, counted times from the start of MOABB's window."""
     settings = stored["settings"]
-    return {"times_from_window": settings.get("source") == "moabb" and "rename" not in settings} | stored
+    return (
+        {"times_from_window": settings.get("source") == "moabb" and "rename" not in settings, "limit": None}
+        | stored
+        | {"settings": _as_before(settings, "data")}
+    )
 
 
 @dataclass
@@ -129,6 +138,9 @@ def times_from_stimulus(old: DataSettings, dataset: DataSettings) -> dict[str, f
 
 
 def _run_settings(settings: Content) -> Content:
+    settings = settings | {"data": _as_before(settings["data"], "data")}
+    if settings["model"].get("classifier") == "fidelity_svm":
+        settings["model"] = _as_before(settings["model"], "model")
     if settings["data"].get("source") != "moabb":
         return settings
     return settings | {"data": data_settings(DataSettings.parse(settings["data"], "data.")).plain()}
@@ -143,8 +155,9 @@ def fold_result(result: Content, versions: Mapping[str, str]) -> Content:
 
 
 def results(record: Content, folder: Path) -> Content:
-    if record["format"] == FORMAT:
+    if record.get("audited") == SPLIT_RULES:
         return record
+    is_format_1 = record["format"] == 1
     record = {
         "device": "auto",
         "code": {},
@@ -153,11 +166,11 @@ def results(record: Content, folder: Path) -> Content:
         "audited": "leaks" in record,
     } | record
     record |= {"format": FORMAT, "settings": _run_settings(record["settings"])}
-    if record["settings"]["model"]["head"].get("code") and record["folds"]:
+    if is_format_1 and record["settings"]["model"]["head"].get("code") and record["folds"]:
         with suppress(ForeignError), foreign_call():  # a folder may have been copied without its checkpoints
             weights = torch.load(folder / record["folds"][0]["checkpoint"], "cpu", weights_only=True)["weights"]
             record["settings"]["model"] = _model_as_it_ran(record["settings"]["model"], weights)
-    record["data"] = {"stored_trials_overlap": False, "samples": None} | record["data"]
+    record["data"] = {"stored_trials_overlap": False, "samples": None, "confounds": {}} | record["data"]
     record["folds"] = [fold_result(fold, record["versions"]) for fold in record["folds"]]
     for fold in record["folds"]:
         del fold["format"]
@@ -165,6 +178,8 @@ def results(record: Content, folder: Path) -> Content:
         rows = _labelled_predictions(record, folder)
         record["data"]["one_label_per_subject"] = _is_cohort(record, rows)
         record["leaks"] = {"test": leak} if (leak := _test_leak(record, rows)) else {}
+    if "test" not in record["leaks"] and _parted_blocks(record, folder):
+        record["leaks"]["test"] = "Its split parted blocks of one label, which inflates the scores. Run it again."
     return record
 
 
@@ -201,6 +216,19 @@ def _test_leak(record: Content, rows: list[dict[str, str]]) -> str | None:
     return None
 
 
+def _parted_blocks(record: Content, folder: Path) -> bool:
+    """Both releases dealt such trials out one by one. The test trials of all folds show their order."""
+    split, data = record["settings"]["split"], record["settings"]["data"]
+    if split["kind"] not in ("kfold", "holdout") or split["by"] != "trial" or data["window"] or data["unit"] != "trial":
+        return False
+    rows = {(row["file"], int(row["trial"])): row for row in _labelled_predictions(record, folder)}
+    table = {name: np.array([row[name] for row in rows.values()]) for name in ("subject", "session", "file", "label")}
+    table |= {"run": table["session"], "cue": np.array([trial for _, trial in rows], int)}
+    table["onset"] = np.array([float(row.get("onset") or "nan") for row in rows.values()])
+    runs = label_runs(table) if rows else None
+    return runs is not None and bool((runs.is_block & ~runs.is_sorted).any())
+
+
 def outline_of_config(folder: Path) -> Content:
     """For a folder that has lost its results.json, and has no plan.json. Nothing says what its data were."""
     data = {"fingerprint": None, "samples": None}
@@ -228,10 +256,23 @@ def had_these_folds(finished: Iterable[Mapping[str, Any]], sizes: Mapping[str, t
     )
 
 
+def had_these_tests(finished: Iterable[Mapping[str, Any]], folder: Path, folds: Folds) -> bool:
+    """Whether the second release, which did not know blocks, tested the same cases in each fold as we do."""
+    columns = ("subject",) if "n_windows" in folds.table else ("subject", "trial")  # files may have moved
+    for fold in finished:
+        if fold["name"] not in folds.names:
+            return False
+        test = folds.test_of(folds.names.index(fold["name"]))
+        with suppress(OSError, ValueError):  # a fold that has lost its predictions is trained again anyway
+            rows = read_csv((folder / fold["checkpoint"]).with_name("predictions.csv"))
+            now = set(zip(*(map(str, folds.table[name][test]) for name in columns), strict=True))
+            if {tuple(row[name] for name in columns) for row in rows} != now:
+                return False
+    return True
+
+
 def sweep(summary: Content) -> Content:
     """The first release's best.yaml also tested the subjects that the search had seen."""
-    if summary["format"] == FORMAT:
-        return summary
     added: Content = {"samples": None, "code": {}, "code_of_choices": {}, "leaks": {}, "device": "auto"}
     added["best_tests_only_held_out"] = "samples" in summary
     return added | summary | {"format": FORMAT, "settings": _run_settings(summary["settings"])}

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.trials import Stack
 from qeegnet.kernels.jit import kernel
-from qeegnet.kernels.simd import lanes, load, store
+from qeegnet.kernels.simd import at_least, at_most, lanes, load, store
 from qeegnet.models.derivatives import has_derivatives, layers_of
 from qeegnet.models.network import Network
 from qeegnet.training.batches import Batches
@@ -143,7 +143,7 @@ def _moved(values: Tensor | None, place: Array, shape: Any) -> Tensor:
 
 
 class Gatherer:
-    """Gathers, scales and recombines a batch in one pass. Its twins are `Batches` and `recombine`.
+    """Gathers, scales, clips and recombines a batch in one pass. Its twins are `Batches` and `recombine`.
 
     It reads each trial where it lies, by its address, so that the trials are never copied as a whole.
     """
@@ -152,7 +152,9 @@ class Gatherer:
         self.X, self.share, self.n_segments = X, share, n_segments  # X keeps the addresses alive
         addresses = [part.ctypes.data + part.strides[0] * np.arange(len(part)) for part in X.parts]
         self.addresses = np.concatenate(addresses)[rows]
-        self.scaling = np.hstack([scaler.mean, 1 / scaler.std]).astype(np.float32)
+        self.scaling = np.hstack(
+            [scaler.mean, 1 / scaler.std, np.full_like(scaler.std, scaler.limit or np.inf)]
+        ).astype(np.float32)
         n_times = X.shape[2]
         sizes = [len(segment) for segment in np.array_split(range(n_times), n_segments)]
         self.bounds = np.cumsum([0, *sizes] if share and n_times >= n_segments else [0, n_times])
@@ -194,11 +196,11 @@ def _gather(addresses: Array, targets: Array, draws: Array, bounds: Array, scali
             source = numba.carray(_pointer(addresses[donor]), trial.shape)
             start, stop = bounds[segment], bounds[segment + 1]
             for c in range(len(trial)):
-                mean, factor = scaling[c, 0], scaling[c, 1]
+                mean, factor, limit = scaling[c, 0], scaling[c, 1], scaling[c, 2]
                 if stop - start < width:
                     for t in range(start, stop):
-                        trial[c, t] = (source[c, t] - mean) * factor
+                        trial[c, t] = min(max((source[c, t] - mean) * factor, -limit), limit)
                     continue
                 for t in range(start, stop, width):
                     first = min(t, stop - width)  # the last register overlaps the one before
-                    store(trial, c, first, (load(source, c, first) - mean) * factor)
+                    store(trial, c, first, at_most(at_least((load(source, c, first) - mean) * factor, -limit), limit))

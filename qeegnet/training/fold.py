@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from qeegnet.data.artefacts import are_wild
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
+from qeegnet.data.trials import group_ids
 from qeegnet.stored.preprocessing import Preprocessing
 from qeegnet.training.batches import Batches
 
@@ -28,8 +30,13 @@ class FoldData:
 
     @cached_property
     def rows(self) -> Fold:
-        """Its parts as rows of trials."""
-        return self.data.as_trials(self.cases)
+        """Its parts as rows of trials. A network does not learn from wild ones, which would rule its batch norms."""
+        rows, settings = self.data.as_trials(self.cases), self.data.settings
+        if settings.clip is None or settings.scale != "channel" or not len(rows.train):
+            return rows
+        peers = ("label", "subject", "session") if settings.align != "none" else ("label",)
+        table = {name: self.data.trials.table[name][rows.train] for name in ("span", *peers)}
+        return rows._replace(train=rows.train[~are_wild(table["span"], group_ids(table, *peers), settings.clip)])
 
     @cached_property
     def preprocessing(self) -> Preprocessing:

@@ -1,7 +1,7 @@
 """Scores of predictions, as fractions: of a test, and of an epoch."""
 
-import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,11 +14,10 @@ METRICS = ("accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "reca
 NEED_TWO_CLASSES = ("balanced_accuracy", "macro_f1", "auroc", "kappa")
 
 
-def confusion(predictions: torch.Tensor, targets: torch.Tensor, n_classes: int) -> np.ndarray:
-    """Counts, with true classes in the rows."""
-    return (
-        classification.multiclass_confusion_matrix(predictions, targets, n_classes, validate_args=False).cpu().numpy()
-    )
+def _counts(probabilities: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The confusion matrix, with true classes in the rows."""
+    n_classes = probabilities.shape[1]
+    return np.bincount(targets * n_classes + probabilities.argmax(1), minlength=n_classes**2).reshape(n_classes, -1)
 
 
 def accuracies(counts: np.ndarray) -> dict[str, float]:
@@ -30,48 +29,72 @@ def accuracies(counts: np.ndarray) -> dict[str, float]:
 
 
 def one_score(metric: str, probabilities: np.ndarray, targets: np.ndarray) -> float:
-    """NaN where it is undefined."""
-    value = score(probabilities, targets, with_auroc=metric == "auroc")[metric]
-    return np.nan if value is None else value
+    """NaN where it is undefined. Trials whose target is -1 have no label."""
+    probabilities, targets = probabilities[targets >= 0], targets[targets >= 0]
+    if metric == "auroc":
+        return float(with_influences(metric, probabilities, targets)[0])
+    return float(_of_counts(metric, _counts(probabilities, targets)))
 
 
-def score(probabilities: np.ndarray, targets: np.ndarray, with_auroc: bool = True) -> dict[str, float | None]:
-    """Every metric, or None where it is undefined. Trials whose target is -1 have no label.
+def score(probabilities: np.ndarray, targets: np.ndarray) -> dict[str, float | None]:
+    """Every metric, or None where it is undefined.
 
     With two classes, F1, precision and recall are those of the second; with more, they are means
     over the classes that occur, and AUROC is the mean of one class against the rest.
     """
-    probabilities, targets = probabilities[targets >= 0], targets[targets >= 0]
-    if not len(targets):
-        return dict.fromkeys(METRICS)
-    n_classes = probabilities.shape[1]
-    counts = confusion(torch.from_numpy(probabilities.argmax(1)), torch.from_numpy(targets), n_classes)
-    hits, actual, predicted = counts.diagonal(), counts.sum(1), counts.sum(0)
-    occurring = actual + predicted > 0
-    chance = actual @ predicted / counts.sum() ** 2
+    scores = {name: one_score(name, probabilities, targets) for name in METRICS}
+    return {name: value if np.isfinite(value) else None for name, value in scores.items()}
+
+
+def _of_counts(metric: str, counts: np.ndarray) -> Any:
+    """Any metric but AUROC, of confusion matrices of (..., classes, classes). NaN where it is undefined."""
+    hits, actual, predicted = counts.diagonal(0, -2, -1), counts.sum(-1), counts.sum(-2)
+    n_cases, occurs = actual.sum(-1), actual + predicted > 0
     with np.errstate(invalid="ignore", divide="ignore"):
-        per_class = {"f1": 2 * hits / (actual + predicted), "precision": hits / predicted, "recall": hits / actual}
-        scores = {
-            **accuracies(counts),
-            **{name: v[1] if n_classes == 2 else np.nan_to_num(v[occurring]).mean() for name, v in per_class.items()},
-            "macro_f1": per_class["f1"][occurring].mean(),
-            "kappa": (hits.sum() / counts.sum() - chance) / (1 - chance),
-            "auroc": _auroc(probabilities, targets, np.flatnonzero(actual)) if with_auroc else np.nan,
-        }
-    if np.count_nonzero(actual) < 2:
-        scores |= dict.fromkeys(NEED_TWO_CLASSES, np.nan)
-    return {name: float(scores[name]) if np.isfinite(scores[name]) else None for name in METRICS}
+        if metric in ("accuracy", "kappa"):
+            chance = (actual * predicted).sum(-1) / n_cases**2 * (metric == "kappa")
+            value = (hits.sum(-1) / n_cases - chance) / (1 - chance)
+        else:
+            totals = {"precision": predicted, "recall": actual, "balanced_accuracy": actual}
+            per_class = hits / totals.get(metric, (actual + predicted) / 2)
+            counted = actual > 0 if metric == "balanced_accuracy" else occurs
+            value = np.where(np.isnan(per_class), 0, per_class).sum(-1) / counted.sum(-1)
+            if counts.shape[-1] == 2 and metric in ("f1", "precision", "recall"):
+                value = per_class[..., 1]
+    return np.where((actual > 0).sum(-1) < 2, np.nan, value) if metric in NEED_TWO_CLASSES else value
 
 
-def _auroc(probabilities: np.ndarray, targets: np.ndarray, present: np.ndarray) -> float:
-    if len(present) < 2:
-        return np.nan
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about absent classes, which are left out below
-        areas = classification.multiclass_auroc(
-            torch.from_numpy(probabilities.clip(0, 1)), torch.from_numpy(targets), probabilities.shape[1], average=None
+def with_influences(metric: str, probabilities: np.ndarray, targets: np.ndarray) -> tuple[float, np.ndarray]:
+    """A score, and how much lower it is without each trial. The sum of their squares is its sampling variance."""
+    influences = np.zeros(len(targets))
+    if metric == "auroc":
+        present = np.unique(targets)
+        ranked = present[1:] if probabilities.shape[1] == 2 or len(present) < 2 else present
+        areas = [_area_and_influences(probabilities[:, target], targets == target) for target in ranked]
+        return (
+            (np.mean([area for area, _ in areas]), np.mean([own for _, own in areas], 0))
+            if areas
+            else (np.nan, influences)
         )
-    return float(areas[1] if probabilities.shape[1] == 2 else areas[present].mean())
+    counts, predictions = _counts(probabilities, targets), probabilities.argmax(1)
+    value, by_cell = float(_of_counts(metric, counts)), np.zeros(counts.shape)
+    for cells in np.array_split(
+        np.argwhere(counts), np.count_nonzero(counts) * counts.size // 2**20 + 1
+    ):  # a few megabytes at a time
+        without = np.repeat(counts[None], len(cells), 0)
+        without[np.arange(len(cells)), *cells.T] -= 1
+        by_cell[*cells.T] = value - _of_counts(metric, without)
+    return value, np.where(np.isnan(by_cell), 0, by_cell)[targets, predictions]
+
+
+def _area_and_influences(values: np.ndarray, is_member: np.ndarray) -> tuple[float, np.ndarray]:
+    """By each trial's share of the pairs that are in the right order (DeLong et al. 1988)."""
+    shares = np.empty(len(values))
+    for own, sign in ((is_member, 1), (~is_member, -1)):
+        others, mine = np.sort(sign * values[~own]), sign * values[own]
+        shares[own] = (np.searchsorted(others, mine) + np.searchsorted(others, mine, "right")) / (2 * len(others))
+    area, sizes = shares[is_member].mean(), np.where(is_member, is_member.sum(), (~is_member).sum())
+    return area, (shares - area) / np.maximum(sizes - 1, 1)
 
 
 def pooled_scores(tests: Sequence[tuple[int, np.ndarray, np.ndarray]]) -> dict[str, float | None]:

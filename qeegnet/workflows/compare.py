@@ -21,11 +21,11 @@ from qeegnet.reporting.comparison import CompareSettings
 from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_own, require_reusable
 from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.run import run
-from qeegnet.runs.settings import RunRequest, RunSettings, compose, resolve_settings, run_request
+from qeegnet.runs.settings import RunRequest, RunSettings, as_it_began, compose, resolve_settings, run_request
 from qeegnet.runs.tracking import require_login, tracking
 from qeegnet.settings.request import take_group
 from qeegnet.stored import FORMAT
-from qeegnet.stored.results import read_summary
+from qeegnet.stored.results import is_run_folder, read_outline, read_summary
 from qeegnet.workflows import report
 from qeegnet.workflows.command import command
 from qeegnet.workflows.outcomes import Comparison
@@ -163,6 +163,8 @@ def check_comparison(
         if name in made:
             return made[name]
         require_login(settings)
+        if folder and is_run_folder(own := folder / safe_name(name)):
+            settings = as_it_began(settings, read_outline(own)["settings"])
         earlier = earlier_run(settings.with_changes(out=str(folder / safe_name(name)))) if folder else None
         same_data = (
             plan.data.trials

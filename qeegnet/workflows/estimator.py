@@ -145,7 +145,7 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         fit = Fit(plan.fold(job), plan.fit_seed(job), device)
         with remote.agreed(plan.bill(job)), plan.fitter.seeded(fit):
             fitted = plan.fitter.fit(fit)
-        self.decoder_, self.history_ = Decoder(fitted.best, str(device)), fitted.history
+        self.decoder_, self.history_ = Decoder(fitted.best, "cpu"), fitted.history  # so that its pickle needs no GPU
         self.amplitude_ = plan.data.trials.layout.amplitude
         return self
 

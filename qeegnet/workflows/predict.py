@@ -28,7 +28,7 @@ log = logging.getLogger("qeegnet")
 
 Pairs = Iterable[tuple[str, str]]
 
-_COLUMNS = ("subject", "session", "file", "n_windows", "trial", "onset", "rejected", "label", "prediction")
+_COLUMNS = ("subject", "session", "file", "n_windows", "trial", "onset", "rejected", "learnt", "label", "prediction")
 _QUICK_IN_PLAIN_TORCH = 50e6  # bytes of recordings that take less time than loading the compiled kernels does
 
 
@@ -37,11 +37,14 @@ class Tally:
     predicted: Counter[str] = field(default_factory=Counter)
     labelled: Counter[str] = field(default_factory=Counter)
     correct: Counter[str] = field(default_factory=Counter)
+    n_learnt: int = 0  # labelled cases that are not scored, as the model knows them
 
     def count(self, rows: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         for row in rows:
             self.predicted[row["prediction"]] += 1
-            if f"p_{row.get('label')}" in row:
+            if row.get("learnt"):
+                self.n_learnt += 1
+            elif f"p_{row.get('label')}" in row:
                 self.labelled[row["label"]] += 1
                 self.correct[row["label"]] += row["label"] == row["prediction"]
             yield row

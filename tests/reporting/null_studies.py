@@ -21,6 +21,7 @@ from qeegnet.reporting.comparison import CompareSettings, compare_runs
 from qeegnet.reporting.scores import Run
 from qeegnet.runs.plan import make_plan
 from qeegnet.runs.settings import compose
+from qeegnet.stored import SPLIT_RULES
 from qeegnet.training.datasets import array_recording, preprocessed
 from qeegnet.training.metrics import score
 
@@ -69,31 +70,33 @@ def simulate(design, rng):
     return {"y": y, "subject": subject + 1, "session": session, "sfreq": 16}, channel
 
 
-def run_in_memory(name, settings, arrays, refits, other_seeds=0):
-    """As `train` does it, less the checkpoints."""
-    plan = make_plan(settings, preprocessed(array_recording(arrays), settings.data))
-    table, X, y, folds, tables = plan.data.cases.table, plan.fitter.features, plan.data.targets, [], []
+def run_in_memory(name, plan, refits=False, other_seeds=0, columns=slice(None)):
+    """As `train` does it, less the checkpoints. It learns from these `columns` of the features."""
+    settings, table, y, folds, tables = plan.settings, plan.data.cases.table, plan.data.targets, [], []
+    X, blocks = plan.fitter.features[:, columns], plan.data.blocks
     for job in plan.jobs:
         fold, seed = plan.folds[job.position], job.seed
         known = np.union1d(fold.train, fold.val)
         pipeline = pipelines.fit_pipeline(settings.model, plan.fitter.shape, X[known], y[known], seed + other_seeds)
         probabilities, guess = pipeline.predict_proba(X[fold.test]), np.bincount(y[known]).argmax()
         sizes = dict(zip(("n_train", "n_val", "n_test"), map(len, fold[1:]), strict=True))
-        scores = score(probabilities, y[fold.test], with_auroc=False)
+        scores = score(probabilities, y[fold.test])
         folds.append({"name": fold.name, "seed": seed, **sizes, "n_pretrain": 0, "test": scores, "majority": scores})
         places = {
             column: table[column][fold.test] for column in ("subject", "session", "file", "trial", "onset", "cue")
         }
-        columns = {"fold": fold.name, "seed": seed, "target": y[fold.test], "guess": guess}
-        tables.append(pd.DataFrame(dict(enumerate(probabilities.T)) | columns | places))
+        places |= {"fold": fold.name, "seed": seed, "target": y[fold.test], "guess": guess}
+        places |= {} if blocks is None else {"block": blocks[fold.test]}
+        tables.append(pd.DataFrame(dict(enumerate(probabilities.T)) | places))
     results = {"settings": None, "classes": plan.data.classes, "data": plan.description, "leaks": plan.leaks}
     results |= {"complete": True, "missing": [], "versions": {}, "ensemble": None, "n_parameters": None}
+    results["audited"] = SPLIT_RULES
     results |= {"folds": [fold | {"seconds": 0, "fit_seed": None, "versions": {}} for fold in folds]}
     run = Run(
         name,
         Path(),
         results
-        | {"shuffled_aurocs": plan.fitter.shuffled_aurocs(len(plan.folds), settings.seeds[0]) if refits else None},
+        | {"shuffled_aurocs": plan.fitter.shuffled_aurocs(len(plan.folds), settings.seeds[0], 1e6) if refits else None},
     )
     run.settings, run.predictions = settings, pd.concat(tables, ignore_index=True)
     return run
@@ -117,7 +120,12 @@ def study(design, seed, effects, shared_noise=False):
     if shared_noise:
         channels = [channel(effect, np.random.default_rng(seed)) for effect in effects]
     runs = [
-        run_in_memory(name, settings, arrays | {"X": X}, "no_refits" not in design, 1000 * (2 * seed + i))
+        run_in_memory(
+            name,
+            make_plan(settings, preprocessed(array_recording(arrays | {"X": X}), settings.data)),
+            "no_refits" not in design,
+            1000 * (2 * seed + i),
+        )
         for i, (name, X) in enumerate(zip("ab", channels, strict=True))
     ]
     return compare_runs([*runs, guessing(runs[0])], {}, CompareSettings(correction="none"))

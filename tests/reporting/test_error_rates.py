@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from qeegnet.fitting import pipeline as pipelines
+from tests.reporting import sham_studies
 from tests.reporting.null_studies import DESIGNS, error_rates, study
 
 
@@ -49,3 +50,11 @@ def test_a_planted_gain_of_five_points_on_nine_subjects_is_found(design, n_studi
     tests = [study(design, seed, (0.3, 0.4), shared_noise=True)["comparisons"][0] for seed in range(n_studies)]
     assert np.mean([test["difference"] for test in tests]) == pytest.approx(0.05, abs=0.015)
     assert np.mean([test["verdict"] == "better" for test in tests]) > 0.9
+
+
+@pytest.mark.parametrize("n_studies", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("design", sham_studies.LABELS)
+def test_sham_labels_on_real_eeg_rarely_declare_a_difference(design, n_studies, real_data):
+    rates = [sham_studies.sham_rates(real_data, design, split, n_studies)[0] for split in sham_studies.SPLITS]
+    n_in_all = n_studies * len(rates)
+    assert (sum(rates) * n_studies).to_numpy().max() <= stats.binom.ppf(0.99, n_in_all, 0.05)

@@ -150,6 +150,7 @@ def test_under_the_agent_it_logs_into_the_open_run_and_leaves_it_open(monkeypatc
     with wandb.init(config={"recipe.lr": 0.5}) as run:
         results = train(*TINY, "model=tangent_lr", "out=run")
         compare(["csp_lda"], *TINY, "out=both")
+        train(*TINY, "model=xdawn_lr", "out=second")
         run.log({"afterwards": 1})
     wandb.teardown()
     (log,) = logs_in(".")
@@ -157,6 +158,7 @@ def test_under_the_agent_it_logs_into_the_open_run_and_leaves_it_open(monkeypatc
         log.summary["test/accuracy"] == results["summary"]["accuracy"]["mean"]
         and "csp_lda/test/accuracy" in log.summary
     )
+    assert log.config["second/model.preset"] == "xdawn_lr" and "second/test/accuracy" in log.summary
     assert log.history[-1]["afterwards"] == 1 and (log.config["recipe.lr"], log.config["model.preset"]) == (
         0.5,
         "tangent_lr",
@@ -181,3 +183,14 @@ def test_a_large_study_logs_mean_curves_and_tables_of_numbers():
     tables = {path.name.split("_")[0]: json.loads(path.read_text()) for path in Path("run").rglob("*.table.json")}
     assert len(tables["folds"]["data"]) == 12
     assert [type(cell) for cell in tables["models"]["data"][0][:3]] == [str, float, float]
+
+
+@pytest.mark.parametrize("mode", ["offline", "disabled"])
+def test_the_users_run_is_not_reopened_when_the_command_comes_again_without_it(mode, monkeypatch):
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    with wandb.init(mode=mode) as run:
+        train(*OFFLINE, "model=tangent_lr")
+    wandb.teardown()
+    train(*OFFLINE, "model=tangent_lr")
+    (log,) = logs_in("run")
+    assert log.run.run_id != run.id and "test/accuracy" in log.summary

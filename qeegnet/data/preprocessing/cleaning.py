@@ -56,6 +56,12 @@ class Cleaner:
         offset = int(first * self.ratio)
         return self._clean(first, math.ceil(stop / self.ratio) + margin)[:, start - offset : stop - offset]
 
+    def trace(self) -> np.ndarray:
+        """Of a whole continuous recording as it is stored, read a piece at a time."""
+        step = max(1, 2**21 // self.recording.signal.shape[0])
+        pieces = (self.recording.stretch(start, start + step) for start in range(0, self.recording.length, step))
+        return np.concatenate([trace_of(piece.take(self.rows[: self.n_chans], 0)) for piece in pieces])
+
     def _clean(self, start: int, stop: int, room: np.ndarray | None = None) -> np.ndarray:
         """`room` is where the result will go. If nothing changes the samples, they are copied only once, to there."""
         recording, settings, n_chans = self.recording, self.settings, self.n_chans

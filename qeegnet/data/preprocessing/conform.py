@@ -10,7 +10,7 @@ from qeegnet.data.montage import is_site, kind_of_non_signal, likely_eeg
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
-from qeegnet.data.units import MICROVOLTS, amplitudes, find_scale, typical
+from qeegnet.data.units import LARGEST, MICROVOLTS, amplitudes, find_scale, typical
 from qeegnet.errors import InputError, counted, listing
 
 MOST_CHANNELS = 2048
@@ -136,14 +136,42 @@ def channel_rows(recording: Recording, names: list[str], settings: DataSettings,
     return rows
 
 
+def filtered_as_in_training(
+    recording: Recording, settings: DataSettings, trained: Layout | None, sfreq: float
+) -> DataSettings:
+    """With a band that also stands in for the filter which the training's files had been through, and this has not.
+
+    Stored trials that state no band are taken to be like the training's.
+    """
+    if not (trained and trained.file_band) or (recording.epoched and recording.band is None):
+        return settings
+    (low, high), (own_low, own_high), (new_low, new_high) = (
+        band or (None, None) for band in (trained.file_band, settings.band, recording.band)
+    )
+    # MNE states the pass band's edges. Ours are where the amplitude is halved, in the middle of its transitions.
+    band = [own_low, own_high]
+    if low and low > 1.05 * max(own_low or 0, new_low or 0):
+        band[0] = max(low - min(max(low / 4, 2), low) / 2, own_low or 0)
+    if high and 1.05 * high < min(own_high or np.inf, new_high or np.inf, sfreq / 2):
+        band[1] = min(high + min(max(high / 4, 2), sfreq / 2 - high) / 2, own_high or np.inf)
+    if band == [own_low, own_high]:
+        return settings
+    stated = f"{low:g} to {high:g} Hz" if low and high else f"above {low:g} Hz" if low else f"below {high:g} Hz"
+    recording.notes.append(
+        f"The model learnt from data that were filtered to {stated}, and {recording.name} is not known to be. "
+        "It is filtered likewise now; your own filter would match more exactly."
+    )
+    return settings.with_changes(band=tuple(band))
+
+
 def require_finite(signal: np.ndarray, recording: Recording, rows: list[int], sfreq: float, start: int = 0) -> None:
-    if np.isfinite(signal).all():
+    if not signal.size or (signal.min() >= -LARGEST and signal.max() <= LARGEST):
         return
-    faults = np.argwhere(~np.isfinite(signal))
+    faults = np.argwhere(~(np.abs(signal) <= LARGEST))
     *trial, row, sample = faults[0]
     where = f"in trial {start + trial[0]} (counted from 0)" if trial else f"at {(start + sample) / sfreq:.3f} s"
     raise InputError(
-        f"{recording.name} holds samples that are NaN, infinite or missing, the first on "
+        f"{recording.name} holds samples that are NaN, infinite, missing or beyond any amplifier's, the first on "
         f"channel {(recording.ch_names or [])[rows[row]]} {where}. Repair or remove them, or leave the channel "
         "out with data.channels."
     )

@@ -11,7 +11,7 @@ from qeegnet.data.preprocessing import conform
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
-from qeegnet.data.units import PLAUSIBLE, amplitudes, typical
+from qeegnet.data.units import LARGEST, PLAUSIBLE, amplitudes, typical
 
 _TO_JUDGE = 256  # samples, from whose size the unit is judged
 _NOISY = 5  # times the amplitude of the training data
@@ -81,7 +81,7 @@ class Intake:
         return [Stretch(signal * self._scales, missing) for signal, missing in stretches]
 
     def _between_seams(self, samples: np.ndarray) -> Iterator[Stretch]:
-        finite = np.isfinite(samples).all(0)
+        finite = (np.abs(samples) <= LARGEST).all(0)
         changes = np.flatnonzero(finite[1:] != finite[:-1]) + 1
         for start, stop in pairwise([0, *changes.tolist(), len(finite)]):
             if finite[start]:

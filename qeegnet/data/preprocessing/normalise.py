@@ -18,26 +18,35 @@ class ChannelScaler(NamedTuple):
 
     mean: np.ndarray  # (chans, 1)
     std: np.ndarray
+    limit: float | None = None  # at which they are clipped
 
     @classmethod
     def identity(cls, n_chans: int) -> "ChannelScaler":
         return cls(np.zeros((n_chans, 1), np.float32), np.ones((n_chans, 1), np.float32))
 
     @classmethod
-    def fit(cls, chunks: Iterable[np.ndarray]) -> "ChannelScaler":
+    def fit(cls, chunks: Iterable[np.ndarray], limit: float | None = None) -> "ChannelScaler":
+        """With a `limit`, by the median trial's mean and power, which no artefact moves."""
         means, variances = [], []
         for chunk in chunks:
             means.append(chunk.mean(-1))
             centred = chunk - means[-1][..., None]
             variances.append(np.einsum("nct,nct->nc", centred, centred) / chunk.shape[-1])
         per_trial = np.concatenate(means, dtype=np.float64)
-        mean = per_trial.mean(0)
-        std = np.sqrt(np.concatenate(variances, dtype=np.float64).mean(0) + per_trial.var(0))
-        std[std <= 1e-6 * np.maximum(std.max(), np.abs(mean))] = 1  # a flat channel stays flat
-        return cls(mean[:, None].astype(np.float32), std[:, None].astype(np.float32))
+        mean = per_trial.mean(0) if limit is None else np.median(per_trial, 0)
+        powers = np.concatenate(variances, dtype=np.float64) + (per_trial - mean) ** 2
+        std = np.sqrt(powers.mean(0) if limit is None else [_median_where_alive(own) for own in powers.T])
+        typical = std.max() if limit is None else np.quantile(std, 0.5, method="higher") or std.max()
+        std[std <= 1e-6 * np.maximum(typical, np.abs(mean))] = 1  # a flat channel stays flat
+        return cls(mean[:, None].astype(np.float32), std[:, None].astype(np.float32), limit)
 
     def __call__(self, trials: np.ndarray) -> np.ndarray:
         """Scale in place."""
         trials -= self.mean
         trials *= 1 / self.std
-        return trials
+        return trials if self.limit is None else trials.clip(-self.limit, self.limit, out=trials)
+
+
+def _median_where_alive(powers: np.ndarray) -> float:
+    """A channel may be dead in most recordings, and hold a signal in the others."""
+    return float(np.median(powers[powers >= 1e-10 * np.quantile(powers, 0.75)]) or powers.mean())

@@ -46,18 +46,19 @@ class Preprocessor:
     settings: DataSettings
     layout: Layout | None = None
     predicting: bool = False
+    hashes: bool = False  # whether, in prediction too, trials get `digest` and `source` where they have labels
     ch_names: list[str] | None = None  # for the layout, in place of the first recording's
     seen: dict[str, set[str]] = field(default_factory=dict)  # in the last call: ids, markers and labels, chosen or not
     paths: list[Path] = field(default_factory=list)  # in the last call: the files that were read
 
     def __call__(self, entries: Iterable[Entry]) -> Trials | None:
         """The trials of entries that hold whole sessions; None if the selections leave no recording."""
-        parts, whiteners = list(self.cut(entries)), {}
+        parts, whiteners, clip = list(self.cut(entries)), {}, self.settings.clip
         if not parts:
             return None
         if self.settings.align == "euclidean":
-            whiteners = {key: whitener(covariance) for key, (covariance, _) in mean_covariances(parts).items()}
-        references: dict[str, RunningReference] = defaultdict(RunningReference)
+            whiteners = {key: whitener(covariance) for key, (covariance, _) in mean_covariances(parts, clip).items()}
+        references: dict[str, RunningReference] = defaultdict(lambda: RunningReference(clip=clip))
         if not self.settings.causal:
             references.update({key: RunningReference(matrix) for key, matrix in whiteners.items()})
         finished = [self.finish(part, references) for part in parts]
@@ -117,8 +118,9 @@ class Preprocessor:
         names = self.layout.ch_names if self.layout else self.ch_names or conform.choose_channels(recording, settings)
         rows = conform.channel_rows(recording, names, settings, self.predicting)
         rates = self.rates(recording)
-        cleaner = Cleaner(recording, rows, len(names), rates, settings, self.layout)
-        cleaner.traces = None if self.predicting else []
+        filtering = conform.filtered_as_in_training(recording, settings, trained, rates[0])
+        cleaner = Cleaner(recording, rows, len(names), rates, filtering, self.layout)
+        cleaner.traces = [] if not self.predicting or (self.hashes and recording.epoched) else None
         in_blocks = self.predicting and not recording.epoched
         signal = None if in_blocks else cleaner.whole()
 
@@ -139,15 +141,20 @@ class Preprocessor:
         chosen = np.flatnonzero(kept & inside)
         if settings.causal and not recording.epoched:  # the windows of two markers may interleave
             chosen = chosen[np.argsort(cuts.starts[chosen], kind="stable")]
+        blocks = list(_blocks(cuts, chosen, len(rows) * max(1, rates[0] / rates[1]))) if in_blocks else [chosen]
+        size = 4.0 * max(map(len, blocks)) * len(names) * cuts.n_times
+        require_memory(size, f"The trials of {recording.name}", "Shorten them, or lengthen data.stride.")
         note_faults(recording, cuts, chosen, rates, settings)
+        trace = np.concatenate(cleaner.traces) if cleaner.traces else None
+        if in_blocks and self.hashes and (cuts.labels != "").any():
+            trace = cleaner.trace()
+        hashes = _hashes(trace, cuts, chosen, rates) if self.hashes or not self.predicting else {}
         unused = unused_markers(recording, settings)
-        for block in _blocks(cuts, chosen, len(rows) * max(1, rates[0] / rates[1])) if in_blocks else [chosen]:
+        for block in blocks:
             first, last = (cuts.starts[block].min(), cuts.starts[block].max()) if in_blocks and len(block) else (0, 0)
             source = cleaner.stretch(int(first), int(last) + cuts.n_times) if signal is None else signal
-            size = 4.0 * len(block) * len(names) * cuts.n_times
-            require_memory(size, f"The trials of {recording.name}", "Shorten them, or lengthen data.stride.")
             X = _take(source, cuts, block, first)
-            trials = self._collect(recording, X, cuts, block, rates, dropped, cleaner.traces)
+            trials = self._collect(recording, X, cuts, block, rates, dropped, hashes)
             yield replace(trials, unused_markers=unused, origins=origins_of(recording, settings, named))
             dropped, unused = Counter(), Counter()
 
@@ -171,17 +178,15 @@ class Preprocessor:
         rows: np.ndarray,
         rates: tuple[float, float],
         dropped: Counter[str],
-        traces: list[np.ndarray] | None,
+        hashes: Table,
     ) -> Trials:
         assert self.layout is not None
-        table = _table(recording, cuts, rows, rates)
-        if traces:
-            to_stored = rates[0] / rates[1]
-            starts = np.round(cuts.starts[rows] * to_stored).astype(int)
-            table |= digest_columns(np.concatenate(traces), cuts.cues[rows], starts, round(cuts.n_times * to_stored))
+        table = _table(recording, cuts, rows, rates) | {name: column[rows] for name, column in hashes.items()}
         faults = faulty_trials(recording, cuts, rows, rates, self.settings)
+        if self.settings.reject or not self.predicting:
+            table["span"] = np.ptp(X, axis=-1).max(-1).astype(float)
         if self.settings.reject:
-            faults[f"above data.reject={self.settings.reject:g}"] = np.ptp(X, axis=-1).max(-1) > self.settings.reject
+            faults[f"above data.reject={self.settings.reject:g}"] = table["span"] > self.settings.reject
         for reason, faulty in faults.items():
             if not self.predicting:
                 dropped[reason] = int((faulty & ~table["rejected"]).sum())
@@ -231,7 +236,19 @@ def _first_layout(
         stated_sfreq=recording.sfreq and float(recording.sfreq),
         file_seconds=recording.signal.shape[-1] / float(rates[0]) if recording.epoched else None,
         file_tmin=None if recording.tmin is None else float(recording.tmin),
+        file_band=None if recording.band in (None, (None, None)) else list(recording.band or ()),
     )
+
+
+def _hashes(trace: np.ndarray | None, cuts: Cuts, rows: np.ndarray, rates: tuple[float, float]) -> Table:
+    """For all cuts: of these `rows`, and otherwise 0."""
+    columns = {name: np.zeros(len(cuts.cues), np.int64) for name in ("source", "digest")}
+    if trace is not None:
+        to_stored = rates[0] / rates[1]
+        starts = np.round(cuts.starts[rows] * to_stored).astype(int)
+        for name, values in digest_columns(trace, cuts.cues[rows], starts, round(cuts.n_times * to_stored)).items():
+            columns[name][rows] = values
+    return columns
 
 
 def _blocks(cuts: Cuts, rows: np.ndarray, values_per_sample: float) -> Iterator[np.ndarray]:

@@ -101,6 +101,9 @@ def from_mne(
             for label in stimulus_channels(labels, settings.marker, name) or typed
         }
         add_markers(recording, sources, "channel", settings)
+    if all(".fif" in str(file) for file in getattr(data, "filenames", ()) if file):  # others state the amplifier's
+        low, high, sfreq = (data.info[name] for name in ("highpass", "lowpass", "sfreq"))
+        recording.band = round(float(low), 4) or None, round(float(high), 4) if high < 0.499 * sfreq else None
     return recording
 
 

@@ -87,6 +87,8 @@ def _diagnose(error: Exception) -> tuple[str, bool]:
     if isinstance(error, requests.HTTPError) and error.response is not None:
         status = error.response.status_code
         return f"the server answers {status}", status >= 500 or status in (408, 429)
+    if isinstance(error, requests.TooManyRedirects):
+        return "the server redirects in a loop", False
     if isinstance(error, requests.exceptions.SSLError):
         return "the server's certificate cannot be verified", False
     if error.args and isinstance(error.args[0], urllib3.exceptions.MaxRetryError):

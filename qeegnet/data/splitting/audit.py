@@ -4,14 +4,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from qeegnet.data.splitting.blocks import Order
 from qeegnet.data.splitting.kinship import Kinship, name_copies
 from qeegnet.data.splitting.splits import Fold, SplitSettings
-from qeegnet.data.trials import Table
+from qeegnet.data.trials import RECORDING, Table, group_ids
 from qeegnet.errors import InputError
 
 LEAKY_TEST = (
-    "This split leaks, as split.by=window asks: test trials share samples, a cue or a one-label recording with "
+    "This split leaks, as split.by=window asks: test trials share samples, a cue or a block of one label with "
     "training trials. The scores are inflated, and say nothing about new data."
+)
+DOUBTFUL_ORDER = (
+    "The trials are stored class by class, and each class drifts in its own way, as if it had been recorded in one "
+    "block. Then this split leaks, and the scores are inflated. If so, add data.interleaved=false. If the classes were "
+    "mixed in time, add data.interleaved=true."
 )
 LEAKY_VALIDATION = (
     "A class has too few separate recordings or cues to validate on, so its last training trials validate. "
@@ -19,7 +25,7 @@ LEAKY_VALIDATION = (
 )
 
 
-def audit(folds: Iterable[Fold], table: Table, kinship: Kinship, split: SplitSettings) -> dict[str, str]:
+def audit(folds: Iterable[Fold], table: Table, kinship: Kinship, split: SplitSettings, order: Order) -> dict[str, str]:
     """Refuses a leak into a test part, unless it was asked for. Returns a sentence for each kind of leak that stays.
 
     The kinds are "test" and "validation". Folds are rows of trials.
@@ -31,6 +37,8 @@ def audit(folds: Iterable[Fold], table: Table, kinship: Kinship, split: SplitSet
             leaks["test"] = LEAKY_TEST
         elif not leak_allowed:
             require_unrelated(fold.name, fold.test, known, table, kinship, "learn from")
+            if order.is_doubtful and _share_a_recording(table, fold.test[order.is_unknown[fold.test]], known):
+                leaks["test"] = DOUBTFUL_ORDER
         if split.val_subjects:
             _require_no_copies(fold.name, fold.val, fold.train, table, "learn from", "validation")
         if _related(kinship, fold.val, fold.train).any() and "test" not in leaks:
@@ -59,6 +67,11 @@ def _require_no_copies(name: str, rows: np.ndarray, known: np.ndarray, table: Ta
             f"Fold {name} would {use} {len(copies)} of its {part} trials, which are stored twice, as in "
             f"{name_copies(table, copies)}. Leave one copy out, with data.subjects, data.sessions or data.pattern."
         )
+
+
+def _share_a_recording(table: Table, rows: np.ndarray, others: np.ndarray) -> bool:
+    recordings = group_ids(table, *RECORDING)
+    return bool(np.isin(recordings[rows], recordings[others]).any())
 
 
 def _related(kinship: Kinship, rows: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,14 +1,23 @@
 """From a split's parts to folds: each one's validation part is drawn, and no fold parts trials that belong together."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from qeegnet.data.ids import among, natural_order, require_ids
 from qeegnet.data.splitting.kinship import Kinship, join
-from qeegnet.data.splitting.splits import SPLITS, Fold, Part, SplitSettings, evenly, stratified_order
+from qeegnet.data.splitting.splits import (
+    SPLITS,
+    Fold,
+    Part,
+    SplitSettings,
+    evenly,
+    share_of_each_class,
+    stratified_order,
+)
 from qeegnet.data.trials import Table, group_ids, unlabelled
 from qeegnet.errors import InputError, counted, listing
 
@@ -19,12 +28,18 @@ _PLENTY = 20  # units of a class, with which a fold cannot lack it on either sid
 _UNITS = {
     "window": ("file", "trial"),
     "trial": ("file", "cue"),
+    "time": ("file", "cue"),
     "run": ("subject", "session", "run", "file"),
     "session": ("subject", "session"),
     "subject": ("subject",),
 }
 _LEAKY = "With kfold or holdout, split.by=window parts them, and inflates the scores."
+_PEOPLE = "Subjects with few blocks or files of a class stay whole, or a model would know them by another class."
 _CUES = f" Windows from one cue or labelled file count as one. {_LEAKY}"
+
+
+class SplitError(InputError):
+    """These data cannot be split so, though another split may work."""
 
 
 class Folds(Sequence[Fold]):
@@ -48,7 +63,8 @@ class Folds(Sequence[Fold]):
         # Numbers in the order of the names give the same draws, and sort many times faster.
         self._codes = {name: group_ids(table, name) for name in {"label"}.union(*_UNITS.values()) & set(table)}
         self._units = _units(self._codes, np.arange(len(table["label"])), settings.by, self.kinship)
-        _require_enough(self._units, settings, self.kinship)
+        self._is_dealt = "by" in SPLITS[settings.kind].reads
+        _require_enough(self._units, settings, self._because)
         self._is_blank = table["label"] == ""
         self._classes = np.unique(self._codes["label"][~self._is_blank])
         self._one_of_each = np.unique(self._units * len(self._is_blank) + self._codes["label"], return_index=True)[1]
@@ -60,6 +76,8 @@ class Folds(Sequence[Fold]):
         for part in SPLITS[settings.kind].parts(table, settings, self._units):
             if part.test.any() and not (part := part._replace(test=part.test & tested)).test.any():
                 continue
+            if self._is_dealt:
+                self._require_every_class(part, tested)
             most_rows -= (n_known := int(np.count_nonzero(part.known)))
             if most_rows >= 0 or not self.names or self._is_doubtful(part):
                 fold = self.drawn[len(self.names)] = self._draw(part)
@@ -92,6 +110,28 @@ class Folds(Sequence[Fold]):
         is_tested[groups[part.test]] = True
         return bool((is_tested[groups] & part.known).any())
 
+    def _require_every_class(self, part: Part, tested: np.ndarray) -> None:
+        """In its test. By time, each subject needs their own classes on both sides."""
+        kinds = self._codes["label"]
+        sides = [part.test]
+        if self.settings.by == "time":
+            kinds, sides = kinds + (kinds.max() + 1) * self._codes["subject"], [part.test, part.known]
+        for side, name in zip(sides, ("test", "training"), strict=False):
+            if len(lacking := np.flatnonzero(tested & ~self._is_blank & ~np.isin(kinds, kinds[side], kind="table"))):
+                whose = f" of subject {self.table['subject'][lacking[0]]}" if self.settings.by == "time" else ""
+                label = self.table["label"][lacking[0]]
+                raise SplitError(f'Fold {part.name} has no {name} trial of class "{label}"{whose}.{self._because()}')
+
+    def _because(self) -> str:
+        return _because(self.kinship, self._keeps_people_whole())
+
+    def _keeps_people_whole(self) -> bool:
+        rows = np.arange(len(self._units))
+        return (
+            self._is_dealt
+            and _units(self._codes, rows, self.settings.by, self.kinship, False).max() > self._units.max()
+        )
+
     def _is_doubtful(self, part: Part) -> bool:
         """Whether drawing it could fail, or its audit could find something."""
         if part.val is not None or "copies" in self.kinship.reasons or (part.known & self._is_blank).any():
@@ -111,10 +151,10 @@ class Folds(Sequence[Fold]):
             fold = without_shared_samples(fold, kinship)
         if len(missing := np.setdiff1d(self._classes, np.unique(self._codes["label"][fold.train]))):
             label = str(table["label"][self._codes["label"] == missing[0]][0])
-            raise InputError(
+            raise SplitError(
                 f'Fold {fold.name} has no training trial of class "{label}". '
                 "Choose another split, or leave the class or the subject out (data.events, data.subjects)."
-                + (_because(kinship) or (_CUES if _has_windows(table, self._units, label, settings) else ""))
+                + (self._because() or (_CUES if _has_windows(table, self._units, label, settings) else ""))
             )
         if not len(fold.val):
             raise InputError(
@@ -127,7 +167,7 @@ class Folds(Sequence[Fold]):
         if self.settings.kind == "cross_session" and not self.settings.test_sessions:
             notes += _doubtful_order(natural_order(self.table["session"]))
         if self.settings.by != "window":
-            notes += self.kinship.reasons.values()
+            notes += [*self.kinship.reasons.values(), *[_PEOPLE] * bool(self._keeps_people_whole())]
             if n_left_out:
                 lost = counted(n_left_out, "trial")
                 notes.append(f"A fold does not learn from up to {lost} that overlap those it is scored on.")
@@ -159,21 +199,40 @@ def _tested(table: Table, settings: SplitSettings) -> np.ndarray:
     return among(table["subject"], settings.test_subjects)
 
 
-def _units(table: Table, rows: np.ndarray, by: str, kinship: Kinship) -> np.ndarray:
+def _units(table: Table, rows: np.ndarray, by: str, kinship: Kinship, whole_people: bool = True) -> np.ndarray:
     """For each of these rows, the number of what must stay on one side."""
     asked = group_ids({name: table[name][rows] for name in _UNITS[by]}, *_UNITS[by])
-    return asked if by == "window" else join(asked, kinship.units(rows))
+    if by == "window":
+        return asked
+    units = join(asked, kinship.units(rows))
+    return kinship.whole_people(table, rows, units) if whole_people and by != "time" else units
 
 
-def _require_enough(units: np.ndarray, settings: SplitSettings, kinship: Kinship) -> None:
+def _require_enough(units: np.ndarray, settings: SplitSettings, because: Callable[[], str]) -> None:
     least, n_units = {"kfold": settings.n_folds, "holdout": 2}.get(settings.kind, 1), units.max() + 1
     if n_units >= least:
         return
-    problem = f"split={settings.kind} needs {least} {settings.by}s, and the data have {n_units}"
-    if settings.by != "trial" or n_units == len(units):
-        raise InputError(f"{problem}. Lower split.n_folds, or change split.by.")
-    fewer = f" Use split.n_folds={n_units}, or fewer." if n_units >= 4 else ""  # a class needs two
-    raise InputError(f"{problem} that are independent.{fewer}{_because(kinship) or _CUES}")
+    by = "trial" if settings.by == "time" else settings.by
+    problem = f"split={settings.kind} needs {least} {by}s, and the data have {n_units}"
+    if by != "trial" or n_units == len(units):
+        raise SplitError(f"{problem}.{because()} Lower split.n_folds, or change split.by.")
+    raise SplitError(f"{problem} that are independent.{because() or _CUES}")
+
+
+def split_that_works(table: Table, refused: SplitSettings, kinship: Kinship) -> str:
+    """A sentence that names the nearest one, or nothing if none is found."""
+    by = {} if refused.by == "trial" else {"by": refused.by}
+    fewer = [{"kind": "kfold", "n_folds": n, **by} for n in (10, 5, 4, 3, 2) if n < refused.n_folds]
+    others: list[dict[str, Any]] = [{"kind": "loso"}, {"kind": "holdout"}, {"kind": "cross_session"}]
+    for values in [*fewer * (refused.kind == "kfold"), *others, {"kind": "kfold", "n_folds": 2}]:
+        with suppress(InputError):
+            folds = Folds(table, SplitSettings.parse(values), kinship)
+            if not any(
+                np.isin(kinship.groups[fold.test], kinship.groups[fold.train]).any() for fold in folds.drawn.values()
+            ):
+                words = [f"split.{name}={value}" for name, value in values.items() if name != "kind"]
+                return f"This split works: {' '.join([f'split={folds.settings.kind}', *words])}"
+    return ""
 
 
 def _has_windows(table: Table, units: np.ndarray, label: str, settings: SplitSettings) -> bool:
@@ -182,24 +241,20 @@ def _has_windows(table: Table, units: np.ndarray, label: str, settings: SplitSet
     return settings.kind in ("kfold", "holdout") and settings.by == "trial" and len(np.unique(own)) < len(own)
 
 
-def _because(kinship: Kinship) -> str:
-    if not kinship.reasons:
+def _because(kinship: Kinship, whole_people: bool) -> str:
+    if not (reasons := [*kinship.reasons.values(), *[_PEOPLE] * bool(whole_people)]):
         return ""
-    return f" {' '.join(kinship.reasons.values())} More recordings would help. {_LEAKY}"
+    return f" {' '.join(reasons)} More recordings would help. {_LEAKY}"
 
 
 def _validation(table: Table, rows: np.ndarray, settings: SplitSettings, kinship: Kinship) -> np.ndarray:
     """A stratified part of `rows`, made of the largest units that leave every class on both sides."""
     known = {name: table[name][rows] for name in ("subject", "session", "label")}
     rng = np.random.default_rng([settings.seed, len(rows)])
-    for by in (settings.by, "window" if settings.by == "window" else "trial"):
-        candidates = _units(table, rows, by, kinship)
+    for by, whole_people in ((settings.by, True), ("window" if settings.by == "window" else "trial", False)):
+        candidates = _units(table, rows, by, kinship, whole_people)
         order = stratified_order(known, candidates, rng)
-        labels = np.empty(len(order), int)
-        labels[candidates] = known["label"]
-        pure = (labels[candidates] == known["label"]).all()
-        strata = [order[labels[order] == name] for name in np.unique(labels)] if pure else [order]
-        val = np.isin(candidates, np.concatenate([evenly(stratum, settings.val_fraction) for stratum in strata]))
+        val = np.isin(candidates, share_of_each_class(known["label"], candidates, order, settings.val_fraction))
         if np.array_equal(np.unique(known["label"][val]), np.unique(known["label"][~val])):
             return rows[val]
     # Units of mixed labels can miss a class by chance. Then the smallest ones that hold it validate too.

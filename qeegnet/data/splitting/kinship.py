@@ -1,20 +1,23 @@
 """Which trials belong together, worked out from the data. Every split and every test of significance asks here.
 
 A model that learnt from one of them could recognise the others without decoding anything. They are the windows of one
-cue, copies of a trial, trials that overlap in time, and all trials of a subject, session or file with a single label.
+cue, copies of a trial, trials that overlap in time, a block of one label, and all trials of a subject, session or file
+with a single label.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qeegnet.data.trials import Table, group_ids
+from qeegnet.data.splitting.blocks import label_runs
+from qeegnet.data.trials import RECORDING, Table, group_ids, has_one_label
 from qeegnet.errors import counted, listing
 
-RECORDING = ("subject", "session", "run", "file")
 _LEVELS = {"subject": RECORDING[:1], "session": RECORDING[:2], "recording": RECORDING}
 _PIECES = 25  # about as many stretches as a chain of overlapping trials is cut into
+_FEW_BLOCKS = 5
+_OVERLAP = "Trials of different cues overlap in time: neighbours go to the same side of a split."
 _TOLERANCE = 1e-5  # seconds: far less than a sample, and more than the rounding of an onset
 
 
@@ -27,17 +30,26 @@ class Kinship:
     onsets: np.ndarray  # seconds; NaN for stored trials
     seconds: float = 0.0  # of a trial
     reasons: dict[str, str] = field(default_factory=dict)  # a sentence for each kind that was found, beyond the cues
+    in_block: np.ndarray | None = None  # for each trial, whether it lies in a block, file or session of one label
 
     @classmethod
     def of(cls, table: Table, seconds: float = 0.0) -> "Kinship":
-        groups, reasons = group_ids(table, "file", "cue"), {}
+        groups, reasons, in_block = group_ids(table, "file", "cue"), {}, np.zeros(len(table["label"]), bool)
         for level, columns in _LEVELS.items():
-            ids = group_ids(table, *columns)
-            lone = _has_one_label(ids, table["label"])
+            ids, lone = group_ids(table, *columns), has_one_label(table, *columns)
+            in_block |= lone
             if (wider := join(groups, _only_where(lone, ids))).max() < groups.max():
                 n_lone = len(np.unique(ids[lone]))
                 reasons[level] = f"{counted(n_lone, level)} with a single label: each one's trials stay together."
                 groups = wider
+        runs = label_runs(table)
+        blocked = runs.is_block & ~table.get("is_sorted", runs.is_sorted)
+        if (wider := join(groups, _only_where(blocked, runs.ids))).max() < groups.max():
+            n_blocks = counted(len(np.unique(runs.ids[blocked])), "block")
+            reasons["blocks"] = f"The labels come in {n_blocks}, far longer than chance gives: each one stays together."
+            if np.isnan(table.get("onset", np.full(len(groups), np.nan))[blocked]).any():
+                reasons["blocks"] += " If the trials were only sorted so afterwards, add data.interleaved=true."
+            groups, in_block = wider, in_block | blocked
         if "digest" in table:
             copies = _only_where(table["digest"] != 0, np.unique(table["digest"], return_inverse=True)[1])
             if (wider := join(groups, copies)).max() < groups.max():
@@ -53,9 +65,15 @@ class Kinship:
                 files = name_copies(table, np.flatnonzero(n_copies > 1), "source")
                 reasons["copies"] = f"The same recording is in {files}: no fold learns from its test trials' samples."
             clocks = shared
-        kinship = cls(groups, clocks, table.get("onset", np.full(len(groups), np.nan)), seconds, reasons)
+        kinship = cls.in_time(groups, clocks, table.get("onset", np.full(len(groups), np.nan)), seconds)
+        return replace(kinship, reasons=reasons | kinship.reasons, in_block=in_block)
+
+    @classmethod
+    def in_time(cls, groups: np.ndarray, clocks: np.ndarray, onsets: np.ndarray, seconds: float) -> "Kinship":
+        """These groups, and whatever overlaps among them."""
+        kinship = cls(groups, clocks, onsets, seconds)
         if kinship._spans(np.arange(len(groups)))[1].any():
-            reasons["overlap"] = "Trials of different cues overlap in time: neighbours go to the same side of a split."
+            kinship.reasons["overlap"] = _OVERLAP
         return kinship
 
     def of_cases(self, of_trial: np.ndarray | None) -> "Kinship":
@@ -81,6 +99,20 @@ class Kinship:
         piece = position * np.maximum(lengths // size, 1) // lengths
         stretch = np.cumsum(~follows | (np.diff(piece, prepend=0) != 0))
         return join(groups, stretch[span_of_row])
+
+    def whole_people(self, table: Table, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """The `units` of these rows, joined for each person who has only a few blocks or files of some class.
+
+        With one of those tested, the model would know that person mostly by their other classes, and answer so.
+        """
+        people, labels = (np.unique(table[name][rows], return_inverse=True)[1] for name in ("subject", "label"))
+        if self.in_block is None or not self.in_block[rows].any() or not people.any():
+            return units
+        kinds = people * (labels.max() + 1) + labels
+        is_mixed = np.bincount(units, labels != labels[np.unique(units, return_index=True)[1]][units]) > 0
+        n_units = np.bincount(np.unique(kinds * (units.max() + 1) + units) // (units.max() + 1))
+        is_scarce = self.in_block[rows] & ~is_mixed[units] & (n_units[kinds] < _FEW_BLOCKS)
+        return join(units, _only_where(np.isin(people, people[is_scarce]), people))
 
     def sharing_samples(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         """For each of `rows`, whether it overlaps one of `others` in time."""
@@ -137,7 +169,7 @@ def join(ids: np.ndarray, other_ids: np.ndarray) -> np.ndarray:
 
 def has_one_label_per_subject(table: Table) -> bool:
     labelled = table["label"] != ""
-    return bool(_has_one_label(group_ids(table, "subject"), table["label"])[labelled].all())
+    return bool(has_one_label(table, "subject")[labelled].all())
 
 
 def name_copies(table: Table, rows: Sequence[int] | np.ndarray, column: str = "digest") -> str:
@@ -147,15 +179,6 @@ def name_copies(table: Table, rows: Sequence[int] | np.ndarray, column: str = "d
     names = [f"{table['file'][i]} (subject {table['subject'][i]})" if by_subject else table["file"][i] for i in same]
     *others, last = dict.fromkeys(names)
     return f"{listing(others, 4)} and {last}" if others else str(last)
-
-
-def _has_one_label(ids: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """For each trial, whether all labelled trials of its id agree."""
-    codes, labelled = np.unique(labels, return_inverse=True)[1], labels != ""
-    lowest, highest = np.full(ids.max() + 1, len(labels)), np.full(ids.max() + 1, -1)
-    np.minimum.at(lowest, ids[labelled], codes[labelled])
-    np.maximum.at(highest, ids[labelled], codes[labelled])
-    return (lowest == highest)[ids]
 
 
 def _only_where(mask: np.ndarray, ids: np.ndarray) -> np.ndarray:

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qeegnet.data.artefacts import wild_trials_note
 from qeegnet.data.dataset import class_names
 from qeegnet.data.ids import natural_order
-from qeegnet.data.preprocessing.alignment import session_key
+from qeegnet.data.preprocessing.alignment import erased_classes, session_key
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.splitting.audit import audit
+from qeegnet.data.splitting.blocks import Order, stored_order
 from qeegnet.data.splitting.cases import Cases, cases_of
-from qeegnet.data.splitting.folds import MOST_ROWS, Folds
+from qeegnet.data.splitting.folds import MOST_ROWS, Folds, SplitError, split_that_works
 from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.splitting.likeness import with_likeness
 from qeegnet.data.splitting.splits import Fold, SplitSettings
@@ -48,12 +50,31 @@ class LabelledTrials:
 
     @cached_property
     def kin_table(self) -> Table:
-        """The trials' table, with the copies and overlaps that only their samples show."""
+        """The trials' table, with the copies, the overlaps and the order that only their samples show."""
+        return self._with_likeness | {"is_sorted": self.order.is_unknown}
+
+    @cached_property
+    def _with_likeness(self) -> Table:
         return with_likeness(self.trials)
+
+    @cached_property
+    def order(self) -> Order:
+        return stored_order(self._with_likeness, self.trials.X, self.settings.interleaved)
+
+    def notes(self) -> list[str]:
+        """What a user should know of these trials before they trust a score."""
+        erased = erased_classes(self.trials.table) if self.settings.align == "euclidean" else None
+        return [note for note in (erased, wild_trials_note(self.trials.table)) if note]
 
     @cached_property
     def kinship(self) -> Kinship:
         return Kinship.of(self.kin_table, self.trials.layout.n_times / self.trials.layout.sfreq)
+
+    @cached_property
+    def blocks(self) -> np.ndarray | None:
+        """For each trial, the number of those that belong with it. None if each is alone, or cases are subjects."""
+        groups = self.kinship.groups
+        return groups if self.cases.of_trial is None and groups.max() + 1 < len(groups) else None
 
     def folds(self, split: SplitSettings) -> CheckedFolds:
         if self.settings.unit == "subject" and split.kind == "cross_session":
@@ -61,12 +82,19 @@ class LabelledTrials:
                 "With data.unit=subject, all of a subject's sessions give one prediction. Choose split=kfold."
             )
         most_rows = MOST_ROWS * len(self.cases) / len(self.trials)  # since the audit goes through each case's trials
-        folds = Folds(self.cases.table, split, self.kinship.of_cases(self.cases.of_trial), most_rows)
+        table, kinship, notes = self.cases.table, self.kinship.of_cases(self.cases.of_trial), self.notes()
+        if self.cases.of_trial is None:
+            table = table | {"is_sorted": self.order.is_unknown}
+        try:
+            folds = Folds(table, split, kinship, most_rows)
+        except SplitError as error:
+            raise InputError(f"{error} {split_that_works(table, split, kinship)}".strip()) from None
+        folds.notes[:0] = notes
         return CheckedFolds(folds, self.audit(folds.drawn.values(), split))
 
     def audit(self, folds: Iterable[Fold], split: SplitSettings) -> dict[str, str]:
         """Refuses folds of cases that leak into their tests. Returns the leaks that stay, by kind."""
-        return audit(map(self.as_trials, folds), self.kin_table, self.kinship, split)
+        return audit(map(self.as_trials, folds), self.kin_table, self.kinship, split, self.order)
 
     def as_trials(self, fold: Fold) -> Fold:
         """A fold of cases as rows of trials."""
@@ -75,7 +103,7 @@ class LabelledTrials:
     def scaler(self, rows: np.ndarray) -> ChannelScaler:
         """Fitted on these training trials, if the settings ask for z-scores."""
         if self.settings.scale == "channel":
-            return ChannelScaler.fit(self.trials.X.chunks(rows))
+            return ChannelScaler.fit(self.trials.X.chunks(rows), self.settings.clip)
         return ChannelScaler.identity(self.trials.X.shape[1])
 
     def last_whitener(self, rows: np.ndarray) -> np.ndarray | None:

@@ -52,12 +52,14 @@ def _digests_of_copies(X: Stack, digests: np.ndarray) -> np.ndarray:
     spread = flat.T @ flat
     if np.trace(spread) ** 2 <= _LEAST_DIMENSIONS * np.square(spread).sum():
         return digests
+    # Where all channels are railed, they ring alike in every such trial.
+    is_usable = (distinct != 0) & ~(_alike(sketches[:, :1], sketches[:, -1:], _COPY_DISTANCE) & (X.shape[1] > 1))
     pairs = set()
     for _ in range(3):  # rounding may put a copy across the border of a cell
         projections = flat @ rng.standard_normal((flat.shape[1], 21))
         cells = (projections[:, 1:] > 0) @ 2 ** np.arange(20)
         order = np.lexsort([projections[:, 0], cells])
-        order = order[distinct[order] != 0]
+        order = order[is_usable[order]]
         same_cell = cells[order[:-1]] == cells[order[1:]]
         first, second = order[:-1][same_cell], order[1:][same_cell]
         close = _alike(sketches[first], sketches[second], 5 * _COPY_DISTANCE)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from qeegnet.data.ids import among, natural_order
-from qeegnet.data.trials import Table, group_ids
+from qeegnet.data.trials import RECORDING, Table, group_ids
 from qeegnet.errors import InputError, listing
 from qeegnet.schema import Settings, one_of
 
@@ -75,16 +75,23 @@ def kfold(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """Stratified k-fold over all subjects' trials, or over whole runs, sessions or subjects."""
     for repeat in range(settings.repeats):
         order = stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
+        parts = np.argsort(order)[units] % settings.n_folds
+        if settings.by == "time":
+            parts = (share_of_time(table, units) * settings.n_folds).astype(int)
         for fold in range(settings.n_folds):
-            test = np.isin(units, order[fold :: settings.n_folds])
+            test = parts == fold
             yield Part((f"repeat-{repeat + 1}-" if settings.repeats > 1 else "") + f"fold-{fold + 1}", ~test, test)
 
 
 def holdout(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
-    """One stratified share for the test."""
+    """One stratified share for the test, or by time each subject's last trials."""
     for repeat in range(settings.repeats):
         order = stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
         test = np.isin(units, evenly(order, settings.test_fraction))
+        if settings.by == "time":
+            test = share_of_time(table, units) >= 1 - settings.test_fraction
+        elif any(len(set(table["label"][part])) < len(set(table["label"])) for part in (test, ~test)):
+            test = np.isin(units, share_of_each_class(table["label"], units, order, settings.test_fraction))
         yield Part(f"holdout-{repeat + 1}" if settings.repeats > 1 else "holdout", ~test, test)
 
 
@@ -180,9 +187,10 @@ class SplitSettings(Settings):
     test_fraction: float = Field(0.2, gt=0, lt=1, description="`holdout`: share that is tested")
     n_folds: int = Field(5, ge=2, le=10_000, description="`kfold`: folds")
     repeats: int = Field(1, ge=1, le=10_000, description="`kfold`, `holdout`: times to split afresh")
-    by: Literal["trial", "run", "session", "subject", "window"] = Field(
+    by: Literal["trial", "run", "session", "subject", "time", "window"] = Field(
         "trial",
-        description="`kfold`, `holdout`: what stays on one side: `trial`, `run`, `session`, `subject`, `window`",
+        description="`kfold`, `holdout`: what stays on one side: `trial`, `run`, `session`, `subject`, `window`, "
+        "or with `time` a stretch of each subject's trials",
     )
 
     @model_validator(mode="after")
@@ -192,7 +200,41 @@ class SplitSettings(Settings):
                 raise ValueError(f"split.{name} has no effect on split={self.kind}. Add split={users[0]}, or drop it.")
         if self.kind == "kfold" and self.n_folds * self.repeats > 100_000:
             raise ValueError("split.n_folds times split.repeats is above the limit of 100,000 folds.")
+        if self.by == "time" and self.repeats > 1:
+            raise ValueError("split.by=time draws nothing, so split.repeats would give the same folds. Drop it.")
         return self
+
+
+def share_of_time(table: Table, units: np.ndarray) -> np.ndarray:
+    """For each trial, the share of its subject's trials that come before the middle of its unit, from 0 to 1.
+
+    Sessions and runs go by their names. Of trials that were sorted by class, only the order within a class is known.
+    """
+    places = np.arange(len(units), dtype=float)
+    if (is_sorted := table.get("is_sorted")) is not None and is_sorted.any():
+        places[is_sorted] = _share_before(group_ids(table, *RECORDING, "label"), places)[is_sorted]
+    ranks = [_natural_ranks(table[name]) for name in ("file", "run", "session")]
+    shares = _share_before(group_ids(table, "subject"), np.lexsort([places, *ranks]).argsort())
+    return (np.bincount(units, shares) / np.bincount(units).clip(1))[units]
+
+
+def _share_before(groups: np.ndarray, times: np.ndarray) -> np.ndarray:
+    sizes = np.bincount(groups)
+    return (np.lexsort([times, groups]).argsort() - (np.cumsum(sizes) - sizes)[groups] + 0.5) / sizes[groups]
+
+
+def _natural_ranks(names: np.ndarray) -> np.ndarray:
+    distinct, codes = np.unique(names, return_inverse=True)
+    return np.argsort(np.searchsorted(distinct.astype(str), natural_order(distinct)))[codes]
+
+
+def share_of_each_class(labels: np.ndarray, units: np.ndarray, order: np.ndarray, fraction: float) -> np.ndarray:
+    """Units, evenly spaced in `order`. If none mixes labels, each class gives its own share."""
+    of_units = np.empty(units.max() + 1, labels.dtype)
+    of_units[units] = labels
+    is_pure = (of_units[units] == labels).all()
+    strata = [order[of_units[order] == name] for name in np.unique(labels)] if is_pure else [order]
+    return np.concatenate([evenly(stratum, fraction) for stratum in strata])
 
 
 def stratified_order(table: Table, units: np.ndarray, rng: np.random.Generator) -> np.ndarray:

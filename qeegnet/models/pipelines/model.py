@@ -119,7 +119,12 @@ class PipelineModel(Model):
             return {"no_entanglement": unentangled, "no_circuit": {"features": "agate_inputs", "head": head.ideal()}}
         if settings.features == "agate_inputs":
             return {"no_circuit": {"classifier": "logistic", "head": head.ideal()}}
-        bottleneck = {"head": HeadSettings(), "components": settings.components or head.n_qubits}
+        n_inputs = head.n_inputs if self.classifier.trains_circuit else head.n_qubits  # that reach the circuit
+        bottleneck = {
+            "head": HeadSettings(),
+            "angle_range": None,
+            "components": min(settings.components or n_inputs, n_inputs),
+        }
         return {
             **({"no_entanglement": unentangled} if describe(head.circuit_settings()).is_entangled else {}),
             "classical": bottleneck | {"classifier": "rbf_svm"},
@@ -149,6 +154,8 @@ class PipelineModel(Model):
         if self.is_baseline:
             return "It always answers the class that was most frequent in training."
         text = f"Its features are {self.features.words}. Its classifier is {self.classifier.words}."
+        if self.classifier.angle_ranges and self.settings.angle_range is None:
+            text += " Each fold's validation cases choose the range of its angles."
         if (control := self.settings.head.control) != "none":
             return f"{text} In the circuit's place it has {self.in_the_circuits_place(control)}."
         return text

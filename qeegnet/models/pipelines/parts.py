@@ -164,6 +164,7 @@ class Classifier(NamedTuple):
     has_circuit: bool = False
     trains_circuit: bool = False  # it then needs the validation cases, and can run on any back end
     takes_only: str | None = None  # the one kind of features that it reads, as they are
+    angle_ranges: tuple[float, ...] = ()  # among which the validation cases choose
 
 
 def _reduced_to(width: int, size: tuple[int, ...]) -> list[Any]:
@@ -172,12 +173,19 @@ def _reduced_to(width: int, size: tuple[int, ...]) -> list[Any]:
 
 def _vqc(model: PipelineSettings, size: tuple[int, ...], seed: int) -> list[Any]:
     classifier = VQClassifier(model.head.circuit_settings().plain(), model.vqc.plain(), seed)
-    return [*_reduced_to(model.head.n_inputs, size), features.AngleScaler(), classifier]
+    return [
+        *_reduced_to(model.head.n_inputs, size),
+        features.AngleScaler(limit=np.pi * (model.angle_range or 1)),
+        classifier,
+    ]
 
 
 def _fidelity_svm(model: PipelineSettings, size: tuple[int, ...], seed: int) -> list[Any]:
     kernel = features.FidelityKernel(model.head.circuit_settings().plain())
-    to_angles = [*_reduced_to(model.head.n_qubits, size), MinMaxScaler((0, np.pi), clip=True)]
+    to_angles = [
+        *_reduced_to(model.head.n_qubits, size),
+        MinMaxScaler((0, np.pi * (model.angle_range or 1)), clip=True),
+    ]
     return [*to_angles, kernel, MarginSVM("precomputed", model.c)]
 
 
@@ -223,7 +231,7 @@ CLASSIFIERS = {
     "vqc": Classifier(
         "a trained quantum circuit",
         _vqc,
-        reads=("vqc", *(f"head.{name}" for name in CircuitSettings.model_fields)),
+        reads=("vqc", "angle_range", *(f"head.{name}" for name in CircuitSettings.model_fields)),
         is_random=True,
         is_slow=True,
         has_circuit=True,
@@ -232,7 +240,8 @@ CLASSIFIERS = {
     "fidelity_svm": Classifier(
         "a support vector machine whose kernel is the overlap of quantum states",
         _fidelity_svm,
-        reads=("c", *(f"head.{name}" for name in _ENCODING)),
+        reads=("c", "angle_range", *(f"head.{name}" for name in _ENCODING)),
+        angle_ranges=(1, 0.3, 0.1, 0.03),
         has_circuit=True,
     ),
     "agate_templates": Classifier(

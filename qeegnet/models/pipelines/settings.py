@@ -82,6 +82,12 @@ class PipelineSettings(Settings):
         title="inverse strength of the regularisation",
         description="inverse regularisation of an SVM or logistic regression",
     )
+    angle_range: PositiveFloat | None = Field(
+        None,
+        title="factor on the range of the angles",
+        description="factor on the angles of a VQC or a fidelity kernel; default: 1, or for a kernel the best on the "
+        "validation cases",
+    )
     n_trees: Annotated[int, Role.HEADLINE] = Field(
         300, ge=1, le=100_000, title="trees", description="trees of a random forest"
     )

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import optuna
 from optuna.trial import TrialState
 
@@ -30,10 +31,12 @@ from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.progress import Progress
 from qeegnet.runs.results import summarise
 from qeegnet.runs.run import ready_to_fork, run, unfinished_bill
-from qeegnet.runs.settings import RunRequest, RunSettings, resolve_settings
+from qeegnet.runs.settings import RunRequest, RunSettings, as_it_began, resolve_settings
 from qeegnet.runs.tracking import require_login
+from qeegnet.settings.values import differences
 from qeegnet.settings.yaml_files import to_yaml
 from qeegnet.stored import FORMAT
+from qeegnet.stored.learnt import SEEN_FILE, LearntTrials
 from qeegnet.stored.results import read_summary
 from qeegnet.workflows import report
 from qeegnet.workflows.command import command
@@ -99,6 +102,7 @@ def sweep(
 
 
 def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
+    request = _as_it_began(request)
     base = _trial_settings(definition, request, {})
     require_login(base)
     plan = make_plan(base)  # so that a fault common to all trials is one message, and the cache is warm
@@ -118,6 +122,8 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     if stored:
         _require_same(folder, stored, definition, plan)
     folder.mkdir(parents=True, exist_ok=True)
+    seen = np.concatenate([plan.fold(job).learnt_rows() for job in plan.jobs[:: len(base.seeds)]])
+    LearntTrials.of(plan.data.trials, np.unique(seen)).save(folder / SEEN_FILE)
     shared = SharedStudy(folder, definition)
     placement = Placement(base)
     (plan,) = placement.with_devices([plan], [stored.get("device")])
@@ -153,6 +159,14 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
         with waiting("Writing the report"):
             report.try_to_write(lambda: report.sweep_page(folder))
     return Sweep(found, folder)
+
+
+def _as_it_began(request: RunRequest) -> RunRequest:
+    asked = request.compose()
+    if not (asked.out and (path := Path(asked.out).expanduser() / "sweep.json").exists()):
+        return request
+    kept = as_it_began(asked, read_summary(path)["settings"])
+    return request.with_values(differences(asked.plain(), kept.plain(), RunSettings))
 
 
 def _work_until_done(
@@ -340,5 +354,6 @@ def _write_summary(
             settings = resolve_settings(request.with_values(best["parameters"]), shared.notes)
             if shared.sweep.held_out and settings.split.kind in _TEST_EVERYONE:
                 settings = settings.with_changes(split=settings.split.with_changes(test_subjects=shared.sweep.held_out))
+            settings = settings.with_changes(tuned_by=str(shared.folder.resolve()))
             write_text(shared.folder / "best.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))
     return summary
