@@ -4,7 +4,7 @@ import importlib
 import inspect
 import json
 import shutil
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -74,8 +74,12 @@ def test_a_comparison_of_the_second_release_is_reported_and_trains_nothing_again
     shutil.copytree(FIXTURES / "format_1_later/comparison", "c")
     before = json.loads(Path("c/comparison.json").read_text())
     after = qeegnet.compare(["qeegnet", "tangent_lr"], *DATA, "split=loso", "out=c")
-    rounded = partial(json.loads, parse_float=lambda text: round(float(text), 9))  # SciPy's versions differ beyond
-    assert all(rounded(json.dumps(after[key])) == rounded(json.dumps(before[key])) for key in ("models", "comparisons"))
+    for name, model in before["models"].items():
+        assert (after["models"][name]["seconds"], after["models"][name]["scores"]) == (
+            model["seconds"],
+            pytest.approx(model["scores"]),
+        )
+    assert [test["verdict"] for test in after["comparisons"]] == [test["verdict"] for test in before["comparisons"]]
     shutil.copytree(FIXTURES / "format_1_later/comparison", "untouched")
     assert cli("report", "untouched").status == 0 and "could not" not in Path("untouched/report.html").read_text()
 

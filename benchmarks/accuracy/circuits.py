@@ -1,7 +1,8 @@
 """Is there a place where a circuit beats its controls? python -m benchmarks.accuracy.circuits FOLDER
 
 It uses the tasks' tuning parts alone. Each line gives the circuit's gain in accuracy over a control, as the mean over
-subjects with its 95% interval. The intervals are not corrected for the number of lines.
+subjects with its 95% interval. They are widened as `compare` widens them, by the task whose
+subjects share the most training. They are not corrected for the number of lines.
 """
 
 from pathlib import Path
@@ -12,6 +13,8 @@ from benchmarks.accuracy.tasks import five_tasks
 
 CONTROLS = ("no_circuit", "classical", "frozen", "no_entanglement")
 SEEDS = [0, 1]
+# On the variance, where four folds each train on the other three's test subjects: 1 + 4 / 3.
+WIDENING = {"imagery": 1, "ssvep_sessions": 1, "ssvep_subjects": 7 / 3, "workload": 7 / 3}
 _EVERYONE = ("imagery", "ssvep_subjects", "workload")  # no subject is in two of these
 
 
@@ -58,7 +61,14 @@ def accuracy_by_subject(place: Place, tasks: dict[str, Any], out: Path) -> Any:
     parts = []
     for name in place.tasks:
         quiet = {"report": False, "progress": False}
-        compare(arms(place), seeds=SEEDS, jobs=1, out=str(out / name), **quiet, **tasks[name].settings("tuning"))
+        compare(
+            arms(place),
+            seeds=SEEDS,
+            jobs=1,
+            out=str(out / name),
+            **quiet,
+            **tasks[name].settings("tuning") | {"data.clip": None},
+        )
         tables = {arm: pd.read_csv(out / name / arm / "predictions.csv") for arm in arms(place)}
         right = {arm: (rows.label == rows.prediction).groupby(rows.subject).mean() for arm, rows in tables.items()}
         parts.append(pd.DataFrame(right))
@@ -67,14 +77,15 @@ def accuracy_by_subject(place: Place, tasks: dict[str, Any], out: Path) -> Any:
 
 def main() -> None:
     options = parse_options(__doc__)
-    from scipy.stats import ttest_rel
+    from qeegnet.reporting.statistics import t_test
 
     tasks = five_tasks(options.folder, options.out)
     for name, place in PLACES.items():
         scores = accuracy_by_subject(place, tasks, options.out / "circuits" / name)
         print(f"{name}: {len(scores)} subjects, accuracy {scores.circuit.mean():.3f}")
         for control in CONTROLS:
-            low, high = ttest_rel(scores.circuit, scores[control]).confidence_interval()
+            widening = max(WIDENING[task] for task in place.tasks)
+            low, high = t_test((scores.circuit - scores[control]).to_numpy(), widening=widening).interval or (0, 0)
             print(f"  over {control:16} {(low + high) / 2:+.3f}  ({low:+.3f} to {high:+.3f})", flush=True)
 
 

@@ -1,4 +1,4 @@
-# Earlier against later: each subject's last trials are tested.
+# Each subject's last trials are tested.
 split:
   kind: holdout
   by: time

@@ -184,8 +184,10 @@ def _warnings(runs: Sequence[Run], design: Design) -> list[str]:
     found: dict[str, list[str]] = {}
     for run in runs:
         for warning in () if run.guessing else run.warnings():
-            found.setdefault(warning.removeprefix(f"{run.name}: "), []).append(warning)
-    warnings = [text if len(named) > 1 or len(runs) <= 2 else named[0] for text, named in found.items()]
+            text = warning.removeprefix(f"{run.name}: ")
+            found.setdefault(text, []).extend([run.name] * (text != warning and not run.is_baseline))
+    n_models = sum(not run.is_baseline for run in runs)
+    warnings = [f"{listing(names)}: {text}" if 0 < len(names) < n_models else text for text, names in found.items()]
     if design.name == "subjects" and (n := runs[0].predictions["subject"].nunique() - len(design.scores(runs[0]))):
         warnings.append(f"The tests leave out {counted(n, 'subject')} whose test trials are all of one class.")
     return warnings

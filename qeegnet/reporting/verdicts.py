@@ -114,7 +114,7 @@ def classical_tests(name: str, tests: Sequence[_Test]) -> list[_Test]:
 
 
 def _against_guessing(name: str, tests: Sequence[_Test]) -> _Test | None:
-    return next((test for test in tests if (test["family"], test["a"]) == ("majority", name)), None)
+    return next((test for test in tests if test["family"] == "majority" and test["a"] == name), None)
 
 
 def _decodes(name: str, tests: Sequence[Mapping[str, Any]]) -> bool:
@@ -197,6 +197,6 @@ def _ruled_out(tests: Sequence[Mapping[str, Any]], metric: str) -> str:
 
 def _could_have_found(tests: Sequence[Mapping[str, Any]]) -> str:
     """To be found, a gain must be found against each of them."""
-    if not all(sizes := [test["detectable"] for test in tests]):
+    if not all(sizes := [test.get("detectable") for test in tests]):
         return ""
     return f" The smallest gain that this study could have found is {max(sizes):.3f}."

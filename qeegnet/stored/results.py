@@ -101,7 +101,7 @@ class Outline(TypedDict):
     circuits: Census | None  # of a network; None for a pipeline, and where it is unknown
     leaks: dict[str, str]  # what inflates the scores, by kind: "test", "validation", "init_from" or "tuning"
     code: dict[str, str]  # a digest of each of the user's own parts
-    audited: int  # the `SPLIT_RULES` under which its folds were made; 0 for the first release's
+    audited: int  # the `SPLIT_RULES` under which its folds were made; 0 if they were never audited
 
 
 class RunRecord(Outline):

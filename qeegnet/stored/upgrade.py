@@ -155,7 +155,7 @@ def fold_result(result: Content, versions: Mapping[str, str]) -> Content:
 
 
 def results(record: Content, folder: Path) -> Content:
-    if record.get("audited") == SPLIT_RULES:
+    if record["format"] == FORMAT and record.get("audited") == SPLIT_RULES:
         return record
     is_format_1 = record["format"] == 1
     record = {

@@ -131,7 +131,7 @@ def test_onnx_equals_torch_at_any_batch_size_without_torch(cli, model):
     expected = load(path).predict_proba("trials.npz")
     np.testing.assert_allclose([*one, *everything], [expected[0], *expected], atol=1e-5, rtol=0)
     assert [json.loads(metadata[name]) for name in ("classes", "ch_names", "sfreq")] == [["move", "rest"], CHANNELS, 64]
-    assert json.loads(metadata["preprocessing"])["inside_the_graph"] == ["scale"]
+    assert json.loads(metadata["preprocessing"])["inside_the_graph"] == ["scale", "clip"]
     assert sys.prefix.encode() not in Path("model.onnx").read_bytes()
 
 

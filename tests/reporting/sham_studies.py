@@ -7,7 +7,6 @@ continuous recordings with markers, and half have trials that the user has cut, 
     python -m tests.reporting.sham_studies FOLDER [STUDIES]    prints the table of docs/comparing.md
 """
 
-import logging
 import sys
 import warnings
 from functools import cache
@@ -103,7 +102,6 @@ def p_values(folder, design, split, seed):
 
 def sham_rates(folder, design, split, n_studies):
     """The shares of studies that declare a difference, by question and metric, and that get no verdict at all."""
-    logging.getLogger("qeegnet").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"), config_context(assume_finite=True, skip_parameter_validation=True):
         studies = [p_values(folder, design, split, seed) for seed in range(n_studies)]
     judged = [study for study in studies if study]

@@ -1,6 +1,7 @@
 """What the sentences of a comparison claim."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,8 @@ def test_the_circuits_three_questions_are_answered_apart():
         "The circuit of q helped: it beats its classical controls, by 0.030 or more in accuracy.",
         "Entanglement harmed q (accuracy -0.040 against q-no_entanglement).",
         "Training the angles made no clear difference to q (accuracy +0.010 against q-frozen). "
-        "The data rule out a gain of more than 0.033 in accuracy.",
+        "The data rule out a gain of more than 0.033 in accuracy. The smallest gain that "
+        "this study could have found is 0.031.",
     ]
 
 
@@ -87,7 +89,7 @@ def test_a_planted_circuit_is_said_to_have_helped():
     }
     settings = files("trials.npz", "split=cross_session", "data.scale=none", "recipe=paper", "jobs=1")
     found = compare({"q": {"model": model}}, *settings, recipe={"epochs": 8, "lr": 0.5}, controls=True)
-    assert found["verdicts"][0].startswith("The circuit of q helped: it beats its classical controls")
+    assert re.match(r"q decodes .*The circuit of q helped: it beats its classical controls", found["verdicts"][0])
     assert found["verdicts"][1].startswith("Entanglement helped q")
     assert found["verdicts"][2].startswith("Training the angles made no clear difference")
 
@@ -167,6 +169,6 @@ def test_folds_do_not_share_the_luck_of_one_start():
     results = json.loads(Path("c/qeegnet/results.json").read_text())
     for fold in results["folds"]:
         del fold["fit_seed"]  # as the first release wrote it
-    Path("c/qeegnet/results.json").write_text(json.dumps(results | {"format": 1}))
+    Path("c/qeegnet/results.json").write_text(json.dumps(results | {"format": 1, "audited": 1}))
     _, found = update_comparison(Path("c"), json.loads(Path("c/comparison.json").read_text()))
     assert [test["verdict"] == "no verdict" for test in found["comparisons"]] == [True, False, False]

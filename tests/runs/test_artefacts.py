@@ -93,7 +93,8 @@ def test_predict_does_not_score_the_trials_that_the_model_learnt_from(cli):
         "data=files", "data.path=a_raw.fif", "data.events=[a,b]", "data.tmax=1", "model=tangent_lr", "report=false"
     )
     shutil.copy("a_raw.fif", "renamed_raw.fif")
-    out = cli("predict", results.folder, "renamed_raw.fif", "b_raw.fif").out
+    status, out, err = cli("predict", results.folder, "renamed_raw.fif", "b_raw.fif", "--output", "predictions.csv")
+    assert status == 0, err
     assert "has learnt from 47 of them" in out and "On 71 new labelled trials" in out
     rows = pd.read_csv("predictions.csv")
     tested = pd.read_csv(results.folder / "predictions.csv").trial
@@ -132,7 +133,9 @@ def test_a_comparison_says_if_a_sweep_chose_a_model_on_its_test_trials(split, ha
     found = sweep({"space": {"model.c": [0.1, 1]}}, *TINY, "model=tangent_lr", f"split={split}", trials=2, jobs=1)
     shutil.copy(found.folder / "best.yaml", "winner.yaml")
     warnings = compare(["winner.yaml", "csp_lda"], *TINY, f"split={split}")["warnings"]
-    assert any(text.startswith("winner: Its settings won a sweep that saw 48 of") for text in warnings) == has_seen
+    assert any(text.startswith("winner: Its settings won a sweep that saw 48 of") for text in warnings) == has_seen, (
+        warnings
+    )
 
 
 @pytest.mark.parametrize(("seconds", "n_shuffles"), [(0, None), (1e-4, 0), (1e4, 20)])

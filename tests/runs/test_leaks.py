@@ -218,8 +218,8 @@ def test_too_few_recordings_are_refused_with_advice_that_works(refused):
     for seed, name in enumerate(["a/1", "b/1", "a/2", "b/2"]):
         write_edf(f"d/{name}.edf", noise(3, 128 * 8, seed=seed))
     settings = files("d", "data.pattern={label}/*.edf", "data.window=1", "model=majority")
-    assert "Use split.n_folds=4" in refused("train", *settings, "split=kfold")
-    assert train(*settings, "split=kfold", "split.n_folds=4")["complete"]
+    assert "This split works: split=kfold split.n_folds=2" in refused("train", *settings, "split=kfold")
+    assert train(*settings, "split=kfold", "split.n_folds=2")["complete"]
     assert "split.by=window" in refused("train", *settings, "data.pattern={label}/1.edf")
 
 

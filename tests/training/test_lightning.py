@@ -77,7 +77,9 @@ def test_the_logged_scores_are_scikit_learns_and_the_checkpoint_predicts_alike()
     content = torch.load("own.ckpt", weights_only=True)
     assert content["hyper_parameters"]["recipe"]["preset"] == "paper"
     np.testing.assert_allclose(
-        content["EEGDataModule"]["preprocessing"]["std"][:, 0], X[data.rows.train].std((0, 2)), rtol=1e-4
+        content["EEGDataModule"]["preprocessing"]["std"][:, 0],
+        np.median(np.square(X[data.rows.train]).mean(2), 0) ** 0.5,
+        rtol=1e-2,
     )
 
 
@@ -144,7 +146,7 @@ def test_folds_share_their_trials_and_are_the_folds_of_a_run(small_run):
             predicted(module, fold)[:, 0], table.p_left_hand[table.fold == fold.fold_name], atol=1e-5
         )
     batches = torch.cat([batch for batch, _ in folds[0].train_dataloader()])
-    torch.testing.assert_close(batches.std((0, 2)), torch.ones(10), atol=1e-3, rtol=0)
+    torch.testing.assert_close(batches.square().mean(2).quantile(0.5, 0), torch.ones(10), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["eegnet.ckpt", "complex_circuit.ckpt", "run/folds/subject-1_seed-0/best.ckpt"])

@@ -25,7 +25,9 @@ LEAKY_VALIDATION = (
 )
 
 
-def audit(folds: Iterable[Fold], table: Table, kinship: Kinship, split: SplitSettings, order: Order) -> dict[str, str]:
+def audit(
+    folds: Iterable[Fold], table: Table, kinship: Kinship, split: SplitSettings, order: Order | None = None
+) -> dict[str, str]:
     """Refuses a leak into a test part, unless it was asked for. Returns a sentence for each kind of leak that stays.
 
     The kinds are "test" and "validation". Folds are rows of trials.
@@ -37,7 +39,7 @@ def audit(folds: Iterable[Fold], table: Table, kinship: Kinship, split: SplitSet
             leaks["test"] = LEAKY_TEST
         elif not leak_allowed:
             require_unrelated(fold.name, fold.test, known, table, kinship, "learn from")
-            if order.is_doubtful and _share_a_recording(table, fold.test[order.is_unknown[fold.test]], known):
+            if order and order.is_doubtful and _share_a_recording(table, fold.test[order.is_unknown[fold.test]], known):
                 leaks["test"] = DOUBTFUL_ORDER
         if split.val_subjects:
             _require_no_copies(fold.name, fold.val, fold.train, table, "learn from", "validation")

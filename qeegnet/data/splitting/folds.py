@@ -120,17 +120,19 @@ class Folds(Sequence[Fold]):
             if len(lacking := np.flatnonzero(tested & ~self._is_blank & ~np.isin(kinds, kinds[side], kind="table"))):
                 whose = f" of subject {self.table['subject'][lacking[0]]}" if self.settings.by == "time" else ""
                 label = self.table["label"][lacking[0]]
-                raise SplitError(f'Fold {part.name} has no {name} trial of class "{label}"{whose}.{self._because()}')
+                raise SplitError(
+                    f'Fold {part.name} has no {name} trial of class "{label}"{whose}.{self._because(label)}'
+                )
 
-    def _because(self) -> str:
-        return _because(self.kinship, self._keeps_people_whole())
+    def _because(self, label: str | None = None) -> str:
+        """What keeps trials together, and so may be why a part lacks this class."""
+        if reasons := [*self.kinship.reasons.values(), *[_PEOPLE] * self._keeps_people_whole()]:
+            return f" {' '.join(reasons)} More recordings would help. {_LEAKY}"
+        return _CUES if label and _has_windows(self.table, self._units, label, self.settings) else ""
 
     def _keeps_people_whole(self) -> bool:
-        rows = np.arange(len(self._units))
-        return (
-            self._is_dealt
-            and _units(self._codes, rows, self.settings.by, self.kinship, False).max() > self._units.max()
-        )
+        rows, by = np.arange(len(self._units)), self.settings.by
+        return self._is_dealt and bool(_units(self._codes, rows, by, self.kinship, False).max() > self._units.max())
 
     def _is_doubtful(self, part: Part) -> bool:
         """Whether drawing it could fail, or its audit could find something."""
@@ -154,7 +156,7 @@ class Folds(Sequence[Fold]):
             raise SplitError(
                 f'Fold {fold.name} has no training trial of class "{label}". '
                 "Choose another split, or leave the class or the subject out (data.events, data.subjects)."
-                + (self._because() or (_CUES if _has_windows(table, self._units, label, settings) else ""))
+                + self._because(label)
             )
         if not len(fold.val):
             raise InputError(
@@ -167,7 +169,7 @@ class Folds(Sequence[Fold]):
         if self.settings.kind == "cross_session" and not self.settings.test_sessions:
             notes += _doubtful_order(natural_order(self.table["session"]))
         if self.settings.by != "window":
-            notes += [*self.kinship.reasons.values(), *[_PEOPLE] * bool(self._keeps_people_whole())]
+            notes += [*self.kinship.reasons.values(), *[_PEOPLE] * self._keeps_people_whole()]
             if n_left_out:
                 lost = counted(n_left_out, "trial")
                 notes.append(f"A fold does not learn from up to {lost} that overlap those it is scored on.")
@@ -239,12 +241,6 @@ def _has_windows(table: Table, units: np.ndarray, label: str, settings: SplitSet
     """Whether a class has more windows than cues or files, so that keeping those whole may be why a fold lacks it."""
     own = units[table["label"] == label]
     return settings.kind in ("kfold", "holdout") and settings.by == "trial" and len(np.unique(own)) < len(own)
-
-
-def _because(kinship: Kinship, whole_people: bool) -> str:
-    if not (reasons := [*kinship.reasons.values(), *[_PEOPLE] * bool(whole_people)]):
-        return ""
-    return f" {' '.join(reasons)} More recordings would help. {_LEAKY}"
 
 
 def _validation(table: Table, rows: np.ndarray, settings: SplitSettings, kinship: Kinship) -> np.ndarray:

@@ -68,6 +68,7 @@ def test_no_fold_shares_samples_a_cue_a_copy_or_a_group_with_one_label(design, k
         leaks, folds = audit(made, table, kinship, SplitSettings(kind=kind)), made
     few_units = labelled_by == "subject" and copies != "none"  # copies may chain all the subjects of a class
     if folds is None:  # otherwise only where the split itself forces a leak, or has a single class to learn from
+        few_units |= kind == "kfold" and labelled_by in ("subject", "session", "file")  # for five tests of each class
         assert few_units or (kind in ("loso", "cross_session") and (copies != "none" or labelled_by == "subject"))
         return
     for _, train, val, test in folds:
