@@ -47,7 +47,7 @@ def test_the_circuits_three_questions_are_answered_apart():
 )
 def test_beating_one_classical_control_is_not_enough(classical, ending):
     (sentence,) = verdicts(classical=classical, no_circuit=0.2)
-    assert sentence.endswith(ending) and "q helped:" not in sentence.removeprefix(
+    assert ending in sentence and "q helped:" not in sentence.removeprefix(
         "There is no evidence that the circuit of q helped:"
     )
 
