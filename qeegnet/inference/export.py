@@ -65,7 +65,7 @@ def _is_export(format: str, path: Path) -> bool:
 def _with_short_circuits(network: nn.Module, circuits: Iterable[CircuitLayer]) -> nn.Module:
     """Many gates, or many calls, would take minutes to trace on the general simulator."""
     for layer in circuits:
-        if layer.engine and layer.n_qubits <= MOST_QUBITS:
+        if layer.engine and layer.n_qubits <= MOST_QUBITS and not layer.engine.is_mixed:
             trained = TrainedCircuit(layer.engine.description, layer.all_weights())
             network = replace_layer(network, layer, layer.in_its_place(trained))
     return network

@@ -47,8 +47,8 @@ def load(
     backbone, network : class, function, torch module or "file.py:name"
         Your own backbone or whole network, if its file has moved or it was never in a file.
     **head
-        `code` gives your own head likewise. `backend`, `gradient`, `shots`, `depolarising`, `damping` and
-        `readout_error` run every circuit in another way.
+        `code` gives your own head likewise. `backend`, `gradient`, `shots` and the rates of noise, such as
+        `depolarising`, run every circuit in another way.
 
     Returns
     -------

@@ -110,6 +110,62 @@ def store(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     return types.void(matrix, row, column, value), generate
 
 
+def _apart(context: Any, builder: Any, signature: Any, args: Any, kind: Vectors) -> list[Any]:
+    """The addresses of the rows `first ^ offsets[i]` of a matrix that is one register wide."""
+    matrix, offsets = (context.make_array(signature.args[i])(context, builder, args[i]).data for i in (0, 2))
+    first = context.cast(builder, args[1], signature.args[1], types.intp)
+    rows = [builder.xor(first, builder.load(builder.gep(offsets, [_INDEX(i)]))) for i in range(BLOCK)]
+    return [builder.gep(builder.bitcast(matrix, kind.register.as_pointer()), [row]) for row in rows]
+
+
+@intrinsic
+def load_apart(typing: Any, matrix: Any, first: Any, offsets: Any) -> Any:
+    kind = Vectors(matrix.dtype, BLOCK)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = _apart(context, builder, signature, args, kind)
+        return cgutils.pack_array(builder, [builder.load(place, align=4) for place in places])
+
+    return kind(matrix, first, offsets), generate
+
+
+@intrinsic
+def store_apart(typing: Any, matrix: Any, first: Any, offsets: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for i, place in enumerate(_apart(context, builder, signature, args, value)):
+            builder.store(builder.extract_value(args[3], i), place, align=4)
+
+    return types.void(matrix, first, offsets, value), generate
+
+
+@intrinsic
+def times_block(typing: Any, numbers: Any, value: Any) -> Any:
+    """A square matrix, whose BLOCK rows lie one after the other in `numbers`, times a block."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, totals = context.make_array(numbers)(context, builder, args[0]).data, [None] * BLOCK
+        for k in range(BLOCK):
+            for i, total in enumerate(totals):
+                number = _splat(builder, value, builder.load(builder.gep(start, [_INDEX(BLOCK * i + k)])))
+                term = builder.fmul(number, builder.extract_value(args[1], k), flags=["contract"])
+                totals[i] = term if total is None else builder.fadd(total, term, flags=["contract"])
+        return cgutils.pack_array(builder, totals)
+
+    return value(numbers, value), generate
+
+
+@intrinsic
+def lane_sum(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        register, size = builder.extract_value(args[0], 0), value.lanes
+        while size := size // 2:
+            halves = (ir.VectorType(_INDEX, size)(list(range(start, start + size))) for start in (0, size))
+            register = builder.fadd(*(builder.shuffle_vector(register, register, half) for half in halves))
+        return builder.extract_element(register, _INDEX(0))
+
+    return value.dtype(value), generate
+
+
 def _zeros(count: int) -> Any:
     def define(typing: Any, array: Any) -> Any:
         kind = Vectors(array.dtype, count)

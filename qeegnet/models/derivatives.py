@@ -137,7 +137,7 @@ class _Circuit:
         self.weight, self.d_weight = _array(layer.weight).reshape(-1), grad_of(layer.weight)
         formulas, self.n_inputs = engine.description.encoding, layer.n_inputs
         self.encoding = None if engine.takes_inputs_as_they_are else FormulasPass(tables_of(formulas))
-        self.circuit = CircuitPass(translate(engine.bases[0].circuit, len(formulas.outputs), len(self.weight)))
+        self.circuit = CircuitPass(translate(engine.seen, len(formulas.outputs), len(self.weight), engine.axes))
 
     def forward(self, x: Array) -> Array:
         self.shape, rows = x.shape, x.reshape(-1, self.n_inputs)

@@ -141,6 +141,6 @@ def of_trained(
         if turns:
             angles = torch.stack([scale * values[:, slot] for slot, scale in turns]).numpy()
             found["input_angles"] = np.quantile(angles, [0.01, 0.99]).tolist()
-        if circuit.n_qubits <= MOST_QUBITS:
+        if circuit.n_qubits <= MOST_QUBITS and not circuit.is_mixed:
             found["entanglement"] = entangling_capability(states(circuit, values[:512], weights))
     return found, surrogate

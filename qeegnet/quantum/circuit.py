@@ -7,11 +7,14 @@ in a state's global phase.
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+
+QUARTER_TURNS = {"X": ("RY", -0.5), "Y": ("RX", 0.5)}  # after which Z measures that axis
 
 
 class Angle(NamedTuple):
@@ -21,12 +24,18 @@ class Angle(NamedTuple):
     slot: int = 0
     scale: float = 1.0
 
+    def place(self, n_inputs: int, n_weights: int) -> int:
+        """In one row of the inputs, the weights and pi."""
+        return {"input": 0, "weight": n_inputs, "pi": n_inputs + n_weights}[self.source] + self.slot
+
 
 class Gate(NamedTuple):
     """H, CNOT, CZ, CRY, CRZ, or a rotation about a product of Paulis: RX, RY, RZ, RZZ, RXY and so on.
 
     A controlled gate lists its control first. A gate of a user's circuit has any name, and consists of `parts` of
     those kinds. Its own `angle` only says whether the data or a weight turns it.
+
+    A Channel is noise on one wire. It multiplies the Bloch vector by three factors, and adds a number to its z.
     """
 
     name: str
@@ -35,10 +44,16 @@ class Gate(NamedTuple):
     parts: tuple["Gate", ...] = ()
     label: str = ""  # for a drawing: what acts on its targets, a space, and its arguments
     controls: str = ""  # for a drawing: the value, 0 or 1, at which each of its first wires lets it act
+    channel: tuple[float, ...] = ()  # those four numbers
 
     @property
     def has_angle(self) -> bool:
         return "R" in self.name
+
+    @property
+    def is_turned(self) -> bool:
+        """By an input or a weight."""
+        return self.has_angle and self.angle.source != "pi"
 
 
 @dataclass(frozen=True)
@@ -56,6 +71,10 @@ class Circuit:
 
     def __hash__(self) -> int:
         return hash((self.n_qubits, len(self.gates)))  # engines look a circuit up at every step
+
+    @cached_property
+    def is_mixed(self) -> bool:
+        return any(gate.channel for gate in primitives(self).gates)
 
     def gate_counts(self) -> dict[str, int]:
         return dict(Counter(gate.name for gate in self.gates))
@@ -77,12 +96,14 @@ def primitives(circuit: Circuit) -> Circuit:
 def is_primitive(gate: Gate) -> bool:
     is_rotation = gate.name.startswith("R") and set(gate.name[1:]) <= set("XYZ")
     n_wires = len(gate.name) - 1 if is_rotation else {"H": 1, "CNOT": 2, "CZ": 2, "CRY": 2, "CRZ": 2}.get(gate.name)
+    if gate.name == "Channel" or gate.channel:
+        n_wires = int(gate.name == "Channel" and len(gate.channel) == 4)
     return len(set(gate.wires)) == len(gate.wires) == n_wires and bool(gate.wires) and not gate.parts
 
 
 def n_angles(circuit: Circuit) -> int:
-    """The rotations that inputs or weights turn."""
-    return sum(gate.angle.source != "pi" for gate in primitives(circuit).gates)
+    """The rotations that inputs or weights turn. A controlled one takes as many shifts as two."""
+    return sum(1 + gate.name.startswith("C") for gate in primitives(circuit).gates if gate.is_turned)
 
 
 def is_real(circuit: Circuit) -> bool:
@@ -95,15 +116,6 @@ def unit_rows(inputs: Tensor) -> Tensor:
     empty = (inputs == 0).all(1, keepdim=True).to(inputs.dtype)
     inputs = inputs + torch.nn.functional.pad(empty, (0, inputs.shape[1] - 1))
     return inputs / inputs.norm(dim=1, keepdim=True)
-
-
-def probabilities_of(amplitudes: Tensor, n_qubits: int) -> Tensor:
-    return amplitudes.square().unflatten(1, (-1, 2**n_qubits)).sum(1)
-
-
-def elementary(circuit: Circuit) -> Circuit:
-    """The same circuit in RX, RY, RZ and CNOT."""
-    return rotations_and_cnots(without_products(primitives(circuit)))
 
 
 def without_products(circuit: Circuit) -> Circuit:

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 
 from pydantic import ConfigDict, TypeAdapter
 
-from qeegnet.quantum.circuit import Angle, Circuit, Gate, is_primitive, primitives
+from qeegnet.quantum.circuit import QUARTER_TURNS, Angle, Circuit, Gate, is_primitive, primitives
 from qeegnet.quantum.formulas import Formulas
-
-_QUARTER_TURNS = {"X": ("RY", -0.5), "Y": ("RX", 0.5)}  # after which Z measures that axis
 
 
 class Measurement(NamedTuple):
@@ -50,6 +48,7 @@ class Description:
     measurements: tuple[Measurement, ...]
     readout: Formulas
     normalises: bool = False  # the encoding's outputs are amplitudes, and have yet to be brought to unit length
+    gives_state: bool = False  # in place of measurements; the encoding's last output is then its global phase
 
     @classmethod
     def of_gates(cls, name: str, circuit: Circuit) -> "Description":
@@ -136,6 +135,6 @@ class Description:
 
 def _turns_onto_z(axes: Mapping[int, str]) -> Iterator[Gate]:
     """They belong to the measurement. So the gate that holds them lists no wires, and noise passes it by."""
-    turns = [(wire, *_QUARTER_TURNS[axis]) for wire, axis in sorted(axes.items()) if axis != "Z"]
+    turns = [(wire, *QUARTER_TURNS[axis]) for wire, axis in sorted(axes.items()) if axis != "Z"]
     if turns:
         yield Gate("basis", (), parts=tuple(Gate(name, (wire,), Angle("pi", 0, turn)) for wire, name, turn in turns))

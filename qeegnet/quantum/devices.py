@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, s
 from qeegnet.quantum import remote
 from qeegnet.quantum.circuit import Circuit, n_angles
 from qeegnet.quantum.family import GPU_BACKEND, CircuitSettings
+from qeegnet.quantum.gradients import is_training, spsa_step
 from qeegnet.quantum.preparation import preparation_inputs, with_preparation
 
 _EXTRAS = {"lightning.gpu": "gpu", "qiskit.": "ibm", "ibm:": "ibm"}
@@ -66,16 +68,29 @@ def queue(circuit: Circuit, settings: CircuitSettings, inputs: Any, weights: Any
             source, slot, scale = part.angle
             angle = torch.pi if source == "pi" else (inputs if source == "input" else weights)[..., slot]
             angles = [angle if scale == 1 else angle * scale] if part.has_angle else []
-            if part.name.startswith("R") and len(part.wires) > 1:
+            if part.channel:
+                qml.QubitChannel(_kraus_matrices(*part.channel), part.wires)
+            elif part.name.startswith("R") and len(part.wires) > 1:
                 qml.PauliRot(*angles, part.name[1:], part.wires)
             else:
                 getattr(qml, part.name)(*angles, wires=part.wires)
-        for wire in gate.wires if settings.gate_noise else ():
-            qml.DepolarizingChannel(settings.depolarising, wire)
+        for wire in settings.noise.wires_of(gate):
+            qml.DepolarizingChannel(settings.noise.depolarising_of(gate), wire)
             qml.AmplitudeDamping(settings.damping, wire)
+            if settings.dephasing:
+                qml.PhaseDamping(settings.dephasing, wire)
     if circuit.observed is None:
         return qml.probs(range(circuit.n_qubits))
     return [qml.expval(qml.prod(*map(qml.Z, wires))) for wires in circuit.observed]
+
+
+def _kraus_matrices(x: float, y: float, z: float, shift: float) -> list[np.ndarray]:
+    """From the eigenvectors of the channel's Choi matrix."""
+    choi = np.diag([1 + z + shift, 1 - z + shift, 1 - z - shift, 1 + z - shift]) + np.fliplr(
+        np.diag([x + y, x - y, x - y, x + y])
+    )
+    values, vectors = np.linalg.eigh(choi / 2)
+    return list((vectors * np.sqrt(values.clip(0))).T.reshape(4, 2, 2).astype(complex))
 
 
 def run_on_device(
@@ -110,10 +125,6 @@ def run_on_device(
     return outputs
 
 
-def is_training(inputs: Tensor, weights: Tensor) -> bool:
-    return torch.is_grad_enabled() and (inputs.requires_grad or weights.requires_grad)
-
-
 def backpropagates(settings: CircuitSettings) -> bool:
     return (
         settings.backend in ("default.qubit", "default.mixed")
@@ -131,7 +142,7 @@ def execution_options(settings: CircuitSettings, wires: tuple[Any, ...] | None, 
     elif settings.backend.startswith("ibm:"):
         device.seed = seed
     method = {"auto": "best", "parameter_shift": "parameter-shift"}.get(settings.gradient, settings.gradient)
-    options = {"sampler_rng": seed, "h": 0.1 if settings.shots else 0.01} if method == "spsa" else {}
+    options = {"sampler_rng": seed, "h": spsa_step(settings)} if method == "spsa" else {}
     return {
         "device": device,
         "diff_method": method if training else None,

@@ -114,6 +114,21 @@ GPU_BACKEND = "lightning.gpu"  # making this device opens a card, so that waits 
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 
+class GateNoise(NamedTuple):
+    depolarising: float = 0.0
+    two_qubit_depolarising: float | None = None
+    damping: float = 0.0
+    dephasing: float = 0.0
+
+    def wires_of(self, gate: Gate) -> Wires:
+        """Those that get noise after this gate."""
+        return gate.wires if any(self) and not any(part.channel for part in gate.parts) else ()
+
+    def depolarising_of(self, gate: Gate) -> float:
+        own = self.two_qubit_depolarising if len(gate.wires) > 1 else None
+        return self.depolarising if own is None else own
+
+
 def _for_encodings(*names: str) -> OnlyWith:
     return OnlyWith(f"the encoding {' or '.join(names)}", lambda circuit: circuit.encoding in names)
 
@@ -178,10 +193,20 @@ class CircuitSettings(Settings):
         title="chance of a random error at each gate",
         description="probability of a random Pauli error on each wire of each gate",
     )
+    two_qubit_depolarising: Annotated[Probability | None, Role.EXECUTION] = Field(
+        None,
+        title="chance of a random error at each gate on several qubits",
+        description="takes the place of `depolarising` after gates on several wires",
+    )
     damping: Annotated[Probability, Role.EXECUTION] = Field(
         0,
         title="chance of a qubit's decay at each gate",
         description="probability of decay to 0 on each wire of each gate",
+    )
+    dephasing: Annotated[Probability, Role.EXECUTION] = Field(
+        0,
+        title="chance that a qubit loses its phase at each gate",
+        description="probability of phase damping on each wire of each gate",
     )
     readout_error: Annotated[Probability, Role.EXECUTION] = Field(
         0, title="chance that a measured bit flips", description="probability that a measured bit flips"
@@ -196,11 +221,8 @@ class CircuitSettings(Settings):
     def _check_circuit(self) -> Self:
         if self.encoding == "amplitude" and self.reupload:
             raise ValueError("model.head.reupload needs an encoding by gates, and amplitude is a state. Drop one.")
-        own = {"auto": ("auto", "adjoint", "backprop"), "torch": ("auto", "backprop")}
-        if self.gradient not in own.get(self.backend, self.gradient):
-            raise ValueError(
-                f"model.head.gradient={self.gradient} needs a PennyLane device. Add model.head.backend=default.qubit."
-            )
+        if (self.backend, self.gradient) == ("torch", "adjoint"):
+            raise ValueError("model.head.gradient=adjoint does not run on plain torch. Drop model.head.backend=torch.")
         return self
 
     @property
@@ -213,7 +235,11 @@ class CircuitSettings(Settings):
 
     @property
     def gate_noise(self) -> bool:
-        return bool(self.depolarising or self.damping)
+        return bool(self.depolarising or self.two_qubit_depolarising or self.damping or self.dephasing)
+
+    @property
+    def noise(self) -> GateNoise:
+        return GateNoise(self.depolarising, self.two_qubit_depolarising, self.damping, self.dephasing)
 
     @property
     def weight_shape(self) -> tuple[int, int]:
@@ -226,9 +252,7 @@ class CircuitSettings(Settings):
 
     def ideal(self) -> Self:
         """Exact, on our own engine."""
-        return self.with_changes(
-            backend="auto", gradient="auto", shots=None, depolarising=0, damping=0, readout_error=0
-        )
+        return self.with_changes(**{name: CircuitSettings.model_fields[name].default for name in EXECUTION})
 
 
 EXECUTION = tuple(CircuitSettings.names_with(Role.EXECUTION))

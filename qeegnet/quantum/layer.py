@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from qeegnet.errors import InputError
 from qeegnet.precision import in_full_precision
 from qeegnet.quantum import remote
-from qeegnet.quantum.circuit import Circuit, is_real, primitives
+from qeegnet.quantum.circuit import Circuit
 from qeegnet.quantum.description import Description
-from qeegnet.quantum.engine import Engine, Size, require_room
-from qeegnet.quantum.family import BUILT_IN, OF_THE_FAMILY, CircuitSettings, describe
+from qeegnet.quantum.engine import Engine
+from qeegnet.quantum.family import BUILT_IN, OF_THE_FAMILY, OWN_ENGINES, CircuitSettings, describe
+from qeegnet.quantum.room import Size, require_room
 from qeegnet.schema import Idle, settle
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ class CircuitLayer(nn.Module):
     n_inputs : int, optional
         For a function: how many inputs it takes. By default, its attribute of that name, or else a number that fits.
     **options
-        `backend`, `gradient`, `shots`, `depolarising`, `damping`, `readout_error` and `ideal_training`, as for
+        `backend`, `gradient`, `shots`, the rates of noise such as `depolarising`, and `ideal_training`, as for
         `QuantumLayer`. For Qiskit and OpenQASM also `readout`: "z", "parity" or "probabilities".
 
     Attributes
@@ -95,6 +96,10 @@ class CircuitLayer(nn.Module):
     def _require_means(self) -> None:
         """The memory and the device that its settings ask for."""
         self.require_memory(1, torch.device("cpu"))
+        if self.circuit and self.circuit.is_mixed and self.settings.backend not in (*OWN_ENGINES, "default.mixed"):
+            raise InputError(
+                f"{self.settings.backend} cannot run the noise channels of {self.name}. Use auto or default.mixed."
+            )
         if not self.settings.is_on_own_engine:
             from qeegnet.quantum.devices import require_device
 
@@ -211,11 +216,8 @@ class CircuitLayer(nn.Module):
     def require_memory(self, n_circuits: int, device: torch.device) -> None:
         """Refuse a qubit count whose states cannot fit on `device` when `n_circuits` are trained at once."""
         if self.engine is not None:
-            circuit, bases = self.engine.description.circuit, self.engine.bases
-            whole_states = circuit.amplitude or any(basis.circuit.observed is None for basis in bases)
-            size = Size(self.n_qubits, len(primitives(circuit).gates), is_real(circuit), whole_states)
             fix = _FEWER_QUBITS if self.name == BUILT_IN else f"give {self.name} fewer wires"
-            require_room(size, self.settings, n_circuits, device, fix)
+            self.engine.require_room(self.settings, n_circuits, device, fix)
 
     def extra_repr(self) -> str:
         return f"{self.name}, n_qubits={self.n_qubits}, n_inputs={self.n_inputs}, n_outputs={self.n_outputs}"
@@ -250,11 +252,15 @@ class QuantumLayer(CircuitLayer):
     map_repeats, map_entanglement, paulis
         For the encodings "z", "zz" and "pauli": the feature map's repetitions, coupled qubits and Pauli strings.
     gradient : {"auto", "backprop", "adjoint", "parameter_shift", "spsa"}
-        How the back end differentiates.
+        How the back end differentiates. "parameter_shift" and "spsa" have the shot noise of a device's gradients.
     shots : int or None
         Measurements per circuit; None gives exact values.
-    depolarising, damping, readout_error : float
-        Probabilities of a Pauli error and of decay on each wire of each gate, and of a flipped bit at the readout.
+    depolarising, damping, dephasing : float
+        Probabilities of a Pauli error, of decay and of phase damping, on each wire of each gate.
+    two_qubit_depolarising : float or None
+        Takes the place of `depolarising` after gates on several wires.
+    readout_error : float
+        The probability that a measured bit flips.
     ideal_training : bool
         Whether training is exact, so that back end, shots and noise only apply in evaluation mode.
     **options
@@ -291,7 +297,9 @@ class QuantumLayer(CircuitLayer):
         gradient: str = "auto",
         shots: int | None = None,
         depolarising: float = 0.0,
+        two_qubit_depolarising: float | None = None,
         damping: float = 0.0,
+        dephasing: float = 0.0,
         readout_error: float = 0.0,
         ideal_training: bool = False,
         **options: Any,

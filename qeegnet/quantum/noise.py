@@ -1,51 +1,89 @@
-"""Gate noise by density matrices, readout errors and finite shots, in plain torch."""
+"""Gate noise, readout errors and finite shots."""
 
 import math
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from itertools import compress, pairwise, product
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from qeegnet.quantum.circuit import Circuit, elementary
-from qeegnet.quantum.simulator import undo_cnots
+from qeegnet.quantum.circuit import Circuit, Gate
+from qeegnet.quantum.family import GateNoise
+from qeegnet.quantum.pauli import Sums, sums_of
+from qeegnet.quantum.preparation import with_preparation
 
-_PAULIS = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]], dtype=torch.complex128)
 
-
-def noisy_probabilities(
-    circuit: Circuit, inputs: Tensor, weights: Tensor, depolarising: float, damping: float
-) -> Tensor:
-    """(batch, 2^n), when each wire of each gate is depolarised and then damped."""
-    n, paulis = circuit.n_qubits, _PAULIS.to(inputs.dtype.to_complex()).to(inputs.device)
-    identity = paulis[0] @ paulis[0]
-    errors = torch.cat([math.sqrt(1 - depolarising) * identity[None], math.sqrt(depolarising / 3) * paulis])
-    decays = paulis.new_tensor([[[1, 0], [0, math.sqrt(1 - damping)]], [[0, math.sqrt(damping)], [0, 0]]])
-    channel = _superoperator(decays).sum(0) @ _superoperator(errors).sum(0)
-    sources = {"input": inputs, "weight": weights[None], "pi": inputs.new_full((1, 1), math.pi)}
-
-    rho = paulis.new_zeros(len(inputs), 2**n, 2**n)
-    rho[:, 0, 0] = 1
+def with_noise(circuit: Circuit, noise: GateNoise) -> Circuit:
+    """Each wire of each gate is depolarised, damped and dephased. A channel that the circuit has gets no more."""
+    gates = []
     for gate in circuit.gates:
-        for part in elementary(Circuit(n, (gate,), None, amplitude=True)).gates:  # which assumes no |0...0>
-            if part.name == "CNOT":
-                origin = undo_cnots(torch.arange(2**n, device=rho.device), [part], n)
-                rho = rho[:, origin[:, None], origin]
-                continue
-            half = sources[part.angle.source][:, part.angle.slot, None, None] * part.angle.scale / 2
-            rotation = half.cos() * identity - 1j * half.sin() * paulis["XYZ".index(part.name[1])]
-            rho = _apply(_superoperator(rotation), rho, part.wires[0])
-        for wire in gate.wires:
-            rho = _apply(channel[None], rho, wire)
-    return rho.diagonal(dim1=1, dim2=2).real
+        gates.append(gate)
+        left = 1 - 4 / 3 * noise.depolarising_of(gate)
+        across = left * math.sqrt((1 - noise.damping) * (1 - noise.dephasing))
+        channel = across, across, left * (1 - noise.damping), noise.damping
+        gates += [Gate("Channel", (wire,), channel=channel) for wire in noise.wires_of(gate)]
+    return replace(circuit, gates=tuple(gates))
 
 
-def _superoperator(matrices: Tensor) -> Tensor:
-    """rho -> K rho K' as a 4 x 4 matrix, for each K."""
-    return torch.einsum("kij,klm->kiljm", matrices, matrices.conj()).reshape(-1, 4, 4)
+class Noisy:
+    """A noisy circuit's sums: (batch, inputs), (weights,) -> (batch, observed)."""
+
+    def __init__(self, sums: Sums, n_inputs: int) -> None:
+        self.sums, self.n_inputs = sums, n_inputs
+
+    @cached_property
+    def halves(self) -> tuple[Sums, Sums]:
+        return self.sums.halves(self.n_inputs)
+
+    @cached_property
+    def _levels(self) -> tuple[np.ndarray, list[int]]:
+        """Plain torch holds only the values that are yet to be used. By level: its parents among those, and the rest."""
+        sums, last_use = self.sums, np.zeros(self.sums.bounds[-1], np.int64)
+        for level, (start, stop) in enumerate(pairwise(sums.bounds)):
+            last_use[sums.parents[start:stop]] = level
+        held, places = np.arange(1), []
+        for level, (start, stop) in enumerate(pairwise(sums.bounds)):
+            kept = np.flatnonzero(last_use[held] > level)
+            places += [*np.searchsorted(held, sums.parents[start:stop].T), kept]
+            held = np.concatenate([held[kept], np.arange(start, stop)])
+        return np.concatenate(places), list(map(len, places))
+
+    def in_plain_torch(self, inputs: Tensor, weights: Tensor) -> Tensor:
+        sums, device = self.sums, inputs.device
+        shared = torch.nn.functional.pad(weights.flatten(), (0, 1), value=math.pi)[:, None].expand(-1, inputs.shape[0])
+        angles = torch.cat([inputs.T, shared]).index_select(0, torch.as_tensor(sums.slots, device=device))
+        scales, factors = (torch.as_tensor(table).to(inputs.dtype).to(device) for table in (sums.scales, sums.factors))
+        angles = angles * scales[:, None]
+        places = iter(torch.as_tensor(self._levels[0], device=device).split(self._levels[1]))
+        held = torch.ones_like(angles[:1])  # (values, batch)
+        for cos, sin, own in zip(
+            angles.cos(), angles.sin(), factors[1:].split(np.diff(sums.bounds).tolist()), strict=True
+        ):
+            first, second, kept = (held.index_select(0, next(places)) for _ in range(3))
+            held = torch.cat([kept, first * own[:, :1] * cos + second * own[:, 1:] * sin])
+        return held.T
 
 
-def _apply(superoperator: Tensor, rho: Tensor, wire: int) -> Tensor:
-    blocks = rho.reshape(len(rho), 2**wire, 2, rho.shape[1] // 2, 2, -1)
-    return torch.einsum("biljm,bpjqmr->bpiqlr", superoperator.reshape(-1, 2, 2, 2, 2), blocks).reshape(rho.shape)
+@lru_cache(maxsize=16)
+def noisy(circuit: Circuit, axes: tuple[str, ...] | None, noise: GateNoise, n_inputs: int, n_weights: int) -> Noisy:
+    """With no `axes` it observes every product of Z, from which `probabilities` follow."""
+    circuit = with_noise(with_preparation(circuit) if circuit.amplitude else circuit, noise)
+    if axes is None:
+        wires = range(circuit.n_qubits)
+        every = tuple(tuple(compress(wires, bits)) for bits in product((0, 1), repeat=len(wires)))
+        circuit = replace(circuit, observed=every)
+    return Noisy(sums_of(circuit, n_inputs, n_weights, axes or ()), n_inputs)
+
+
+def probabilities(products_of_z: Tensor) -> Tensor:
+    """The Walsh-Hadamard transform."""
+    values = products_of_z / products_of_z.shape[1]
+    for wire in range(values.shape[1].bit_length() - 1):
+        without, with_z = values.unflatten(1, (2**wire, 2, -1)).unbind(2)
+        values = torch.stack([without + with_z, without - with_z], 2).flatten(1)
+    return values
 
 
 def misread(probabilities: Tensor, error: float) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qeegnet.errors import InputError
 from qeegnet.quantum.circuit import Circuit, Gate, primitives, without_products
 from qeegnet.quantum.description import Description
 from qeegnet.quantum.formulas import Term, Value, as_text, walk
@@ -17,6 +18,8 @@ _PREPARED = "the angles that prepare the normalised inputs (Mottonen et al. 2005
 def as_qasm(description: Description, weights: Sequence[float]) -> str:
     """Wire i is q[i]. An angle whose formula OpenQASM cannot write is one more parameter, a0, a1 and so on."""
     circuit, values = description.circuit, description.encoding.values(weights)
+    if circuit.is_mixed:
+        raise InputError(f"OpenQASM cannot hold the noise channels of {description.name}. Export it to ONNX.")
     names, notes = [f"x{slot}" for slot in range(description.n_inputs)], ["Replace the zeros with the inputs."]
     arguments: list[str] = []
     if circuit.amplitude:

@@ -38,7 +38,9 @@ class CircuitsSettings(Settings):
         "shots", "measurements per circuit, or `exact`"
     )
     depolarising: Annotated[Probability | None, Role.EXECUTION] = _like("depolarising")
+    two_qubit_depolarising: Annotated[Probability | None, Role.EXECUTION] = _like("two_qubit_depolarising")
     damping: Annotated[Probability | None, Role.EXECUTION] = _like("damping")
+    dephasing: Annotated[Probability | None, Role.EXECUTION] = _like("dephasing")
     readout_error: Annotated[Probability | None, Role.EXECUTION] = _like("readout_error")
     ideal_training: bool | None = _like("ideal_training")
     control: Literal["none", "no_entanglement", "frozen", "classical", "no_circuit"] = Field(
@@ -113,7 +115,7 @@ def with_execution(network: nn.Module, *, example: Tensor | None = None, **setti
     example : Tensor, optional
         A batch of the network's input. A dry run on it shows any QNode that a helper of `forward` calls.
     **settings
-        `backend`, `gradient`, `shots`, `depolarising`, `damping`, `readout_error` and `ideal_training`, as for
+        `backend`, `gradient`, `shots`, the rates of noise such as `depolarising`, and `ideal_training`, as for
         `QuantumLayer`. Those that are left out stay as each circuit has them.
 
     Raises

@@ -62,7 +62,7 @@ class _Waves(nn.Module):
 
 
 class Tabulated(nn.Module):
-    """(batch, inputs), (weights,) -> the basis states' probabilities"""
+    """(batch, inputs), (weights,) -> (batch or 1, amplitudes)"""
 
     def __init__(self, circuit: Circuit, dtype: torch.dtype) -> None:
         super().__init__()
@@ -98,8 +98,7 @@ class Tabulated(nn.Module):
             else:
                 state = (values[:, :, None] * state[:, None]).flatten(1) @ table.flatten(0, 1)
         assert state is not None
-        squares = (state * state).expand(inputs.shape[0], -1)
-        return squares if self.is_real else squares.unflatten(1, (2, -1)).sum(1)
+        return state
 
 
 def _apart(tensor: Tensor, axis: int) -> Sequence[Tensor]:

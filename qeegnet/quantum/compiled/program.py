@@ -1,119 +1,128 @@
-"""Translates a circuit into the one operation that the kernels know: a rotation of pairs of real amplitudes.
+"""Translates a circuit's plan into arrays for the kernels.
 
-A rotation has two bit masks. It pairs index a with a ^ flip, where a & sign has even parity.
-
-- RY on a qubit is such a rotation, with that qubit's bit as both masks.
-- A CNOT moves no data. It is a linear map of the indices, so it only changes the masks that follow.
-- A complex state is a real one with one more bit, which tells real parts from imaginary ones.
-  RX and RZ then rotate pairs that differ in that bit too. A real circuit does without it.
-- A product of Paulis flips the bits of its X and Y, and takes its sign from those of its Z and Y.
-
-Consecutive rotations whose flips span few bits form a segment, which the kernels run on one
-small block of amplitudes at a time, inside the cache.
+A step is one rotation, or the matrix of a block that has many. Consecutive steps whose flips span few bits form a
+segment, which the kernels run on one small patch of amplitudes at a time, inside the cache.
 """
 
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from qeegnet.quantum.circuit import Circuit, is_real, rotations_and_cnots
+from qeegnet.quantum.circuit import Angle, Circuit
+from qeegnet.quantum.plan import Frame, Rotation, in_pennylanes_order, masks, plan_of, span
 
-BLOCK_BITS = 8  # two blocks of 2 ** 8 registers fit the first-level cache
+PATCH_BITS = 8  # two patches of 2 ** 8 registers fit the first-level cache
+MATRIX_BITS = 3
+_WORTH_A_MATRIX = 5  # rotations
 
 
 class Program(NamedTuple):
-    """Arrays for the kernels. Rotations are in order; the first `len(opening)` build a product state."""
+    """Steps are in order; the first `n_opening` build a product state."""
 
     n_bits: int
-    opening: np.ndarray  # the bit that each opening rotation sets, from the lowest up
-    bounds: np.ndarray  # (segments + 1,) each segment's first rotation
-    offsets: np.ndarray  # (segments, block) a block's indices, to be XORed with its base
+    n_opening: int
+    bounds: np.ndarray  # (segments + 1,) each segment's first step
+    offsets: np.ndarray  # (segments, patch) a patch's indices, to be XORed with its base
     inner: np.ndarray  # (segments,) the bits that are zero in every base
-    flips: np.ndarray  # (rotations,) within a block
-    firsts: np.ndarray  # (rotations, block / 2) the first index of each pair, within a block
-    signs: np.ndarray  # (rotations,) the angle is negated in blocks whose base has odd parity under this mask
-    slots: np.ndarray  # (rotations,) rows of the table of inputs, weights and pi
-    scales: np.ndarray  # (rotations,) from that row to the half angle
-    observed: np.ndarray  # (observables,) masks whose parity gives the eigenvalue
+    steps: np.ndarray  # (steps, 3) a flip within a patch, a sign for the patch's base, and a matrix's number or -1
+    firsts: np.ndarray  # (steps, patch / 2) the first index of each pair, or of each eight, within a patch
+    slots: np.ndarray  # (steps + factors,) places in the row of inputs, weights and pi
+    scales: np.ndarray  # (steps + factors,) from that value to the half angle
+    matrices: np.ndarray  # (matrices, 11) the offsets of its eight indices within a patch, and its three signs
+    factors: np.ndarray  # (factors, 3) the rotations that make up the matrices: flip, sign and matrix
+    observed: np.ndarray  # (observables, 3) flip, sign and factor; one with no flip is diagonal
     entries: np.ndarray  # if the inputs are amplitudes, the index of each
     exits: np.ndarray  # if the amplitudes are wanted, each index's place among them
 
 
-class _Rotation(NamedTuple):
-    flip: int
-    sign: int
-    slot: int
-    scale: float
+class _Step(NamedTuple):
+    frame: Frame  # of one bit, or of a matrix's three
+    angle: Angle = Angle("pi", scale=0.0)
+    factors: Sequence[Rotation] = ()
 
 
-@lru_cache(maxsize=32)
-def translate(circuit: Circuit, n_inputs: int, n_weights: int) -> Program:
-    n, circuit = circuit.n_qubits, rotations_and_cnots(circuit)
-    imaginary = 0 if is_real(circuit) else 1 << n
-    n_bits = n + bool(imaginary)
-    flips, signs = [1 << wire for wire in range(n)], [1 << wire for wire in range(n)]
-    first_slots = {"input": 0, "weight": n_inputs, "pi": n_inputs + n_weights}
+@lru_cache(maxsize=64)
+def translate(circuit: Circuit, n_inputs: int, n_weights: int, axes: tuple[str, ...] = ()) -> Program:
+    """`axes` has each observable's Paulis, if they are not all Z."""
+    n, plan = circuit.n_qubits, plan_of(circuit, MATRIX_BITS)
+    n_bits = len(plan.end.flips)
+    least = _WORTH_A_MATRIX if n_bits >= MATRIX_BITS else np.inf
+    if all(len(block.rotations) < least for block in plan.blocks):
+        plan = plan_of(circuit)  # layer by layer, which makes longer segments
 
-    rotations = []
-    for name, wires, angle, *_ in circuit.gates:
-        if name == "CNOT":
-            flips[wires[0]] ^= flips[wires[1]]
-            signs[wires[1]] ^= signs[wires[0]]
-            continue
-        n_y = name.count("Y")  # the generator -iP has the factor -i * i ** n_y
-        flip = sign = 0 if n_y % 2 else imaginary
-        for axis, wire in zip(name[1:], wires, strict=True):
-            flip ^= 0 if axis == "Z" else flips[wire]
-            sign ^= 0 if axis == "X" else signs[wire]
-        direction = 1 if n_y % 4 in (1, 2) else -1
-        rotations.append(_Rotation(flip, sign, first_slots[angle.source] + angle.slot, direction * angle.scale / 2))
+    def single(rotation: Rotation) -> _Step:
+        return _Step(Frame([rotation.flip], [rotation.sign]), rotation.angle)
 
-    n_opening = next((i for i, r in enumerate(rotations) if i == n or not r.flip == r.sign == 1 << i), len(rotations))
-    n_opening *= not circuit.amplitude
-    size = min(n_bits, BLOCK_BITS)
-    bounds, bases = _segments([rotation.flip for rotation in rotations], n_opening, n_bits, size)
-    offsets = np.array([_span(basis) for basis in bases], np.int64).reshape(len(bases), 1 << size)
-    local_flips, firsts = np.zeros(len(rotations), np.int64), np.zeros((len(rotations), 1 << size - 1), np.int16)
-    for block, start, stop in zip(offsets, bounds, bounds[1:], strict=False):
-        for i in range(start, stop):
-            local_flips[i] = np.flatnonzero(block == rotations[i].flip)[0]
-            firsts[i] = np.flatnonzero(np.bitwise_count(block & rotations[i].sign) % 2 == 0)
+    steps = list(map(single, plan.opening))
+    for block in plan.blocks:
+        if len(block.rotations) < least:
+            steps += map(single, block.rotations)
+        else:
+            frame = block.frame.of(range(MATRIX_BITS))
+            steps.append(_Step(frame, factors=list(map(frame.local, block.rotations))))
 
-    observed = [np.bitwise_xor.reduce([0, *(signs[wire] for wire in wires)]) for wires in circuit.observed or ()]
+    size = min(n_bits, PATCH_BITS)
+    bounds, bases = _segments(steps, len(plan.opening), n_bits, size)
+    offsets = np.array([span(basis[::-1]) for basis in bases], np.int64).reshape(len(bases), 1 << size)
+    table, firsts = np.full((len(steps), 3), -1, np.int64), np.zeros((len(steps), 1 << size - 1), np.int16)
+    matrices: list[list[int]] = []
+    factors: list[tuple[int, int, int]] = []
+    for patch, start, stop in zip(offsets, bounds, bounds[1:], strict=False):
+        for i, (frame, _, own) in enumerate(steps[start:stop], start):
+            flips = [int(np.flatnonzero(patch == flip)[0]) for flip in frame.flips]
+            even = np.flatnonzero(_read_out(frame.signs, patch) == 0)
+            table[i], firsts[i, : len(even)] = (flips[0], frame.signs[0], len(matrices) if own else -1), even
+            factors += [(flip, sign, len(matrices)) for flip, sign, _ in own]
+            matrices += [[*span(flips), *frame.signs]] if own else []
+
+    angles = [*(step.angle for step in steps), *(rotation.angle for step in steps for rotation in step.factors)]
+    observed = [
+        _observable(plan.end, axes[i] if axes else "Z" * len(wires), wires, is_complex=n_bits > n)
+        for i, wires in enumerate(circuit.observed or ())
+    ]
+    exits = np.arange(1 << n_bits if circuit.observed is None else 0)
     return Program(
         n_bits=n_bits,
-        opening=1 << np.arange(n_opening, dtype=np.int64),
+        n_opening=len(plan.opening),
         bounds=np.array(bounds, np.int64),
         offsets=offsets,
         inner=np.array([sum(1 << vector.bit_length() - 1 for vector in basis) for basis in bases], np.int64),
-        flips=local_flips,
+        steps=table,
         firsts=firsts,
-        signs=np.array([rotation.sign for rotation in rotations], np.int64),
-        slots=np.array([rotation.slot for rotation in rotations], np.int64),
-        scales=np.array([rotation.scale for rotation in rotations], np.float64),
-        observed=np.array(observed, np.int64),
-        entries=_read_out([1 << wire for wire in range(n)], n * circuit.amplitude),
-        exits=_read_out([imaginary] * bool(imaginary) + signs, n_bits * (circuit.observed is None)),
+        slots=np.array([angle.place(n_inputs, n_weights) for angle in angles], np.int64),
+        scales=np.array([angle.scale for angle in angles], np.float64),
+        matrices=np.array(matrices, np.int64).reshape(-1, 11),
+        factors=np.array(factors, np.int64).reshape(-1, 3),
+        observed=np.array(observed, np.int64).reshape(-1, 3),
+        entries=_read_out([1 << wire for wire in reversed(range(n))], np.arange(circuit.amplitude << n)),
+        exits=_read_out(in_pennylanes_order(plan.end, n).signs, exits),
     )
 
 
-def _read_out(masks: list[int], n_bits: int) -> np.ndarray:
-    """For each index of `n_bits`, the number whose bits are its parities under the masks, the first highest."""
-    indices = np.arange(1 << n_bits if n_bits else 0)
+def _observable(frame: Frame, paulis: str, wires: Sequence[int], is_complex: bool) -> tuple[int, int, int]:
+    """Y is iXZ. In a real state, a product with an odd number of Y has the expectation zero."""
+    n_y = paulis.count("Y")
+    flip, sign = masks(frame, paulis, wires, is_complex and n_y % 2 == 1)
+    return flip, sign, (-1) ** (n_y // 2) if is_complex or n_y % 2 == 0 else 0
+
+
+def _read_out(signs: Sequence[int], indices: np.ndarray) -> np.ndarray:
+    """For each index, the number whose bits are its parities under the masks, the first lowest."""
     numbers = np.zeros_like(indices)
-    for mask in masks:
-        numbers = numbers << 1 | np.bitwise_count(indices & mask) & 1
+    for sign in reversed(signs):
+        numbers = numbers << 1 | np.bitwise_count(indices & sign) & 1
     return numbers
 
 
-def _segments(flips: list[int], start: int, n_bits: int, size: int) -> tuple[list[int], list[list[int]]]:
-    """Runs of flips that span at most `size` dimensions: their bounds, and a basis of that size for each."""
+def _segments(steps: Sequence[_Step], start: int, n_bits: int, size: int) -> tuple[list[int], list[list[int]]]:
+    """Runs of steps whose flips span at most `size` dimensions: their bounds, and a basis of that size for each."""
     bounds, bases = [start], []
-    while bounds[-1] < len(flips):
+    while bounds[-1] < len(steps):
         basis: list[int] = []
         stop = bounds[-1]
-        while stop < len(flips) and len(larger := _extended(basis, flips[stop])) <= size:
+        while stop < len(steps) and len(larger := reduce(_extended, steps[stop].frame.flips, basis)) <= size:
             basis, stop = larger, stop + 1
         for bit in range(n_bits):
             basis = _extended(basis, 1 << bit) if len(basis) < size else basis
@@ -127,10 +136,3 @@ def _extended(basis: list[int], vector: int) -> list[int]:
     for known in basis:
         vector = min(vector, vector ^ known)
     return sorted([*basis, vector], reverse=True) if vector else basis
-
-
-def _span(basis: list[int]) -> list[int]:
-    members = [0]
-    for vector in reversed(basis):
-        members += [member ^ vector for member in members]
-    return members
