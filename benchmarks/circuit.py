@@ -6,11 +6,11 @@ from typing import Any
 from benchmarks.timing import Work, medians, report, start
 
 
-def torch_pass(layer: Any, n_inputs: int, device: str) -> Work:
+def torch_pass(layer: Any, n_inputs: int, device: str, n_rows: int = 32) -> Work:
     """Gradients of the outputs' sum in the inputs and the weights."""
     import torch
 
-    inputs = torch.randn(32, n_inputs, device=device, requires_grad=True)
+    inputs = torch.randn(n_rows, n_inputs, device=device, requires_grad=True)
     leaves = [inputs, *layer.to(device).parameters()]
     ones = torch.ones_like(layer(inputs))
     return lambda: torch.autograd.grad(layer(inputs), leaves, ones)

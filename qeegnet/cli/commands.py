@@ -220,11 +220,12 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
         from qeegnet.quantum.drawing import as_text
         from qeegnet.runs.settings import resolve_settings, run_request
         from qeegnet.settings.yaml_files import to_yaml
-        from qeegnet.workflows import circuit
+        from qeegnet.workflows import circuit, cost
 
     from_checkpoint = len(words) == 1 and (os.path.isfile(words[0]) or "=" not in words[0])
     if options.output:
         circuit.require_drawing_ending(Path(options.output))
+    settings = None
     if from_checkpoint:
         model, circuits = circuit.stored_circuits(Path(words[0]), options.allow_code)
     else:
@@ -249,6 +250,10 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
             f"\n{counted(len(built.gates), 'gate')} ({counts}), depth {built.depth()}, {found.encoding.n_weights} "
             "trainable angles"
         )
+        if (running := circuit.running(model, name)).backend.startswith("ibm:"):
+            with waiting(f"Transpiling for {running.backend}"):
+                line = cost.transpiled(found, running)
+            say(line)
         if files:
             with waiting(f"Writing {files[name]}"):
                 circuit.save_drawing(found, files[name])
@@ -258,6 +263,10 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
                 at_random = circuit.analyse(model, found)
                 trained = None if weights is None else circuit.analyse_trained(Path(words[0]), name, found, weights)
             show.analysis(at_random, trained)
+    if settings and any(circuit.running(model, name).backend.startswith("ibm:") for name in circuits):
+        if settings.data == type(settings)().data:
+            return say("Add your data's settings to see the circuits and shots that a fit or a prediction would send.")
+        say(" ".join(cost.sent_by(settings)))
 
 
 def doctor_command(options: Namespace, words: list[str]) -> None:

@@ -262,7 +262,8 @@ def _add_information(commands: argparse._SubParsersAction) -> None:
         "circuit",
         "[CHECKPOINT] [--output FILE] [--analyse] [SETTING ...]",
         "draw a model's quantum circuits",
-        "Draw the circuits of a trained model, or those that the settings describe.",
+        """Draw the circuits of a trained model, or those that the settings describe.
+        With an IBM back end, also say what they would cost there.""",
         [_CHECKPOINT, _SETTING],
         ["model.head.n_qubits=6 --analyse", "best.ckpt --output circuit.svg"],
     )

@@ -12,6 +12,7 @@ Table = dict[str, np.ndarray]
 """Columns with a row per trial: subject, session, run, file, trial, onset, cue, label ("" if unknown), rejected.
 
 Trials to train on also have the hashes `digest` and `source`, and their `span` in microvolts from peak to peak.
+`digest_columns` describes those hashes, and `opening` and `closing`.
 """
 
 RECORDING = ("subject", "session", "run", "file")  # the columns that together name one

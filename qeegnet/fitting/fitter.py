@@ -100,6 +100,10 @@ class Fitter(ABC):
         """The most circuits that fitting and scoring this fold send to remote devices."""
 
     @abstractmethod
+    def bill_per_trial(self) -> Bill:
+        """What predicting one trial sends."""
+
+    @abstractmethod
     def summary(self) -> str:
         """A few words on the model, for the terminal."""
 

@@ -132,6 +132,9 @@ class NetworkFitter(Fitter):
     def bill(self, fold: FoldData) -> remote.Bill:
         return sum(map(remote.times, self._bills, self._n_passes(fold)), remote.Bill())
 
+    def bill_per_trial(self) -> remote.Bill:
+        return self._bills[1]
+
     def seconds(self, fold: FoldData) -> float:
         per_trial = 4e-5 + 7e-9 * self.shape.n_chans * self.shape.n_times + 1.25e-8 * self._amplitudes
         if self.needs_threads or self.backends - {"auto"}:  # it does not run on our kernels

@@ -89,6 +89,9 @@ class PipelineFitter(Fitter):
         most_samples = self.shape.n_outputs * len(self.features)  # after SMOTE
         return self.layer.bill(0, most_circuits(self.layer, self.settings.model.vqc, most_samples) + len(self.features))
 
+    def bill_per_trial(self) -> Bill:
+        return self.layer.bill(0, 1) if self.layer else Bill()
+
     def summary(self) -> str:
         return PipelineModel(self.settings.model).parts()
 

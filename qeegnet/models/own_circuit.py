@@ -1,7 +1,8 @@
 """The circuit that `model.head.code` names, loaded once."""
 
 import logging
-from functools import lru_cache
+from functools import lru_cache, partial
+from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
@@ -38,10 +39,15 @@ def own_circuit(reference: str, settings: CircuitSettings) -> "Description | Loa
 
     sizes = settings.n_qubits, settings.n_layers, settings.readout
     kept = _kept(reference, Code.named(reference).digest, sizes)
-    if not kept or kept["code"] != code or kept["surroundings"].have_changed():
-        loaded = load_circuit(code, settings, _name(reference))
-        kept.update(code=code, loaded=loaded, surroundings=Surroundings(code, loaded.source.function))
-        _announce(loaded)
+    if kept.get("code") != code or kept["surroundings"].have_changed() or kept["may_change_unseen"]:
+        loaded, before = load_circuit(code, settings, _name(reference)), kept.get("loaded")
+        surroundings = Surroundings(loaded.source.function, *[code] * isinstance(code, partial | FunctionType))
+        is_traced = loaded.description and not loaded.source.second_opinion  # from the user's own PennyLane function
+        if kept.get("code") != code or before is None or before.description != loaded.description:
+            _announce(loaded)
+        kept.update(
+            code=code, loaded=loaded, surroundings=surroundings, may_change_unseen=is_traced and surroundings.doubt
+        )
     return kept["loaded"]
 
 

@@ -14,6 +14,7 @@ from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.importing.compiler import apart
 from qeegnet.quantum.importing.kinds import source_of
 from qeegnet.quantum.importing.loading import Loaded, load
+from qeegnet.quantum.importing.source import NotCompilable, require_exact
 from qeegnet.quantum.layer import CircuitLayer
 from qeegnet.quantum.torch_layer import Memory, TorchLayer, arranged
 
@@ -34,7 +35,7 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
     """What a TorchLayer becomes in place. It keeps its parameters, their names, its hooks and its outputs' shapes.
 
     A TorchLayer does not say how many inputs it takes. So the QNode is read at the first call, and again whenever the
-    width or the variables that it reads have changed.
+    width or the variables that it reads have changed. Where we cannot know that, its tape is built at every call.
     """
 
     qnode: Any
@@ -45,10 +46,16 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
         layer.__class__ = cls
         layer._begin(CircuitSettings())
         layer._memory, layer._reading, layer._lacks_entanglement = Memory(), None, False
+        if "_registered" not in vars(layer):
+            layer._registered = dict(layer.qnode_weights)
 
     @property
     def weight_names(self) -> list[str]:
         return list(self.qnode_weights)
+
+    def all_weights(self) -> Tensor:
+        weights = list(self._weights().values())
+        return weights[0] if len(weights) == 1 else torch.cat([*map(torch.flatten, weights)] or [torch.empty(0)])
 
     @property
     def is_read(self) -> bool:
@@ -60,11 +67,9 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
 
     def read(self, width: int | None = None, device: torch.device | None = None) -> _Reading:
         """With no `width`, it takes one that fills the circuit's embedding."""
-        if (version := self._memory.version_for(self.qnode)) is None:  # it is no longer worth compiling
-            is_current = self._reading and self._reading.loaded and self.engine is None and self.n_inputs == width
-            reading = self._reading if is_current and self._reading else self._load(width, may_compile=False)
-        else:
-            reading = version.ready.get((width,)) or version.ready.setdefault((width,), self._load(width))
+        return self._use(self._load(width), device)
+
+    def _use(self, reading: _Reading, device: torch.device | None) -> _Reading:
         if reading is not self._reading:
             if loaded := reading.loaded:
                 apart(lambda: self._take_reading(loaded, device or self.all_weights().device))
@@ -73,7 +78,7 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
             self._reading = reading
         return reading
 
-    def _load(self, width: int | None, may_compile: bool = True) -> _Reading:
+    def _load(self, width: int | None) -> _Reading:
         source = source_of(self, self.settings)
         source = replace(source, n_inputs=width)
         try:
@@ -87,8 +92,6 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
         tape, returned = apart(lambda: source.tape(rows.repeat(3, 1) if loaded.call.batched else rows, weights))
         if not all(isinstance(measurement, _AS_COLUMNS) for measurement in tape.measurements):
             return _Reading(None, obstacle="it returns states or samples. Return expectations or probabilities")
-        if not may_compile:
-            loaded = loaded._replace(description=None, obstacle="variables that it reads keep changing")
         is_scalar = isinstance(returned, _AS_COLUMNS[:2])
         return _Reading(loaded, None if is_scalar else (1,) * len(returned) if isinstance(returned, tuple) else [])
 
@@ -108,21 +111,47 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
         return super().in_its_place(_Arranged(module, self._reading.layout, self.name))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        reading = self._read_for(inputs)
+        weights, settings = self._weights(), self.training_settings if self.training else self.settings
+        reading, is_current = self._read_for(inputs, weights)
         if reading.loaded is None:
-            return self._on_pennylane(inputs, {name: self._weight(name) for name in self.qnode_weights})
-        run = self.stand_in or self.runner
-        settings = self.training_settings if self.training else self.settings
-        outputs = in_full_precision(run, self._rows(inputs), self.all_weights().to(inputs), settings)
+            return self._retaped(inputs, weights, settings=settings, entangled=not self._lacks_entanglement)
+        is_described = self.engine is not None and is_current
+        runs_as_written = self.engine is None and (self.rewrites or not _is_exact(self.qnode))
+        if not (self.stand_in or is_described or runs_as_written):
+            return self._retaped(inputs, weights, settings=settings, entangled=not self._lacks_entanglement)
+        self._memory.mode = "pennylane" if self.engine is None else "compiled"
+        outputs = in_full_precision(
+            self.stand_in or self.runner, self._rows(inputs), self.all_weights().to(inputs), settings
+        )
         return arranged(outputs, reading.layout, inputs)
 
-    def _read_for(self, inputs: Tensor) -> _Reading:
+    def _read_for(self, inputs: Tensor, weights: dict[str, Tensor]) -> tuple[_Reading, bool]:
+        """Also whether we know that it still describes the QNode."""
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(AdoptedLayer._read_for)(self, inputs)
+            return torch.compiler.disable(AdoptedLayer._read_for)(self, inputs, weights)
         if not (inputs.ndim and inputs.is_floating_point()):
             self._reading = _Reading(None, obstacle="its inputs are no vectors of real numbers")
-            return self._reading
-        return self.read(int(inputs.shape[-1]), inputs.device)
+            return self._reading, False
+        width, memory = int(inputs.shape[-1]), self._memory
+        try:
+            memory.reason = None
+            return self._use(self._known(inputs, weights, lambda _: self._load(width)), inputs.device), True
+        except NotCompilable as obstacle:
+            memory.reason, node = str(obstacle), self.qnode
+        state = width, node, node.func, node.device, node.shots
+        if self._reading is None or vars(self).get("_read_in") != state:
+            vars(self)["_read_in"] = state
+            self.read(width, inputs.device)
+        assert self._reading is not None
+        return self._reading, False
+
+
+def _is_exact(node: Any) -> bool:
+    try:
+        require_exact(node)
+    except NotCompilable:
+        return False
+    return True
 
 
 class _Arranged(nn.Module):

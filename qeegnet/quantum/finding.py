@@ -196,7 +196,7 @@ def _noticing(network: nn.Module) -> Iterator[list[str]]:
         stack.enter_context(register_module_forward_pre_hook(of_module))
         if qml := sys.modules.get("pennylane"):
             stack.enter_context(
-                watching(qml.QNode, "__call__", lambda node: found.append(_BARE.format(name_of(node.func))))
+                watching(qml.QNode, "construct", lambda node: found.append(_BARE.format(name_of(node.func))))
             )
             stack.enter_context(watching(qml.tape.QuantumScript, "__init__", tapes.append))
         yield found

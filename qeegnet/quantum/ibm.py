@@ -89,16 +89,22 @@ class IBMDevice(qml.devices.Device):
         """The job, and the tapes' numbers in its order. Those with the same gates share a circuit."""
         alike: dict[Any, dict[int, list[float]]] = defaultdict(dict)
         for number, tape in enumerate(tapes):
-            gates = [gate for gate in tape.operations if gate.name in _GATES]
-            angles = [float(angle) for gate in gates for angle in gate.data]
-            alike[tuple((gate.name, tuple(self.wires.indices(gate.wires)), gate.num_params) for gate in gates)][
-                number
-            ] = angles
+            angles = [float(angle) for gate in tape.operations if gate.name in _GATES for angle in gate.data]
+            alike[self._gates_of(tape)][number] = angles
         blocks = [(self._circuit(gates), np.array(list(angles.values()))) for gates, angles in alike.items()]
         sampler = SamplerV2(self.backend)
         if isinstance(self.backend, AerSimulator) and self.seed is not None:
             sampler.options.simulator.seed_simulator = self.seed
         return sampler.run(blocks, shots=shots), [number for angles in alike.values() for number in angles]
+
+    def transpiled(self, tape: Any) -> list[QuantumCircuit]:
+        """What the machine would run for a tape. Nothing is sent."""
+        tapes, _ = self.preprocess_transforms()([tape])
+        return [self._circuit(self._gates_of(one)) for one in tapes]
+
+    def _gates_of(self, tape: Any) -> tuple[tuple[str, tuple[int, ...], int], ...]:
+        gates = [gate for gate in tape.operations if gate.name in _GATES]
+        return tuple((gate.name, tuple(self.wires.indices(gate.wires)), gate.num_params) for gate in gates)
 
     def _circuit(self, gates: tuple[tuple[str, tuple[int, ...], int], ...]) -> QuantumCircuit:
         if gates not in self._transpiled:

@@ -39,7 +39,7 @@ class Noisy:
 
     @cached_property
     def _levels(self) -> tuple[np.ndarray, list[int]]:
-        """Plain torch holds only the values that are yet to be used. By level: its parents among those, and the rest."""
+        """Plain torch holds only the values yet to be used. By level: its parents among those, and what stays."""
         sums, last_use = self.sums, np.zeros(self.sums.bounds[-1], np.int64)
         for level, (start, stop) in enumerate(pairwise(sums.bounds)):
             last_use[sums.parents[start:stop]] = level

@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from qeegnet.errors import ForeignError, InputError, RunError, foreign_call
@@ -38,11 +39,23 @@ class _Account(NamedTuple):
 
 
 _account = _Account(Bill(), may_ask=True)
+_fakes_count = ContextVar("fakes_count", default=False)
 
 
 def is_remote(backend: str) -> bool:
     """A device that is not known to be a local simulator counts as remote."""
-    return backend not in OWN_ENGINES and not backend.startswith(_LOCAL)
+    is_counted = _fakes_count.get() and backend.startswith("ibm:")
+    return is_counted or (backend not in OWN_ENGINES and not backend.startswith(_LOCAL))
+
+
+@contextmanager
+def counting_fakes() -> Iterator[None]:
+    """Within this block, IBM's fake devices have the bills of real ones."""
+    token = _fakes_count.set(True)
+    try:
+        yield
+    finally:
+        _fakes_count.reset(token)
 
 
 def executions(settings: CircuitSettings, n_angles: int, training: bool) -> int:

@@ -1,6 +1,6 @@
 """PennyLane's TorchLayer, on our engines."""
 
-import warnings
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from qeegnet.precision import in_full_precision
-from qeegnet.quantum.engine import Engine
-from qeegnet.quantum.family import CircuitSettings
-from qeegnet.quantum.importing.compiler import Compiled, apart, compile_source
+from qeegnet.quantum.engine import EXACT, Engine
+from qeegnet.quantum.importing.compiler import Compiled, apart, compile_source, standard
+from qeegnet.quantum.importing.retaping import Mode, Retaper, require_engine
 from qeegnet.quantum.importing.source import NotCompilable, flattened, layer_source
+from qeegnet.quantum.importing.structure import Structure
 from qeegnet.quantum.importing.surroundings import Surroundings
 
-_EXACT = CircuitSettings()
 _MOST_COMPILATIONS = 8
 
 
@@ -25,40 +25,42 @@ class _Ready(NamedTuple):
 
 
 class _Version(NamedTuple):
-    """What has been compiled for one state of the QNode and of the variables that it reads."""
+    """What has been compiled for one state of the variables that a function reads."""
 
-    qnode: tuple[Any, ...]
+    function: Any
     surroundings: Surroundings
-    ready: dict[tuple[Any, ...], Any]  # by the kind of input; None for PennyLane
+    ready: dict[tuple[Any, ...], Any]  # by the kind of input; or why there is nothing
 
 
-class Memory:
-    """Earlier versions are kept, as training and evaluation take turns. A copy of the layer starts with none."""
+class Memory(Retaper):
+    """Earlier versions are kept too, as training and evaluation take turns."""
 
     def __init__(self) -> None:
+        super().__init__()
         self.versions: list[_Version] = []
-        self.has_noted = False
+        self.doubt: tuple[Any, str] | None = None  # a function that is not worth another look, and why
 
-    def version_for(self, node: Any) -> _Version | None:
-        """None once there have been too many."""
-        state = node, node.func, node.device, node.shots, node.diff_method, len(node.compile_pipeline)
+    def version_for(self, function: Any) -> _Version:
+        """Raises NotCompilable unless we know all that it reads."""
+        if self.doubt and self.doubt[0] == function:
+            raise NotCompilable(self.doubt[1])
         for version in reversed(self.versions):
-            if version.qnode == state and not version.surroundings.have_changed():
+            if version.function == function and not version.surroundings.have_changed():
                 return version
-        if len(self.versions) == _MOST_COMPILATIONS:
-            return None
-        self.versions.append(_Version(state, Surroundings(node.func), {}))
+        surroundings = Surroundings(function)
+        if surroundings.doubt or len(self.versions) == _MOST_COMPILATIONS:
+            self.doubt = function, surroundings.doubt or "variables that it reads keep changing"
+            raise NotCompilable(self.doubt[1])
+        self.versions.append(_Version(function, surroundings, {}))
         return self.versions[-1]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Memory, ()
 
-
-class TorchLayer(qml.qnn.TorchLayer):
+class TorchLayer(qml.qnn.torch.TorchLayer):
     """A drop-in for `pennylane.qnn.TorchLayer`, with the same parameters, state dict and outputs.
 
-    On its first call it compiles the QNode for our engines, and checks the result against PennyLane. What cannot be
-    compiled runs on PennyLane as written, and one warning says why.
+    Its QNode is compiled for our engines, and checked against PennyLane. That is reused only where we know that nothing
+    has changed. Otherwise the tape is built at every call, as by `accelerate`. What cannot be compiled even so runs on
+    PennyLane as written, and one warning says why.
 
     Parameters
     ----------
@@ -68,6 +70,13 @@ class TorchLayer(qml.qnn.TorchLayer):
         The shape of each weight.
     init_method : callable or dict, optional
         A function of `torch.nn.init`, or for each weight a function or a tensor. By default, uniform in [0, 2 pi).
+
+    Attributes
+    ----------
+    mode : {"compiled", "retaped", "pennylane"} or None
+        How the last call ran.
+    reason : str or None
+        Why it did not run in a faster mode.
 
     Examples
     --------
@@ -87,53 +96,104 @@ class TorchLayer(qml.qnn.TorchLayer):
         init_method: Callable[..., Any] | Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(qnode, weight_shapes, init_method)
-        self._memory = Memory()
+        self._memory, self._registered = Memory(), dict(self.qnode_weights)
+
+    @property
+    def mode(self) -> Mode | None:
+        return self._memory.mode
+
+    @property
+    def reason(self) -> str | None:
+        return self._memory.reason
 
     def forward(self, inputs: Tensor) -> Tensor:
-        # PennyLane's own table of them goes stale when a parameter is replaced.
-        weights = {name: self._weight(name) for name in self.qnode_weights}
-        ready = self._ready(inputs)
-        if ready is None or (ready.compiled.needs_unit_rows and not _are_unit_rows(inputs)):
-            return self._on_pennylane(inputs, weights)
-
+        weights = self._weights()
+        if (ready := self._ready(inputs, weights)) is None:
+            return self._retaped(inputs, weights)
         tensors = [
             weight if weight.device == inputs.device else weight.to(inputs.device) for weight in weights.values()
         ]
         row = tensors[0] if len(tensors) == 1 else torch.cat([inputs.new_empty(0), *map(torch.flatten, tensors)])
         rows = inputs if inputs.ndim == 2 else inputs.reshape(-1, inputs.shape[-1])
-        outputs = in_full_precision(ready.engine, rows, row, _EXACT)
+        outputs = in_full_precision(ready.engine.forward, rows, row, EXACT)
         return arranged(outputs, ready.compiled.layout, inputs)
 
-    def _weight(self, name: str) -> Tensor:
-        weight = self._parameters.get(name)
-        return getattr(self, name) if weight is None else weight  # a parametrised one is computed
+    def _weights(self) -> dict[str, Tensor]:
+        """PennyLane's table goes stale when a parameter is replaced, so it counts only where it was assigned to."""
+        weights = dict(self.qnode_weights)
+        for name, registered in vars(self).get("_registered", self.qnode_weights).items():
+            if weights.get(name) is registered:
+                weight = self._parameters.get(name)
+                weights[name] = getattr(self, name) if weight is None else weight  # a parametrised one is computed
+        return weights
 
-    def _on_pennylane(self, inputs: Tensor, weights: dict[str, Tensor]) -> Tensor:
-        kept, self.qnode_weights = self.qnode_weights, weights  # type: ignore[has-type]
-        try:
-            return super().forward(inputs)
-        finally:
-            self.qnode_weights = kept
-
-    def _ready(self, inputs: Tensor) -> _Ready | None:
+    def _retaped(self, inputs: Tensor, weights: dict[str, Tensor], **options: Any) -> Tensor:
+        """PennyLane's own `forward`, with our way to call the QNode."""
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(TorchLayer._ready)(self, inputs)
-        if (version := self._memory.version_for(self.qnode)) is None:
-            self._note("variables that it reads keep changing")
-            return None
-        kind = inputs.shape[-1:], inputs.ndim > 1, inputs.dtype, inputs.device
-        if kind not in version.ready:
-            try:
-                version.ready[kind] = self._compile(inputs)
-            except NotCompilable as obstacle:
-                version.ready[kind] = None
-                self._note(str(obstacle))
-        return version.ready[kind]
+            return torch.compiler.disable(TorchLayer._retaped)(self, inputs, weights, **options)
+        memory, node, doubt = self._memory, self.qnode, self._memory.reason
+        view = object.__new__(qml.qnn.torch.TorchLayer)
+        vars(view).update(
+            qnode=lambda **keywords: memory.call(node, (), keywords, **options),
+            qnode_weights=weights,
+            _input_arg=self.input_arg,
+        )
+        outputs = view.forward(inputs)
+        memory.reason = memory.reason or doubt
+        return outputs
 
-    def _note(self, obstacle: str) -> None:
-        if not self._memory.has_noted:
-            self._memory.has_noted = True
-            warnings.warn(f"{self!r} runs on PennyLane, which is slower, because {obstacle}.", stacklevel=6)
+    def _ready(self, inputs: Tensor, weights: dict[str, Tensor]) -> _Ready | None:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(TorchLayer._ready)(self, inputs, weights)
+        memory = self._memory
+        try:
+            ready = self._known(inputs, weights, self._compile)
+            if ready.compiled.needs_unit_rows and not _are_unit_rows(inputs):
+                raise NotCompilable("its inputs are not of unit length")
+        except NotCompilable as obstacle:
+            memory.reason = str(obstacle)
+            return None
+        memory.mode, memory.reason = "compiled", None
+        return ready
+
+    def _known(self, inputs: Tensor, weights: dict[str, Tensor], make: Callable[[Tensor], Any]) -> Any:
+        """What `make` gave for such inputs, if it still holds. Raises NotCompilable."""
+        node = self.qnode
+        require_engine(node)
+        ready = self._memory.version_for(node.func).ready
+        kind = inputs.ndim > 1, inputs.dtype, inputs.device, node.device, *(weight.shape for weight in weights.values())
+        if (found := ready.get(call := (tuple(map(int, inputs.shape)), kind))) is None:
+            general = call[0][-1:], kind, None
+            found = ready[general] = ready.get(general) or _outcome(make, inputs)
+            if not isinstance(found, str):
+                found = _outcome(self._require_same_gates, inputs) or found
+            ready[call] = found
+        if isinstance(found, str):
+            raise NotCompilable(found)
+        return found
+
+    def _require_same_gates(self, inputs: Tensor) -> None:
+        """The compiler has seen batches of two to four rows, and this may be another."""
+        source, (*batch, width) = layer_source(self), map(int, inputs.shape)
+        n_rows, dtype = math.prod(batch), torch.float64 if inputs.dtype == torch.float64 else torch.float32
+        if n_rows in (0, n_traced := 3 if width == 2 else 2) or not batch:
+            return
+
+        def first_row(n_rows: int) -> tuple[Any, Tensor]:
+            row = torch.nn.functional.normalize(torch.linspace(0.1, 0.9, width, dtype=dtype), dim=0)
+            weights = torch.linspace(0.1, 0.9, source.n_weights, dtype=dtype)
+            tape, _ = source.tape(row.repeat(n_rows, 1), weights)
+            tape = standard(tape, source.wires)
+            structure = Structure([*tape.operations, *tape.measurements])
+            own, shared = structure.values(torch.float32, torch.device("cpu"))
+            return structure.key, torch.cat([torch.empty(0), *(values[0] for values in own), *shared])
+
+        try:
+            (key, values), (traced, expected) = apart(lambda: [first_row(n_rows), first_row(n_traced)])
+        except Exception as error:
+            raise NotCompilable(f"we cannot tell whether a batch of {n_rows} has the same gates") from error
+        if key != traced or not torch.allclose(values, expected, atol=1e-5, equal_nan=True):
+            raise NotCompilable("its gates depend on the size of the batch")
 
     def _compile(self, inputs: Tensor) -> _Ready:
         if not (inputs.ndim and inputs.shape[-1] and inputs.is_floating_point()):
@@ -143,6 +203,13 @@ class TorchLayer(qml.qnn.TorchLayer):
             raise NotCompilable("its measurements cannot be stacked")
         dtype = torch.float64 if inputs.dtype == torch.float64 else torch.float32
         return _Ready(apart(lambda: Engine(compiled.description, dtype).to(device)), compiled)
+
+
+def _outcome(work: Callable[[Tensor], Any], inputs: Tensor) -> Any:
+    try:
+        return work(inputs)
+    except NotCompilable as obstacle:
+        return str(obstacle)
 
 
 def _are_unit_rows(inputs: Tensor) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qeegnet.data.ids import natural_order
+from qeegnet.data.splitting.confounds import marked
 from qeegnet.data.splitting.kinship import Kinship, join
 from qeegnet.data.trials import RECORDING, group_ids
 from qeegnet.errors import listing
@@ -148,8 +149,14 @@ class Run:
 
     @cached_property
     def columns(self) -> Columns:
+        """Where the file predicts the label, each of a person's files counts as a person, if all have every class."""
         table = self.predictions
-        return Columns(self.probabilities(), table["target"].to_numpy(int), pd.factorize(table["subject"])[0])
+        people = pd.factorize(table["subject"])[0]
+        if "the file" in marked(self.results["data"]["confounds"]):
+            files = table.groupby(["subject", "session", "file"], sort=False)
+            is_mixed = files["target"].transform("nunique") == table["target"].nunique()
+            people = np.where(is_mixed.groupby(people).transform("all"), people.max() + 1 + files.ngroup(), people)
+        return Columns(self.probabilities(), table["target"].to_numpy(int), people)
 
     @cached_property
     def trial_ids(self) -> np.ndarray:

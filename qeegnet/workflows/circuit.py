@@ -78,6 +78,12 @@ def _drawable(model: ModelSettings, circuits: Circuits) -> Circuits:
     return {name: circuit for name, circuit in circuits.items() if name not in lost}
 
 
+def running(model: ModelSettings, name: str) -> CircuitSettings:
+    """How the settings run a circuit."""
+    own = model.head.circuit_settings() if name in (HEAD_CIRCUIT, "classifier") else CircuitSettings()
+    return own.with_changes(**model.circuits.running())
+
+
 def require_drawing_ending(path: Path) -> None:
     if path.suffix not in (".svg", ".png", ".pdf"):
         raise InputError(f"--output: {path} must end in .svg, .png or .pdf.")

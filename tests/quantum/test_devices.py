@@ -1,3 +1,4 @@
+import re
 import sys
 from collections import Counter
 from unittest.mock import Mock
@@ -35,6 +36,8 @@ def run(layer, inputs):
         ("lightning.qubit", "auto"),
         ("default.mixed", "backprop"),
         ("auto", "backprop"),
+        ("auto", "parameter_shift"),
+        ("torch", "parameter_shift"),
     ],
 )
 def test_every_exact_method_gives_the_same_gradients(backend, gradient, circuit):
@@ -196,3 +199,12 @@ def test_ctrl_c_cancels_ibms_queued_jobs_and_names_them(monkeypatch, capsys):
     said = capsys.readouterr().err
     assert jobs[0].cancel.called and "Sent the job two" in said
     assert "Cancelled the job one" in said and "two could not be cancelled" in said
+
+
+def test_circuit_says_what_an_ibm_device_would_be_sent(cli, refused):
+    device = ["model.head.shots=100", "model.head.n_qubits=2", "model.head.n_layers=1"]
+    said = " ".join(cli("circuit", *TINY, *device, "model.head.backend=ibm:fake_manila").out.split())
+    asked = refused("train", *TINY, *device, "model.head.backend=ibm:ibm_somewhere")
+    n_circuits = re.search(r"up to ([\d,]+) circuits", asked)[1]
+    assert f"sends up to {n_circuits} circuits and" in said and "one trial sends 16 circuits and 1,600 shots" in said
+    assert "2 two-qubit gates" in said

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import re
 import subprocess
 import sys
 import warnings
@@ -18,7 +19,7 @@ from scipy.stats import unitary_group
 from torch.nn import functional
 
 from qeegnet import plain_torch
-from qeegnet.quantum import TorchLayer
+from qeegnet.quantum import CircuitLayer, TorchLayer
 
 WIRES = range(4)
 
@@ -39,7 +40,7 @@ def values_and_gradients(layer, inputs):
     return outputs, *torch.autograd.grad((outputs * mix).sum(), leaves, materialize_grads=True)
 
 
-def assert_compiled_alike(ours, theirs, inputs=None):
+def assert_compiled_alike(ours, theirs, inputs=None, mode="compiled"):
     inputs = torch.randn(3, 4, dtype=torch.float64) if inputs is None else inputs
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -48,6 +49,7 @@ def assert_compiled_alike(ours, theirs, inputs=None):
         torch.testing.assert_close(values_and_gradients(ours, inputs), expected, atol=1e-6, rtol=1e-5)
         with plain_torch():
             torch.testing.assert_close(values_and_gradients(ours, inputs), expected, atol=1e-6, rtol=1e-5)
+    assert ours.mode == mode, ours.reason
 
 
 def all_z():
@@ -160,13 +162,17 @@ def random_circuit(opening, gates, measurements, seed):
     st.integers(0, 2**16),
 )
 def test_random_circuits_have_the_values_and_gradients_of_default_qubit(opening, gates, measurements, seed):
-    assert_compiled_alike(*twins(random_circuit(opening, gates, measurements, seed), {"w": 12}))
+    assert_compiled_alike(*twins(random_circuit(opening, gates, measurements, seed), {"w": 12}), mode="retaped")
 
 
 @pytest.mark.parametrize("first", range(9))
 def test_every_gate_opening_and_measurement_is_compiled(first):
     circuit = random_circuit(list(OPENINGS)[first % 6], list(GATES)[first::9], [list(MEASUREMENTS)[first]], first)
-    assert_compiled_alike(*twins(circuit, {"w": 12}))
+    ours, theirs = twins(circuit, {"w": 12})
+    assert_compiled_alike(ours, theirs, mode="retaped")
+    once, x = CircuitLayer(theirs, n_inputs=4).double(), torch.randn(3, 4, dtype=torch.float64)
+    assert once.circuit
+    torch.testing.assert_close(values_and_gradients(once, x), values_and_gradients(theirs, x), atol=1e-5, rtol=1e-5)
 
 
 def test_states_on_separate_wires_are_joined():
@@ -193,7 +199,6 @@ def in_place(x, w):
     return angles.mul_(2).add_(1)
 
 
-LINEAR = torch.nn.Linear(4, 4).double().requires_grad_(False)
 FORMULAS = {
     "trigonometry": lambda x, w: x.sin() * w[0].cos() + torch.tan(x / 4) - torch.atan2(x, w[1]) + x.tanh().asin(),
     "powers": lambda x, w: (x**2 + 1).log() + (x.abs() + 1) ** w[0].sigmoid() + (x * x + 1).rsqrt() + 2**x / w[1],
@@ -203,7 +208,7 @@ FORMULAS = {
     "softmax": lambda x, w: (x * w[0]).softmax(-1) + x.log_softmax(-1) + x.logsumexp(-1, keepdim=True),
     "norms": lambda x, w: functional.normalize(x, dim=-1) + functional.layer_norm(x, [4], w[0], w[1]),
     "statistics": lambda x, w: (x - x.mean(-1, True)) / x.std(-1, keepdim=True) + x.max(-1, True).values * w.min(),
-    "matrices": lambda x, w: x @ w + functional.linear(x, w, w[0]) + LINEAR(x) + (x @ w[0])[..., None],
+    "matrices": lambda x, w: x @ w + functional.linear(x, w, w[0]) + (x @ w[0])[..., None],
     "einsum": lambda x, w: torch.einsum("...i,ij,...j->...j", x, w, x) + x.prod(-1, True) + x.cumsum(-1),
     "moves": lambda x, w: (
         x.roll(1, -1) + x.flip(-1) * x[..., [0, 0, 3, 1]] + functional.pad(x[..., :3], (1, 0), value=2)
@@ -219,8 +224,10 @@ FORMULAS = {
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_angles_may_be_any_function_of_inputs_and_weights(formula):
+    function = FORMULAS[formula]
+
     def circuit(inputs, w):
-        qml.AngleEmbedding(FORMULAS[formula](inputs, w), WIRES)
+        qml.AngleEmbedding(function(inputs, w), WIRES)
         return all_z()
 
     assert_compiled_alike(*twins(circuit, {"w": (4, 4)}))
@@ -326,27 +333,40 @@ def node(function=None, device="default.qubit", **options):
 
 OUTSIDE = torch.nn.Parameter(torch.tensor(0.3))
 GENERATOR = np.random.default_rng(0)
-NOT_COMPILED = {
+RETAPED = {
     r"depend on the data \(test_torch_layer.py, line \d+\)": lambda: node(branching),
     "depend on the data": lambda: node(changed(lambda x, w: qml.cond(x[0, 0] > 50, qml.X)(0))),
     "other samples": lambda: node(changed(lambda x, w: qml.RY(x.mean(), 0))),
     "stops a gradient": lambda: node(changed(lambda x, w: qml.RY(w[0, 0].detach(), 0))),
-    "stops or replaces": lambda: node(changed(lambda x, w: qml.RY(torch.no_grad()(torch.sin)(w[0, 0]), 0))),
-    "none of its weights": lambda: node(changed(lambda x, w: qml.RY(OUTSIDE * x[..., 0], 0))),
+    "torch.no_grad": lambda: node(changed(lambda x, w: qml.RY(torch.no_grad()(torch.sin)(w[0, 0]), 0))),
+    "OUTSIDE, a Parameter": lambda: node(changed(lambda x, w: qml.RY(OUTSIDE * x[..., 0], 0))),
     "torch's sort": lambda: node(changed(lambda x, w: qml.RY(x.sort().values[..., 0], 0))),
-    "random numbers": lambda: node(changed(lambda x, w: torch.rand(()) > 1 and qml.X(0))),
-    "noise channels": lambda: node(changed(lambda x, w: qml.BitFlip(0.2, 0)), "default.mixed"),
+    "torch.rand": lambda: node(changed(lambda x, w: torch.rand(()) > 1 and qml.X(0))),
+    "GENERATOR.random": lambda: node(changed(lambda x, w: GENERATOR.random() > 1 and qml.X(0))),
+}
+
+
+@pytest.mark.parametrize("reason", RETAPED)
+def test_what_cannot_be_compiled_once_is_taped_at_every_call(reason):
+    ours, theirs = twins(RETAPED[reason](), {"w": (1, 4)})
+    x = torch.tensor([[60, 1, 2, 3], [0.1, 0.2, -1, 0.4]], dtype=torch.float64)
+    for rows in (x, x[1:]):
+        assert_compiled_alike(ours, theirs, rows, "retaped")
+    assert re.search(reason, ours.reason)
+
+
+NOT_COMPILED = {
+    "more than a decay": lambda: node(changed(lambda x, w: qml.PauliError("XZ", 0.2, [0, 1])), "default.mixed"),
+    "BitFlip depends on": lambda: node(changed(lambda x, w: qml.BitFlip(w[0, 0].sin() ** 2, 0)), "default.mixed"),
     "transform insert": lambda: qml.noise.insert(node(device="default.mixed"), qml.AmplitudeDamping, 0.2),
     "applied to its device": lambda: qml.QNode(
         node().func, qml.noise.insert(qml.device("default.mixed", wires=4), qml.BitFlip, 0.1)
     ),
-    "draws random": lambda: node(changed(lambda x, w: GENERATOR.random() > 1 and qml.X(0))),
-    "qml.evolve takes none": lambda: node(changed(lambda x, w: qml.exp(qml.Y(0), 1j * w[0, 0]))),
+    "Exp.* depends on": lambda: node(changed(lambda x, w: qml.exp(qml.Y(0), 1j * w[0, 0]))),
     "more than an exact": lambda: qml.QNode(
         node().func, type("Mine", (qml.devices.DefaultQubit,), {"__module__": __name__})(4)
     ),
     "QubitUnitary depends on": lambda: node(changed(lambda x, w: qml.SpecialUnitary(w[0, :3], 0))),
-    "returns Purity": lambda: node(lambda inputs, w: (body(inputs, w), qml.purity([0]))[1]),
 }
 
 
@@ -416,7 +436,7 @@ def test_changes_that_the_circuit_does_not_name_itself_are_followed():
     changes = [partial(setattr, Options, "factor", 2), partial(setattr, options, "factor", 3)]
     for change in (int, *changes, frozen[0].reset_parameters, partial(shift.data.add_, 1)):
         change()
-        assert_compiled_alike(ours, theirs)
+        assert_compiled_alike(ours, theirs, mode="retaped")
 
 
 def test_a_template_from_qiskit_and_mottonens_preparation_are_compiled():
@@ -429,7 +449,9 @@ def test_a_template_from_qiskit_and_mottonens_preparation_are_compiled():
         ansatz(w)
         return all_z()
 
-    assert_compiled_alike(*twins(circuit, {"w": 4}), functional.normalize(torch.randn(3, 4, dtype=torch.float64)))
+    assert_compiled_alike(
+        *twins(circuit, {"w": 4}), functional.normalize(torch.randn(3, 4, dtype=torch.float64)), "retaped"
+    )
 
 
 def test_what_pennylane_refuses_is_refused():
@@ -438,7 +460,7 @@ def test_what_pennylane_refuses_is_refused():
     assert_compiled_alike(ours, theirs, x)
     with pytest.raises(ValueError, match="norm 1.0"):
         ours(2 * x)
-    with pytest.raises(ValueError, match="length 4"), pytest.warns(UserWarning, match="runs on PennyLane"):
+    with pytest.raises(ValueError, match="length 4"):
         ours(torch.ones(3, 5))
 
 

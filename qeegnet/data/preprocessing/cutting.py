@@ -148,6 +148,7 @@ def _marked_spans(
         recording.notes.append(
             f"{recording.name} has {held}{'; none is in data.events' if names else ''}. It is cut into windows."
             + ("" if names or not events else " If its events are in another file, name that as data.event_file.")
+            + (" If the markers are the trials' cues, name them in data.events." if names and not events else "")
         )
         return [Span(0, 0, length, label)], trained.n_times / sfreq
     if not (label or trained):

@@ -21,6 +21,8 @@ def trace_of(signal: np.ndarray) -> np.ndarray:
 def digest_columns(trace: np.ndarray, cues: np.ndarray, starts: np.ndarray, n_times: int) -> dict[str, np.ndarray]:
     """For each trial, a hash of its own samples (`digest`), and of the recording or stored trial that it is cut from
     (`source`). `starts` and `n_times` count stored samples. A flat trial, which is a copy of nothing, has the digest 0.
+
+    A stored trial also gets the first and last value of its unfiltered trace, `opening` and `closing`.
     """
     if trace.ndim == 1:
         origins, sources = [trace] * len(starts), [_hash(trace)] * len(starts)
@@ -31,7 +33,8 @@ def digest_columns(trace: np.ndarray, cues: np.ndarray, starts: np.ndarray, n_ti
         source if n_times >= len(origin) else _hash(origin[start : start + n_times])
         for origin, source, start in zip(origins, sources, starts.tolist(), strict=True)
     ]
-    return {"source": np.array(sources, np.int64), "digest": np.array(digests, np.int64)}
+    columns = {"source": np.array(sources, np.int64), "digest": np.array(digests, np.int64)}
+    return columns if trace.ndim == 1 else columns | {"opening": trace[cues, 0], "closing": trace[cues, -1]}
 
 
 def _hash(samples: np.ndarray) -> int:

@@ -243,6 +243,7 @@ def _first_layout(
 def _hashes(trace: np.ndarray | None, cuts: Cuts, rows: np.ndarray, rates: tuple[float, float]) -> Table:
     """For all cuts: of these `rows`, and otherwise 0."""
     columns = {name: np.zeros(len(cuts.cues), np.int64) for name in ("source", "digest")}
+    columns |= {name: np.zeros(len(cuts.cues), np.float32) for name in ("opening", "closing")}
     if trace is not None:
         to_stored = rates[0] / rates[1]
         starts = np.round(cuts.starts[rows] * to_stored).astype(int)

@@ -68,16 +68,21 @@ def stored_order(table: Table, X: Stack, interleaved: bool | None) -> Order:
     if interleaved is not None:
         return Order(np.isnan(table["onset"]) & interleaved)
     is_sorted, recordings = label_runs(table).is_sorted, group_ids(table, *RECORDING)
-    adjoin, drifts = [], []
+    adjoin, unfiltered, drifts = [], [], []
     for recording in np.unique(recordings[is_sorted])[:_MOST_RECORDINGS]:
         rows = np.flatnonzero((recordings == recording) & is_sorted)
         cues = table["cue"][rows]
         borders = np.flatnonzero(np.diff(cues))[:_MOST_TRIALS]
         adjoin.append(_adjoin(X[rows[borders]], X[rows[borders + 1]]))
+        ends, starts = (
+            table.get("closing", np.zeros(len(X)))[rows[borders]],
+            table.get("opening", np.zeros(len(X)))[rows[borders + 1]],
+        )
+        unfiltered.append(abs(ends - starts) < np.median(abs(ends - np.roll(starts, len(starts) // 3 + 1))))
         rows = rows[np.unique(cues, return_index=True)[1]]
         rows = rows[:: len(rows) // _MOST_TRIALS + 1]
         drifts.append(_drift(X[rows], table["label"][rows]))
-    if not drifts or np.concatenate(adjoin).mean() >= _MOST:
+    if not drifts or max(np.concatenate(found).mean() for found in (adjoin, unfiltered)) >= _MOST:
         return Order(np.zeros(len(X), bool))
     within, between = np.sum(drifts, 0) / np.sqrt(len(drifts))
     return Order(is_sorted, bool(within > _DRIFTS and between < _SHARED * within))

@@ -53,6 +53,8 @@ def confounds_text(found: Mapping[str, float]) -> str | None:
         return None
     scores = listing(f"{name} {score:.2f}" for name, score in found.items() if name != "chance")
     text = f"Without the EEG, the label is predicted by {scores} (balanced accuracy; chance is {found['chance']:.2f})."
-    if marked := [name for name, score in found.items() if score >= found["chance"] + _MARKED]:
-        text += f" A model may score by recognising {' or '.join(marked)}."
-    return text
+    return f"{text} A model may score by recognising {' or '.join(marked(found))}." if marked(found) else text
+
+
+def marked(found: Mapping[str, float]) -> list[str]:
+    return [name for name, score in found.items() if score >= found["chance"] + _MARKED]

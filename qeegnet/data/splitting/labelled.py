@@ -16,6 +16,7 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.splitting.audit import audit
 from qeegnet.data.splitting.blocks import Order, stored_order
 from qeegnet.data.splitting.cases import Cases, cases_of
+from qeegnet.data.splitting.confounds import confounds_of, confounds_text, marked
 from qeegnet.data.splitting.folds import MOST_ROWS, Folds, SplitError, split_that_works
 from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.splitting.likeness import with_likeness
@@ -89,6 +90,8 @@ class LabelledTrials:
             folds = Folds(table, split, kinship, most_rows)
         except SplitError as error:
             raise InputError(f"{error} {split_that_works(table, split, kinship)}".strip()) from None
+        if self.cases.of_trial is None and {"the person", "the file"} & {*marked(found := confounds_of(table))}:
+            notes.append(confounds_text(found) or "")
         folds.notes[:0] = notes
         return CheckedFolds(folds, self.audit(folds.drawn.values(), split))
 

@@ -4,7 +4,7 @@
 
 import random
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
@@ -20,7 +20,7 @@ from qeegnet.quantum.description import Description
 from qeegnet.quantum.engine import Engine
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.formulas import Term
-from qeegnet.quantum.importing.source import NotCompilable, Source, flattened
+from qeegnet.quantum.importing.source import NotCompilable, Source, flattened, require_exact
 from qeegnet.quantum.importing.surroundings import Surroundings
 
 T = TypeVar("T")
@@ -87,7 +87,8 @@ def _random_state(surroundings: Surroundings) -> tuple[Any, ...]:
 
 def compile_source(source: Source, n_inputs: int, batched: bool) -> Compiled:
     """`batched` says whether the source takes (batch, n_inputs) or one sample. Raises NotCompilable."""
-    source.require_exact()
+    if source.qnode is not None:
+        require_exact(source.qnode)
     faults = []
     for unit_rows in (False, True):
         for dtype in _TOLERANCES:  # its own constants may be in single precision
@@ -133,19 +134,37 @@ def _follow(source: Source, trial: _Trial, with_gradients: bool) -> Compiled:
         tape, returned = source.tape(rows if trial.batched else rows[0], weights)
         if _random_state(surroundings) != before:
             raise NotCompilable("it draws random numbers")
-        tape = _standard(tape, source)
+        tape = standard(tape, source.wires)
         values = Values(tracer, len(rows) if trial.batched else None)
         reader = TapeReader(values, _wire_order(tape, source), trial.n_inputs, source.weight_shapes)
-        description, widths = reader.describe(source.name, tape)
+        description, widths = reader.describe(source.name, tape, source.may_give_state)
     if tracer.obstacle:
         raise _MayDependOnData(tracer.obstacle)
+    if description.circuit.is_mixed and source.qnode is not None and source.qnode.device.name != "default.mixed":
+        raise NotCompilable(f"its device, {source.qnode.device.name}, has no noise channels")
+    _require_plain_gradients(source, trial, generator)
     _check(description, source, trial, generator)
     return Compiled(description, _layout(returned, iter(widths)), trial.unit_rows)
 
 
-def _standard(tape: Any, source: Source) -> Any:
+def _require_plain_gradients(source: Source, trial: _Trial, generator: torch.Generator) -> None:
+    """An `autograd.Function` may leave the values as they are, and then only its step in the graph shows it."""
+    rows, weights = (values.requires_grad_() for values in trial.draw(source, 2, generator, wide=False))
+    steps, seen = [], set()
+    with suppress(RuntimeError):  # it changes its arguments in place, or takes their values out
+        tape, _ = source.tape((rows if trial.batched else rows[0]).clone(), weights.clone())
+        steps = [getattr(value, "grad_fn", None) for value in tape.get_parameters(trainable_only=False)]
+    while steps:
+        if (step := steps.pop()) is not None and step not in seen:
+            if isinstance(step, torch.autograd.function.BackwardCFunction):
+                raise NotCompilable(f"it has a gradient of its own, {type(step).__name__}")
+            seen.add(step)
+            steps += [earlier for earlier, _ in step.next_functions]
+
+
+def standard(tape: Any, wires: Sequence[Any] | None) -> Any:
     """With controls in the place of measurements on the way, and with the wires of `qml.probs()` named."""
-    everything = source.wires or (sorted(tape.wires) if set(tape.wires) == set(range(len(tape.wires))) else tape.wires)
+    everything = wires or (sorted(tape.wires) if set(tape.wires) == set(range(len(tape.wires))) else tape.wires)
     tape = tape.copy(
         measurements=[
             qml.probs(everything) if isinstance(one, qml.measurements.ProbabilityMP) and not one.wires else one
@@ -177,7 +196,9 @@ def _check(description: Description, source: Source, trial: _Trial, generator: t
     """On other inputs and weights than those that we followed, and in a batch of another size."""
     n_qubits, exact = description.circuit.n_qubits, CircuitSettings(backend="torch")
     try:
-        require_memory(128 * 2.0**n_qubits, f"Simulating {n_qubits} qubits", "")
+        require_memory(
+            128 * 2.0 ** (n_qubits * (1 + description.circuit.is_mixed)), f"Simulating {n_qubits} qubits", ""
+        )
     except InputError:
         raise NotCompilable(f"the state of its {n_qubits} qubits does not fit in memory") from None
     engine, n_compared = Engine(description, torch.float64), 0
@@ -185,10 +206,11 @@ def _check(description: Description, source: Source, trial: _Trial, generator: t
     for wide in (False, True):
         rows, weights = trial.draw(source, n_rows, generator, wide)
         found = engine(rows.double(), weights.double(), exact)
-        expected = outputs_on_default_qubit(source, rows, weights, trial.batched)
+        simulator = "default.mixed" if description.circuit.is_mixed else "default.qubit"
+        expected = _outputs_on(simulator, source, rows, weights, trial.batched).to(found.dtype)
         if source.second_opinion and not wide:
             original = torch.stack([source.second_opinion(row, weights) for row in rows])
-            if not _agree(expected, original, trial.dtype):
+            if not _agree(expected, original.to(expected.dtype), trial.dtype):
                 raise Mistranslated(
                     f"{source.name} gives other outputs once Qiskit has decomposed it into standard gates. "
                     "Write it in those gates, or decompose it yourself."
@@ -207,12 +229,12 @@ def _agree(found: Tensor, expected: Tensor, dtype: torch.dtype) -> bool:
     )
 
 
-def outputs_on_default_qubit(source: Source, rows: Tensor, weights: Tensor, batched: bool) -> Tensor:
+def _outputs_on(simulator: str, source: Source, rows: Tensor, weights: Tensor, batched: bool) -> Tensor:
     tapes = [source.tape(inputs, weights)[0] for inputs in ([rows] if batched else rows)]
     tapes, _ = qml.transforms.convert_to_numpy_parameters(tapes)  # which is quicker, and mixes with any constant
-    results = qml.execute(tapes, qml.device("default.qubit", wires=source.wires, seed=0), None)
+    results = qml.execute(tapes, qml.device(simulator, wires=source.wires, seed=0), None)
     n_rows = len(rows) if batched else 1
-    return torch.cat([as_columns(result, n_rows) for result in results]).double()
+    return torch.cat([as_columns(result, n_rows) for result in results])
 
 
 def as_columns(results: Any, n_rows: int) -> Tensor:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
+import numpy as np
 import pennylane as qml
 from pennylane.ops import op_math
 
@@ -43,8 +44,6 @@ def is_gate(operation: Any) -> bool:
 
 def as_gates(operations: Any) -> Iterator[Any]:
     for operation in operations:
-        if isinstance(operation, qml.operation.Channel):
-            raise NotCompilable(f"it has noise channels ({operation.name})")
         if is_gate(operation) or not operation.has_decomposition:
             yield operation
         else:
@@ -72,6 +71,21 @@ def parts_of(operation: Any, values: Any, controls: Controls = ()) -> Iterator[P
             yield from parts_of(part, values, controls)
 
 
+def channel_of(operation: Any, values: Any) -> tuple[float, ...]:
+    """The numbers of our Channel gate, from its matrix in the Pauli basis."""
+    if not values.is_constant(operation):
+        raise NotCompilable(f"its {operation.name} depends on the inputs or the weights")
+    if len(operation.wires) == 1:
+        kraus = np.array([qml.math.to_numpy(matrix) for matrix in operation.kraus_matrices()], complex)
+        paulis = np.array([np.eye(2), *(kind.compute_matrix() for kind in (qml.X, qml.Y, qml.Z))])
+        matrix = np.einsum("aij,kjl,blm,kim->ab", paulis, kraus, paulis, kraus.conj()).real / 2
+        numbers = *np.diag(matrix)[1:], matrix[3, 0]
+        matrix[3, 0] = 0
+        if np.allclose(matrix, np.diag([1, *numbers[:3]]), atol=1e-6):
+            return tuple(round(float(number), 12) for number in numbers)
+    raise NotCompilable(f"its {operation.name} is more than a decay of one wire along its axes")
+
+
 def _rotations(operation: Any, values: Any) -> list[tuple[Axes, Value]] | None:
     name, wires = operation.name, operation.wires
     if name in _PAULIS:
@@ -96,8 +110,7 @@ def _controlled(axes: Axes, angle: Value, controls: Controls) -> Iterator[Part]:
     for chosen in product((False, True), repeat=len(controls)):
         taken = [control for control, is_taken in zip(controls, chosen, strict=True) if is_taken]
         sign = (-1) ** sum(value for _, value in taken)
-        if taken or axes:
-            yield Part({wire: "Z" for wire, _ in taken} | axes, angle * (sign / 2 ** len(controls)))
+        yield Part({wire: "Z" for wire, _ in taken} | axes, angle * (sign / 2 ** len(controls)))
 
 
 def _decomposition(operation: Any, values: Any) -> list[Any]:

@@ -20,7 +20,7 @@ def source_of(code: Any, settings: CircuitSettings, name: str = "", weight_shape
         from qeegnet.quantum.importing.qiskit_circuits import qiskit_source
 
         source = qiskit_source(code, settings.readout, name)
-    elif isinstance(code, qml.qnn.TorchLayer):
+    elif isinstance(code, qml.qnn.torch.TorchLayer):
         source = layer_source(code)
         weights = [getattr(code, name).detach().cpu().flatten() for name in source.weight_shapes]
         source = replace(source, start=torch.cat([torch.empty(0), *weights]), n_inputs=attribute_of(code, "n_inputs"))

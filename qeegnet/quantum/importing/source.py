@@ -42,6 +42,7 @@ class Source:
     n_inputs: int | None = None
     start: Tensor | None = None  # its weights' first values, in one row
     second_opinion: Callable[[Tensor, Tensor], Tensor] | None = None  # another library's outputs for one sample
+    may_give_state: bool = False
     settings_used: tuple[str, ...] = ()  # those of the built-in family's that it follows
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -61,26 +62,27 @@ class Source:
             raise InputError(f"{self.name} must return measurements, such as [qml.expval(qml.Z(0))].")
         return tape.copy(measurements=measurements), returned
 
-    def require_exact(self) -> None:
-        """Raises NotCompilable if its QNode asks for more than the exact values of its function."""
-        if (node := self.qnode) is None:
-            return
-        if node.shots:
-            raise NotCompilable(f"its QNode takes {node.shots.total_shots:,} shots")
-        if untransformed(node.device) is not node.device:
-            raise NotCompilable("a transform has been applied to its device")
-        is_pennylanes = type(node.device).__module__.startswith("pennylane")
-        if node.device.name not in _EXACT_DEVICES or not is_pennylanes or getattr(node.device, "readout_err", None):
-            raise NotCompilable(f"its device, {node.device.name}, is more than an exact simulator")
-        if node.diff_method not in _EXACT_GRADIENTS:
-            raise NotCompilable(f"its QNode has diff_method={node.diff_method!r}")
-        for step in node.compile_pipeline:
-            function = step.tape_transform
-            name = getattr(function, "__name__", str(step))
-            is_plain_compile = name == "compile" and not step.args and "pipeline" not in step.kwargs
-            is_known = name in _CHANGE_NO_RESULT or is_plain_compile
-            if not (is_known and function.__module__.startswith("pennylane")):
-                raise NotCompilable(f"we do not model its transform {name}")
+
+def require_exact(node: Any) -> None:
+    """Raises NotCompilable if a QNode asks for more than the exact values of its function."""
+    if node.shots:
+        raise NotCompilable(f"its QNode takes {node.shots.total_shots:,} shots")
+    if untransformed(node.device) is not node.device:
+        raise NotCompilable("a transform has been applied to its device")
+    is_pennylanes = type(node.device).__module__.startswith("pennylane")
+    if node.device.name not in _EXACT_DEVICES or not is_pennylanes or getattr(node.device, "readout_err", None):
+        raise NotCompilable(f"its device, {node.device.name}, is more than an exact simulator")
+    if node.diff_method not in _EXACT_GRADIENTS:
+        raise NotCompilable(f"its QNode has diff_method={node.diff_method!r}")
+    if node.gradient_kwargs and (options := node.gradient_kwargs.keys() - {"broadcast", "shifts"}):
+        raise NotCompilable(f"its gradient has the option {min(options)}")
+    for step in node.compile_pipeline:
+        function = step.tape_transform
+        name = getattr(function, "__name__", str(step))
+        is_plain_compile = name == "compile" and not step.args and "pipeline" not in step.kwargs
+        is_known = name in _CHANGE_NO_RESULT or is_plain_compile
+        if not (is_known and function.__module__.startswith("pennylane")):
+            raise NotCompilable(f"we do not model its transform {name}")
 
 
 def untransformed(device: Any) -> Any:
@@ -99,7 +101,12 @@ def flattened(nested: Any) -> list[Any]:
 
 
 def layer_source(layer: Any) -> Source:
-    shapes = {name: tuple(getattr(layer, name).shape) for name in layer.qnode_weights}
+    weights = (
+        layer._weights()
+        if hasattr(type(layer), "_weights")
+        else {name: getattr(layer, name) for name in layer.qnode_weights}
+    )
+    shapes = {name: tuple(weight.shape) for name, weight in weights.items()}
     return _source(layer.qnode, partial(_by_keyword, layer.input_arg), shapes)
 
 

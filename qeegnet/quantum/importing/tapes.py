@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
+from pennylane.measurements import ExpectationMP, ProbabilityMP, StateMP, VarianceMP
 
 from qeegnet.quantum.circuit import Angle, Circuit, Gate
 from qeegnet.quantum.description import Description, Measurement
 from qeegnet.quantum.family import MOST_GATES
 from qeegnet.quantum.formulas import Formulas, Term, Value, apply, factored, label_of, walk
-from qeegnet.quantum.importing.gates import Part, as_gates, parts_of
+from qeegnet.quantum.importing.gates import Part, as_gates, channel_of, parts_of
 from qeegnet.quantum.importing.source import NotCompilable
 from qeegnet.quantum.importing.tracing import Tracer
 
@@ -61,27 +61,31 @@ class TapeReader:
         self.n_weights = sum(map(math.prod, weight_shapes.values()))
         self.encoded: list[Value] = []  # the circuit's inputs
         self.slots: dict[Term, int] = {}
+        self.phase: Value = 0.0
+        self.gives_state = False
         self.measured: dict[Measurement, list[Value]] = {}
 
-    def describe(self, name: str, tape: Any) -> tuple[Description, list[int]]:
+    def describe(self, name: str, tape: Any, may_give_state: bool) -> tuple[Description, list[int]]:
         """Also how many outputs each of the tape's measurements has."""
+        self.gives_state = may_give_state and [type(one) for one in tape.measurements] == [StateMP]
         operations = self._without_amplitudes(tape.operations)
         amplitude = bool(self.encoded)
         gates = tuple(islice(filter(None, map(self._gate, as_gates(operations))), MOST_GATES + 1))
         if len(gates) > MOST_GATES:
             raise NotCompilable(f"it has more than {MOST_GATES:,} gates")
-        outputs = [self._outputs(measurement) for measurement in tape.measurements]
-        if not self.measured:
+        outputs = [[] if self.gives_state else self._outputs(measurement) for measurement in tape.measurements]
+        if not (self.measured or self.gives_state):
             raise NotCompilable("it measures only constants")
 
         n_columns = self.n_inputs + sum(measurement.width for measurement in self.measured)
         description = Description(
             name,
             self.weight_shapes,
-            Formulas.of(self.encoded, self.n_inputs, self.n_weights),
-            Circuit(len(self.numbers), gates, tuple(dict.fromkeys(m.wires for m in self.measured)), amplitude),
+            Formulas.of([*self.encoded, *[self.phase] * self.gives_state], self.n_inputs, self.n_weights),
+            Circuit(len(self.numbers), gates, tuple(dict.fromkeys(m.wires for m in self.measured)) or None, amplitude),
             tuple(self.measured),
             Formulas.of([value for values in outputs for value in values], n_columns, self.n_weights),
+            gives_state=self.gives_state,
         )
         return description, [len(values) for values in outputs]
 
@@ -109,18 +113,36 @@ class TapeReader:
 
     def _gate(self, operation: Any) -> Gate | None:
         """None for one that does nothing."""
-        found = list(parts_of(operation, self.values))
+        wires = tuple(self.numbers[wire] for wire in operation.wires)
+        if isinstance(operation, qml.operation.Channel):
+            channel = Gate("Channel", wires, channel=channel_of(operation, self.values))
+            return Gate(
+                _name(operation), wires, parts=(channel,), label=f"{_name(operation)} {self._arguments(operation)}"
+            )
+        found = list(self._without_phases(parts_of(operation, self.values)))
         if not (parts := _merged(map(self._primitive, found))):
             return None
-        if operation.name in ("CNOT", "Hadamard"):
+        if operation.name in ("CNOT", "Hadamard") and len(parts) == 1:
             return parts[0]
         leaves = {term.operation for term in walk([part.angle or 0.0 for part in found])}
         role = Angle("input") if "column" in leaves else Angle("weight") if "weight" in leaves else Angle("pi")
         base, controls = operation, ""
         while isinstance(base, qml.ops.Controlled):
             base, controls = base.base, controls + "".join(str(int(value)) for value in base.control_values)
-        wires = tuple(self.numbers[wire] for wire in operation.wires)
         return Gate(_name(operation), wires, role, parts, f"{_name(base)} {self._arguments(base)}", controls)
+
+    def _without_phases(self, parts: Iterable[Part]) -> Iterator[Part]:
+        """They add up, for a state. Its H is then written out, since the engines' own has another phase."""
+        for part in parts:
+            if self.gives_state and part.angle is None and len(part.axes) == 1:
+                yield from (
+                    Part(dict.fromkeys(part.axes, axis), turn) for axis, turn in (("Y", math.pi / 2), ("X", math.pi))
+                )
+                self.phase += math.pi / 2
+            elif part.axes:
+                yield part
+            elif self.gives_state and part.angle is not None:
+                self.phase += part.angle * -0.5
 
     def _arguments(self, operation: Any) -> str:
         """Its angles as text. A matrix is left out."""

@@ -54,8 +54,13 @@ def _sign(a: Value) -> Value:
     return _greater(a, 0.0) - _greater(0.0, a)
 
 
+def _at_least(a: Value, b: Value) -> Value:
+    """Like every comparison but `ne`, it is false for NaN."""
+    return (1.0 - _greater(b, a)) * _greater(apply("abs", a), -1.0) * _greater(apply("abs", b), -1.0)
+
+
 def _differ(a: Value, b: Value) -> Value:
-    return _greater(a, b) + _greater(b, a)
+    return 1.0 - _at_least(a, b) * _at_least(b, a)
 
 
 def _truncate(a: Value) -> Value:
@@ -76,7 +81,7 @@ def _sinc(a: Value) -> Value:
 
 def _root(a: Value, order: float) -> Value:
     """With a gradient of zero at zero, as torch's norms have."""
-    positive = _greater(a, 0.0)
+    positive = _differ(a, 0.0)
     return _where(positive, _power(_where(positive, a, 1.0), 1 / order), 0.0)
 
 
@@ -108,7 +113,7 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "log2": lambda a: apply("log", a) * (1 / math.log(2)),
     "log10": lambda a: apply("log", a) * (1 / math.log(10)),
     "erfc": lambda a: 1.0 - apply("erf", a),
-    "relu": lambda a: _where(_greater(a, 0.0), a, 0.0),
+    "relu": lambda a: _where(_at_least(0.0, a), 0.0, a),
     "maximum": _maximum,
     "minimum": _minimum,
     "clamp": _clamp,
@@ -124,8 +129,8 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "zero": lambda a: 0.0,
     "gt": _greater,
     "lt": lambda a, b: _greater(b, a),
-    "ge": lambda a, b: 1.0 - _greater(b, a),
-    "le": lambda a, b: 1.0 - _greater(a, b),
+    "ge": _at_least,
+    "le": lambda a, b: _at_least(b, a),
     "ne": _differ,
     "eq": lambda a, b: 1.0 - _differ(a, b),
 }
@@ -216,4 +221,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "dot": lambda a, b: _sum(a * b),
     "addmm": lambda bias, a, b, beta=1, alpha=1: bias * beta + _matrix_product(a, b)[0] * alpha,
     "constant_pad_nd": _pad,
+    "nan_to_num": lambda *arguments: None,  # what it makes of infinity depends on the precision
 }

@@ -22,6 +22,7 @@ from qeegnet.quantum.importing.source import NotCompilable
 from qeegnet.quantum.importing.torch_rules import ELEMENTWISE, MOVES, RULES
 
 _TAKE_A_VALUE_OUT = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"}
+_OF_AUTOGRAD = {"requires_grad", "grad_fn", "grad", "retain_grad"}  # a hook fails, as nothing that we follow is trained
 _LOOK_ONLY_AT_SHAPES = ("new_", "empty", "zeros_like", "ones_like", "full_like")
 _PASS_CALLS_ON = ("torch", "autoray", "numpy", "pennylane.math", "functools", __name__)
 _BRANCH_FOR_THE_USER = ("pennylane.ops.op_math.condition", "pennylane.control_flow")
@@ -195,6 +196,8 @@ class _Exits(TorchFunctionMode):
             self.tracer.value_leaves("its gates may depend on the data")
         elif name in ("detach", "data", "tensor") and self.tracer.follows(args[:1]):
             self.tracer.value_leaves("it stops a gradient")
+        elif name in _OF_AUTOGRAD and self.tracer.follows(args[:1]) and not _is_library(sys._getframe(1)):
+            self.tracer.value_leaves("it looks at a gradient")
         return func(*args, **kwargs or {})
 
 
@@ -209,6 +212,10 @@ def _places(tensor: Tensor) -> np.ndarray:
 def _unknown_operation(name: str) -> Term:
     what = "rounds to whole or complex numbers" if name == "_to_copy" else f"uses torch's {name.strip('_')}"
     return unknown(f"it {what}{_users_line(sys._getframe())}, for which we have no formula")
+
+
+def _is_library(frame: FrameType) -> bool:
+    return _module(frame).startswith(("torch", "pennylane", "autoray", "qeegnet"))
 
 
 def _module(frame: FrameType) -> str:
