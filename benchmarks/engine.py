@@ -88,18 +88,18 @@ def tensorcircuit_pass(layer: Any, n_rows: int) -> Work:
 
 
 def blocks(options: Namespace) -> None:
-    import torch
+    import numpy as np
 
-    layer, matrix = our_blocks(), torch.randn(1024, 1024)
+    layer, matrix = our_blocks(), np.ones((1024, 1024), np.float32)
     for n_rows, target in ((32, 2), (2048, 3)):
-        passes = {"ours": torch_pass(layer, 8, options.device, n_rows), "product": partial(torch.mm, matrix, matrix)}
+        passes = {"ours": torch_pass(layer, 8, options.device, n_rows), "product": partial(np.matmul, matrix, matrix)}
         times = medians(passes | {"TensorCircuit-NG": tensorcircuit_pass(layer, n_rows)}, options.rounds)
         ours, peak = times.pop("ours"), 1024**3 / times.pop("product")
         report(f"ten blocks, {n_rows} rows", ours, times, target)
         n_products = (
             n_rows * len(PAIRS) * 512 * 8 * 4
         )  # one forwards; backwards the state, its gradient and the matrix's
-        print(f"{'':10} {n_products / ours / peak:.0%} of the multiply-adds a second of torch.mm")
+        print(f"{'':10} {n_products / ours / peak:.0%} of the multiply-adds a second of a large matrix product")
 
 
 def noise(options: Namespace) -> None:

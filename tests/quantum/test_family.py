@@ -160,7 +160,7 @@ def test_a_parity_of_unentangled_qubits_has_a_gradient_variance_that_halves_with
     ("options", "message"),
     [
         ({"encoding": "amplitude", "reupload": True}, "Drop one"),
-        ({"gradient": "spsa"}, "backend=default.qubit"),
+        ({"gradient": "adjoint", "backend": "torch"}, "Drop model.head.backend"),
         ({"ansatz": "strongly"}, 'Did you mean "strong"'),
         ({"n_qubits": 18, "damping": 0.1}, "GiB"),
     ],

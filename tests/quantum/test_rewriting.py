@@ -228,7 +228,7 @@ def test_a_circuit_that_cannot_be_reached_is_refused_with_the_remedy(remedy, exa
         (lambda: pennylanes(shots=10), {"depolarising": 0.1}, "need a compiled circuit"),
         (lambda: pennylanes(shots=10), {"shots": None}, "shots of its own"),
         (QuantumLayer, {"n_qubits": 5}, "does not say how"),
-        (QuantumLayer, {"gradient": "spsa"}, "needs a PennyLane device"),
+        (QuantumLayer, {"gradient": "adjoint", "backend": "torch"}, "does not run on plain torch"),
     ],
 )
 def test_a_setting_that_would_have_no_effect_is_refused(network, changes, reason):

@@ -22,7 +22,6 @@ from qeegnet.kernels.simd import (
     store_apart,
     times_block,
     zero,
-    zero_block,
 )
 from qeegnet.quantum.compiled.program import Program
 
@@ -31,13 +30,13 @@ Array = np.ndarray
 
 @routine
 def _gather(state: Array, base: int, offsets: Array, patch: Array) -> None:
-    for i in range(len(offsets)):
+    for i in range(len(offsets) if len(offsets) < len(state) else 0):
         store(patch, i, 0, load(state, base ^ offsets[i], 0))
 
 
 @routine
 def _scatter(state: Array, base: int, offsets: Array, patch: Array) -> None:
-    for i in range(len(offsets)):
+    for i in range(len(offsets) if len(offsets) < len(state) else 0):
         store(state, base ^ offsets[i], 0, load(patch, i, 0))
 
 
@@ -96,6 +95,7 @@ def _evolve(
         store(state, a, 0, zero(state))
     add_to_lanes(inputs, program.entries, state)
 
+    patch = patch if len(patch) < len(state) else state
     for segment, inner in enumerate(program.inner):
         offsets, base = program.offsets[segment], 0
         while base < len(state):
@@ -124,12 +124,15 @@ def _undo_matrix(
     eight: Array, inverse: Array, firsts: Array, shift: int, patch: Array, other: Array, sums: Array
 ) -> None:
     """Adds to `sums` the outer product of the gradient and the state, from which `through_matrices` goes on."""
-    for row in range(8):
-        total = zero_block(patch)
+    for row in range(0, 8, 2):
+        total, following = load_block(sums, 8 * row, 0), load_block(sums, 8 * row + 8, 0)
         for i in range(len(patch) // 8):
             a = firsts[i] ^ shift
-            total += load_apart(patch, a, eight) * load(other, a ^ eight[row], 0)
-        store(sums, 8 * row, 0, load_block(sums, 8 * row, 0) + total)
+            amplitudes = load_apart(patch, a, eight)
+            total += amplitudes * load(other, a ^ eight[row], 0)
+            following += amplitudes * load(other, a ^ eight[row + 1], 0)
+        store(sums, 8 * row, 0, total)
+        store(sums, 8 * row + 8, 0, following)
     for i in range(len(patch) // 8):
         a = firsts[i] ^ shift
         store_apart(patch, a, eight, times_block(inverse, load_apart(patch, a, eight)))
@@ -141,7 +144,7 @@ def _unwind(
     program: Program, cos: Array, sin: Array, matrices: Array, state: Array, adjoint: Array, patch: Array, grads: Array
 ) -> None:
     """Adds each rotation's gradient to its slot of `grads`, whose last rows are the matrices'."""
-    other = scratch(state, len(patch), lanes(state))
+    patch, other = (patch, scratch(state, len(patch), lanes(state))) if len(patch) < len(state) else (state, adjoint)
     for segment in range(len(program.inner) - 1, -1, -1):
         offsets, inner, base = program.offsets[segment], program.inner[segment], 0
         while base < len(state):

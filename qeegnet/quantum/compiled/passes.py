@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qeegnet.kernels.matrices import aligned
 from qeegnet.kernels.simd import VECTOR_BYTES
 from qeegnet.kernels.threads import in_parallel
 from qeegnet.quantum.compiled import formula_kernels, kernels, pauli_kernels
@@ -31,7 +32,7 @@ class CircuitPass:
         self.n_tiles = _n_tiles(inputs)
         n_rows = (1 << program.n_bits) + 2 * len(program.steps)
         fits = self.n_tiles * n_rows * VECTOR_BYTES <= _MOST_KEPT_BYTES
-        self.kept = np.empty((self.n_tiles if fits else 0, n_rows, VECTOR_BYTES // inputs.itemsize), inputs.dtype)
+        self.kept = aligned(inputs, self.n_tiles if fits else 0, n_rows, VECTOR_BYTES // inputs.itemsize)
         out = np.empty((len(inputs), len(program.observed) or len(program.exits)), inputs.dtype)
         in_parallel(kernels.forward, self.n_tiles, self.cost, program, inputs, weights, out, self.kept)
         if not self.n_states:

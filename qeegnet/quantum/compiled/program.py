@@ -1,7 +1,8 @@
 """Translates a circuit's plan into arrays for the kernels.
 
 A step is one rotation, or the matrix of a block that has many. Consecutive steps whose flips span few bits form a
-segment, which the kernels run on one small patch of amplitudes at a time, inside the cache.
+segment, which the kernels run on one small patch of amplitudes at a time, inside the cache. A small state is its own
+patch, in its own order.
 """
 
 from collections.abc import Sequence
@@ -63,7 +64,7 @@ def translate(circuit: Circuit, n_inputs: int, n_weights: int, axes: tuple[str, 
             frame = block.frame.of(range(MATRIX_BITS))
             steps.append(_Step(frame, factors=list(map(frame.local, block.rotations))))
 
-    size = min(n_bits, PATCH_BITS)
+    size = n_bits if n_bits <= PATCH_BITS + 1 else PATCH_BITS
     bounds, bases = _segments(steps, len(plan.opening), n_bits, size)
     offsets = np.array([span(basis[::-1]) for basis in bases], np.int64).reshape(len(bases), 1 << size)
     table, firsts = np.full((len(steps), 3), -1, np.int64), np.zeros((len(steps), 1 << size - 1), np.int16)
@@ -120,7 +121,7 @@ def _segments(steps: Sequence[_Step], start: int, n_bits: int, size: int) -> tup
     """Runs of steps whose flips span at most `size` dimensions: their bounds, and a basis of that size for each."""
     bounds, bases = [start], []
     while bounds[-1] < len(steps):
-        basis: list[int] = []
+        basis = [1 << bit for bit in reversed(range(n_bits))] if size == n_bits else []
         stop = bounds[-1]
         while stop < len(steps) and len(larger := reduce(_extended, steps[stop].frame.flips, basis)) <= size:
             basis, stop = larger, stop + 1

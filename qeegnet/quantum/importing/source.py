@@ -65,13 +65,14 @@ class Source:
 
 def require_exact(node: Any) -> None:
     """Raises NotCompilable if a QNode asks for more than the exact values of its function."""
+    device = node.device
     if node.shots:
         raise NotCompilable(f"its QNode takes {node.shots.total_shots:,} shots")
-    if untransformed(node.device) is not node.device:
+    if hasattr(device, "original_device"):
         raise NotCompilable("a transform has been applied to its device")
-    is_pennylanes = type(node.device).__module__.startswith("pennylane")
-    if node.device.name not in _EXACT_DEVICES or not is_pennylanes or getattr(node.device, "readout_err", None):
-        raise NotCompilable(f"its device, {node.device.name}, is more than an exact simulator")
+    is_pennylanes = type(device).__module__.startswith("pennylane")
+    if device.name not in _EXACT_DEVICES or not is_pennylanes or getattr(device, "readout_err", None):
+        raise NotCompilable(f"its device, {device.name}, is more than an exact simulator")
     if node.diff_method not in _EXACT_GRADIENTS:
         raise NotCompilable(f"its QNode has diff_method={node.diff_method!r}")
     if node.gradient_kwargs and (options := node.gradient_kwargs.keys() - {"broadcast", "shifts"}):

@@ -328,6 +328,8 @@ def _content(value: Any) -> Any:
 
 def _state(value: Any, depth: int = 12) -> Any:
     """Something that is equal for as long as the value is the same."""
+    if type(value) in (ModuleType, range):
+        return value
     if isinstance(value, _SCALARS):
         return repr(value)
     if isinstance(value, FunctionType | MethodType):
