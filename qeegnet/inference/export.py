@@ -128,6 +128,10 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
         for logger, level in levels.items():
             logger.setLevel(level)
     assert program is not None
+    if isinstance((program.model.graph.inputs[0].shape or [None])[0], int):
+        raise InputError(
+            "As ONNX, this model would take one size of batch. In your modules, write x.shape[0] for len(x)."
+        )
     for node in ir.traversal.RecursiveGraphIterator(program.model.graph):
         node.metadata_props.clear()  # stack traces, with this machine's paths
     facts = {

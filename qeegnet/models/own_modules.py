@@ -96,5 +96,5 @@ def as_maps(features: Sequence[Tensor]) -> Tensor:
         length = part.shape[2:].numel()
         if length == 1:
             length = next((length for length in range(48, 7, -1) if size % length == 0), size)
-        parts.append(part.reshape(len(part), -1, length))
+        parts.append(part.reshape(part.shape[0], -1, length))
     return torch.cat(parts, 1)

@@ -100,10 +100,12 @@ class TorchLayer(qml.qnn.torch.TorchLayer):
 
     @property
     def mode(self) -> Mode | None:
+        """How the last call ran: "compiled", "retaped" or "pennylane"."""
         return self._memory.mode
 
     @property
     def reason(self) -> str | None:
+        """Why the last call did not run in a faster mode."""
         return self._memory.reason
 
     def forward(self, inputs: Tensor) -> Tensor:

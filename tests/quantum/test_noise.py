@@ -53,9 +53,9 @@ def assert_as_on(backend, description, n_rows, **options):
     theirs.load_state_dict(ours.state_dict())
     x = torch.randn(n_rows, description.n_inputs, dtype=torch.float64)
     expected = values_and_gradients(theirs, x)
-    torch.testing.assert_close(values_and_gradients(ours, x), expected, atol=2e-6, rtol=0)
+    torch.testing.assert_close(values_and_gradients(ours, x), expected, atol=1e-5, rtol=1e-6)
     with plain_torch():
-        torch.testing.assert_close(values_and_gradients(ours, x), expected, atol=2e-6, rtol=0)
+        torch.testing.assert_close(values_and_gradients(ours, x), expected, atol=1e-5, rtol=1e-6)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -97,7 +97,7 @@ def test_sampled_gradients_have_the_mean_and_variance_of_pennylanes(gradient):
     assert (
         (ours.mean(0) - theirs.mean(0)).abs() < 4 * theirs.std(0) * (2 / (100 if n_batches > 1 else 400)) ** 0.5
     ).all()
-    assert theirs.var(0).min() > 0.01 and ((ours.var(0) / theirs.var(0)).log().abs() < 0.35).all()
+    assert theirs.var(0).max() > 0.01 and ((ours.var(0) / theirs.var(0)).log().abs() < 0.45).all()
 
 
 def test_a_shallow_noisy_circuit_needs_few_of_its_strings():

@@ -44,7 +44,7 @@ def cards(monkeypatch):
     monkeypatch.setattr(placement, "host_memory", lambda: 2**40)
     monkeypatch.setattr(devices, "opened_elsewhere", lambda gpus: list(map(opened, gpus)))
     monkeypatch.setattr(devices, "return_unused_memory", lambda device: None)
-    monkeypatch.setattr("qeegnet.quantum.engine.gpu_property", lambda device, _: GIB * (device.type != "cpu") or None)
+    monkeypatch.setattr("qeegnet.quantum.room.gpu_property", lambda device, _: GIB * (device.type != "cpu") or None)
     for module in (devices, doctor):
         monkeypatch.setattr(module, "present_gpus", present)
         monkeypatch.setattr(module, "opened", opened)

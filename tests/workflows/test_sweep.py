@@ -139,6 +139,7 @@ def test_wandbs_agent_gets_one_run_with_one_objective(monkeypatch):
         "PROJECT": "theirs",
         "MODE": "offline",
     }
+    monkeypatch.delenv("WANDB_SERVICE", raising=False)  # which an earlier run in this process has left
     for name, value in agent.items():
         monkeypatch.setenv(f"WANDB_{name}", value)
     with started(
