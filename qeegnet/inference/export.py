@@ -114,7 +114,8 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
                 (torch.zeros(3, shape.n_chans, shape.n_times),),
                 input_names=["trials"],
                 output_names=["probabilities"],
-                dynamic_shapes=({0: torch.export.Dim("batch")},),
+                # Only with a name does torch try again in strict mode, which can follow len(x).
+                dynamic_shapes=({0: "batch" if torch.__version__ >= "2.9" else torch.export.Dim("batch")},),
                 dynamo=True,  # the default only from torch 2.9
                 verbose=False,
             )

@@ -97,3 +97,20 @@ def test_a_circuits_verdict_first_says_whether_the_model_decodes(p, opening, hel
     tests = [won | {"family": "controls of m", "b": f"m-{kind}"} for kind in ("classical", "no_entanglement")]
     first, second = circuit_verdicts("m", [*tests, won | {"family": "majority", "b": "majority", "p": p}], "auroc")
     assert first.startswith(opening) and ("helped" in first) == ("helped" in second) == helps
+
+
+def test_recognising_the_session_does_not_beat_guessing(cli):
+    rng = np.random.default_rng(0)
+    labels = np.concatenate([rng.permutation(40) < n for n in (8, 32, 8, 32)]).astype(int)
+    X = rng.normal(0, 10, (160, 4, 64)) * rng.uniform(0.5, 2, (4, 4, 1)).repeat(40, 0)
+    np.savez("a.npz", X=X, y=labels, session=np.arange(160) // 40, sfreq=64)
+    said = cli("compare", "--models", "tangent_lr", "data=files", "data.path=a.npz", "split=kfold", "report=false")
+    assert "not distinguishable from the majority" in " ".join(said.out.split()) and "recognising the file" in " ".join(
+        said.err.split()
+    )
+
+
+def test_a_filter_does_not_hide_that_stored_trials_are_two_blocks(refused):
+    drifting = np.random.default_rng(0).normal(0, 1, (4, 120 * 64)).cumsum(1)
+    np.savez("a.npz", X=drifting.reshape(4, 120, 64).transpose(1, 0, 2), y=np.repeat([0, 1], 60), sfreq=64)
+    assert "2 blocks" in refused("train", "data=files", "data.path=a.npz", "data.band=[4,20]", "split=kfold")

@@ -10,7 +10,7 @@ import torch
 from qeegnet import EEGModule, InputError, compare, load, report, train
 from qeegnet.quantum import find_circuits
 from qeegnet.stored import upgrade
-from tests.recordings import noise
+from tests.recordings import TINY, noise
 
 DATA = [
     "data.simulation.n_subjects=2",
@@ -184,3 +184,20 @@ def test_both_paths_record_the_same_gradients():
     runs = [train(*DATA, callbacks=callbacks).folder for callbacks in (None, [Callback()])]
     direct, under_trainer = (json.loads(next(run.rglob("circuits.json")).read_text())["circuits"] for run in runs)
     np.testing.assert_allclose(direct["head.circuit"]["gradients"], under_trainer["head.circuit"]["gradients"], 1e-2)
+
+
+class Counting(torch.nn.Module):
+    def __init__(self, n_chans):
+        super().__init__()
+        self.convolution = torch.nn.Conv1d(n_chans, 4, 5, 8)
+
+    def forward(self, x):
+        return self.convolution(x).reshape(len(x), 4, -1)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="an older exporter fixes the batch, which we refuse")
+def test_the_onnx_of_a_module_that_calls_len_takes_any_batch():
+    onnx = pytest.importorskip("onnx")
+    train(*TINY, model={"backbone": Counting}, out="counting")
+    load("counting/folds/holdout_seed-0/best.ckpt", backbone=Counting).export("m.onnx")
+    assert onnx.load("m.onnx").graph.input[0].type.tensor_type.shape.dim[0].dim_param == "batch"
