@@ -264,7 +264,7 @@ def circuit_command(options: Namespace, words: list[str]) -> None:
                 trained = None if weights is None else circuit.analyse_trained(Path(words[0]), name, found, weights)
             show.analysis(at_random, trained)
     if settings and any(circuit.running(model, name).backend.startswith("ibm:") for name in circuits):
-        if settings.data == type(settings)().data:
+        if not any(word.startswith(("data", "--config")) for word in words):
             return say("Add your data's settings to see the circuits and shots that a fit or a prediction would send.")
         say(" ".join(cost.sent_by(settings)))
 

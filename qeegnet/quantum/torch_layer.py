@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pennylane as qml
@@ -175,27 +176,29 @@ class TorchLayer(qml.qnn.torch.TorchLayer):
         return found
 
     def _require_same_gates(self, inputs: Tensor) -> None:
-        """The compiler has seen batches of two to four rows, and this may be another."""
+        """The compiler has seen a few rows in double precision, and these may be others."""
         source, (*batch, width) = layer_source(self), map(int, inputs.shape)
-        n_rows, dtype = math.prod(batch), torch.float64 if inputs.dtype == torch.float64 else torch.float32
-        if n_rows in (0, n_traced := 3 if width == 2 else 2) or not batch:
-            return
 
-        def first_row(n_rows: int) -> tuple[Any, Tensor]:
-            row = torch.nn.functional.normalize(torch.linspace(0.1, 0.9, width, dtype=dtype), dim=0)
-            weights = torch.linspace(0.1, 0.9, source.n_weights, dtype=dtype)
-            tape, _ = source.tape(row.repeat(n_rows, 1), weights)
-            tape = standard(tape, source.wires)
+        def first_row(n_rows: int, dtype: torch.dtype) -> tuple[Any, Tensor]:
+            row = torch.nn.functional.normalize(torch.linspace(0.1, 0.9, width).to(dtype), dim=0)
+            weights = torch.linspace(0.1, 0.9, source.n_weights).to(dtype)
+            tape = standard(source.tape(row.repeat(n_rows, 1) if batch else row, weights)[0], source.wires)
             structure = Structure([*tape.operations, *tape.measurements])
             own, shared = structure.values(torch.float32, torch.device("cpu"))
-            return structure.key, torch.cat([torch.empty(0), *(values[0] for values in own), *shared])
+            return structure.gates, torch.cat([torch.empty(0), *(values[0] for values in own), *shared])
 
+        def as_traced() -> tuple[Any, Tensor]:
+            with suppress(RuntimeError):  # its own constants may be in single precision
+                return first_row(2 + (width == 2), torch.float64)
+            return first_row(2 + (width == 2), torch.float32)
+
+        dtype = torch.float64 if inputs.dtype == torch.float64 else torch.float32
         try:
-            (key, values), (traced, expected) = apart(lambda: [first_row(n_rows), first_row(n_traced)])
+            (gates, values), (traced, expected) = apart(lambda: [first_row(math.prod(batch) or 1, dtype), as_traced()])
         except Exception as error:
-            raise NotCompilable(f"we cannot tell whether a batch of {n_rows} has the same gates") from error
-        if key != traced or not torch.allclose(values, expected, atol=1e-5, equal_nan=True):
-            raise NotCompilable("its gates depend on the size of the batch")
+            raise NotCompilable("we cannot tell whether these inputs get the same gates") from error
+        if gates != traced or not torch.allclose(values, expected, rtol=1e-3, atol=1e-4, equal_nan=True):
+            raise NotCompilable("its gates depend on the size or the precision of the batch")
 
     def _compile(self, inputs: Tensor) -> _Ready:
         if not (inputs.ndim and inputs.shape[-1] and inputs.is_floating_point()):

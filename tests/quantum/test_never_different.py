@@ -157,6 +157,23 @@ def test_nan_goes_where_it_goes_in_torch(angle):
     torch.testing.assert_close(ours(x), theirs(x), equal_nan=True)
 
 
+@pytest.mark.parametrize(
+    "angle",
+    [
+        lambda x: x * (2 if x.dtype == torch.float32 else 1),
+        lambda x: x + x.new_tensor(x),
+        lambda x: x.clamp(0, 1),
+        lambda x: torch.atan2(x, x.flip(-1)),
+        lambda x: torch.nn.functional.softplus(x) + torch.nn.functional.elu(x),
+        lambda x: x * x.max(-1, keepdim=True).values + x.min(-1, keepdim=True).values,
+    ],
+)
+def test_precision_bounds_ties_and_overflow_are_as_in_torch(angle):
+    ours, theirs = (layer.float() for layer in pair(angle))
+    x = torch.tensor([[0.0, 0], [1, 1], [100, 0.5]])
+    torch.testing.assert_close(values_and_gradients(ours, x), values_and_gradients(theirs, x), atol=5e-3, rtol=5e-3)
+
+
 def test_a_tracker_counts_and_argnum_is_obeyed():
     ours, _ = pair()
     ours(X)

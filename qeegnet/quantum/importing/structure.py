@@ -40,6 +40,11 @@ class Structure:
             raise NotCompilable("its gates get batches of different sizes")
         self.batch_size = sizes.pop() if sizes else None
 
+    @property
+    def gates(self) -> Hashable:
+        """Like the key, but for the precision and the fixed values."""
+        return *(_tree_key(tree) for tree, _ in self._parts), *(number[:2] for number, _ in self.numbers)
+
     def _without_numbers(self, item: Any) -> Hashable:
         leaves, tree = qml.pytrees.flatten(item)
         operator = getattr(item, "obs", item)

@@ -64,7 +64,7 @@ _BUILTINS = {
         "map",
     ],
     *["max", "min", "ord", "pow", "range", "reversed", "round", "set", "slice", "sorted", "str", "sum", "tuple", "zip"],
-    *(name for name in vars(builtins) if name.endswith("Error")),
+    *(name for name in vars(builtins) if name.endswith(("Error", "Exception"))),
 }
 _LIBRARIES = ("pennylane", "numpy", "torch", "math", "cmath", "itertools", "functools", "operator", "_operator")
 _OF_TORCH = (

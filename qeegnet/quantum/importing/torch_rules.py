@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
+import torch
 
 from qeegnet.quantum.formulas import N_OPERANDS, Term, Value, apply
 
@@ -46,8 +48,38 @@ def _minimum(a: Value, b: Value) -> Value:
 
 
 def _clamp(a: Value, min: Value | None = None, max: Value | None = None) -> Value:
-    a = a if min is None else _where(_greater(min, a), min, a)
-    return a if max is None else _where(_greater(a, max), max, a)
+    is_beyond = _greater if _passes_at_a_bound() else _at_least
+    a = a if min is None else _where(is_beyond(min, a), min, a)
+    return a if max is None else _where(is_beyond(a, max), max, a)
+
+
+@cache
+def _passes_at_a_bound() -> bool:
+    """Whether `clamp` has a gradient there, which depends on the version of torch."""
+
+    def slope() -> bool:
+        bound = torch.zeros((), requires_grad=True)
+        return bool(torch.autograd.grad(bound.clamp(0, 1), bound)[0])
+
+    with ThreadPoolExecutor(1) as thread:  # where nothing is traced
+        return thread.submit(slope).result()
+
+
+def _atan2(a: Value, b: Value) -> Value:
+    """With a gradient of zero at the origin."""
+    is_away = _differ(a * a + b * b, 0.0)
+    return apply("atan2", _where(is_away, a, 0.0), _where(is_away, b, 1.0))
+
+
+def _softplus(a: Value, beta: float = 1, threshold: float = 20) -> Value:
+    """The branch that is not taken must not overflow, which would spoil the gradient."""
+    is_large = _greater(a * beta, threshold)
+    return _where(is_large, a, apply("log", apply("exp", _where(is_large, 0.0, a * beta)) + 1.0) * (1 / beta))
+
+
+def _elu(a: Value, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Value:
+    is_positive = _greater(a, 0.0)
+    return _where(is_positive, a, (apply("exp", _where(is_positive, 0.0, a * input_scale)) - 1.0) * alpha) * scale
 
 
 def _sign(a: Value) -> Value:
@@ -98,7 +130,9 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "rsqrt": lambda a: _divide(1.0, apply("sqrt", a)),
     "remainder": lambda a, b: a - b * _divide(a, b, "floor"),
     "fmod": lambda a, b: a - b * _divide(a, b, "trunc"),
-    "atan2": partial(apply, "atan2"),
+    "atan2": _atan2,
+    "softplus": _softplus,
+    "elu": _elu,
     "hypot": lambda a, b: apply("sqrt", a * a + b * b),
     "sigmoid": lambda a: apply("tanh", a * 0.5) * 0.5 + 0.5,
     "sinh": lambda a: (apply("exp", a) - apply("exp", -a)) * 0.5,
@@ -190,8 +224,18 @@ def _matrix_product(a: np.ndarray, b: np.ndarray) -> Any:
 
 
 def _extreme(name: str) -> Callable[..., Any]:
-    """Along an axis, torch also gives the places, which have no formula."""
-    return lambda a, dim=None, keepdim=False: (_reduce(ELEMENTWISE[name], a, dim), None)
+    """Along an axis, the first of a tie gets the gradient. Torch also gives the places, which have no formula."""
+
+    def first(a: Value, b: Value) -> Value:
+        is_kept = _at_least(a, b) if name == "maximum" else _at_least(b, a)
+        return _where(is_kept + _differ(a, a), a, b)
+
+    def extreme(a: np.ndarray, dim: int | None = None, keepdim: bool = False) -> Any:
+        if dim is None:
+            return _reduce(ELEMENTWISE[name], a), None
+        return reduce(partial(_elementwise, first), np.moveaxis(np.atleast_1d(a), dim, 0)), None
+
+    return extreme
 
 
 def _pad(a: np.ndarray, pad: Sequence[int], value: float = 0.0) -> Any:

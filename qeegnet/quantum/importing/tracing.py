@@ -194,7 +194,9 @@ class _Exits(TorchFunctionMode):
             pass
         elif name in _TAKE_A_VALUE_OUT and self.tracer.follows(args[0]):
             self.tracer.value_leaves("its gates may depend on the data")
-        elif name in ("detach", "data", "tensor") and self.tracer.follows(args[:1]):
+        elif (name in ("detach", "data", "tensor") and self.tracer.follows(args[:1])) or (
+            name == "new_tensor" and self.tracer.follows(args[1:])
+        ):
             self.tracer.value_leaves("it stops a gradient")
         elif name in _OF_AUTOGRAD and self.tracer.follows(args[:1]) and not _is_library(sys._getframe(1)):
             self.tracer.value_leaves("it looks at a gradient")
