@@ -2,7 +2,7 @@
 
     folds      288 training trials and the default recipe through `train`, without imports and compilation
     stock      such a fold at 22 x 438 beside the stock stack's steps, and beside this core's matrix products
-    layer      `QuantumLayer`, forward and backward at batch 32
+    layer      `QuantumLayer` and `TorchLayer`, forward and backward at batch 32
     jobs       eight folds with jobs=2
     train      `python train.py`, first with empty caches and then warm
     compare    EEGNet, QEEGNet and its controls on the five subjects of BCIC-2b in $QEEGNET_TEST_DATA
@@ -23,6 +23,7 @@ from pathlib import Path
 from benchmarks.commits import environments, race, serving, with_commit_option
 from benchmarks.fit import write_trials
 from benchmarks.jobs import STUDY
+from benchmarks.own_circuits import cases
 from benchmarks.timing import medians, start
 
 FOLD = """
@@ -34,14 +35,21 @@ def work(settings):
 """
 LAYER = """
 import functools, torch
-from qeegnet.quantum import QuantumLayer
+from qeegnet.quantum import QuantumLayer, TorchLayer
+from benchmarks.own_circuits import cases
 torch.set_num_threads(1)
-built = functools.cache(QuantumLayer)
+@functools.cache
+def built(own=None, **settings):
+    if own is None:
+        return (layer := QuantumLayer(**settings)), layer.n_inputs
+    import pennylane as qml
+    case = cases(settings["n_qubits"])[own]
+    return TorchLayer(qml.QNode(case.function, qml.device("default.qubit")), case.shapes), case.n_inputs
 def work(**settings):
-    layer = built(**settings)
-    inputs = torch.randn(32, layer.n_inputs, requires_grad=True)
+    layer, n_inputs = built(**settings)
+    inputs = torch.randn(32, n_inputs, requires_grad=True)
     leaves, ones = [inputs, *layer.parameters()], torch.ones_like(layer(inputs))
-    for _ in range(300):
+    for _ in range(300 if settings["n_qubits"] < 9 else 20):
         torch.autograd.grad(layer(inputs), leaves, ones)
 """
 BATCHES = [32] * 9 * 70 + ([32] * 11 + [8]) * 30  # 70 epochs of 288 trials, and 30 of all 360
@@ -65,12 +73,16 @@ def folds(options: Namespace, folder: Path) -> None:
 
 def layer(options: Namespace, folder: Path) -> None:
     variants = [{}, {"encoding": "zz", "readout": "observable"}, {"encoding": "amplitude"}, {"backend": "torch"}]
+    wide = [{"n_qubits": n_qubits, "n_layers": 4} for n_qubits in (9, 12)]
+    own = [
+        {"n_qubits": n_qubits, "own": name} for n_qubits in (4, 10) for name in cases(1) if options.commit != "08e6c6b"
+    ]
     with serving(LAYER, options.commit, folder) as servers:
-        for settings in [*({"n_qubits": 4} | variant for variant in variants), {"n_qubits": 9, "n_layers": 4}]:
+        for settings in [*({"n_qubits": 4} | variant for variant in variants), *wide, *own]:
             contenders = [partial(server, **settings) for server in servers]
             for warm_up in contenders:
                 warm_up()
-            race(f"300 passes, {' '.join(map(str, settings.values()))}", contenders, 7 * options.rounds, 0.95)
+            race(f"passes, {' '.join(map(str, settings.values()))}", contenders, 7 * options.rounds, 0.95)
 
 
 def multiply_adds(n_chans: int, n_times: int) -> int:

@@ -41,9 +41,10 @@ def in_parallel(function: Callable[..., None], n_items: int, cost: float, *argum
 
     Items must write to separate places, so that the number of threads changes no result.
     """
+    if n_items * cost < _WORTH_A_THREAD:
+        return function(0, n_items, *arguments)
     n_threads = int(n_items * cost / (_WORTH_A_THREAD if _openmp else 10 * _WORTH_A_THREAD)) + 1
-    if n_threads > 1:
-        n_threads = min(n_threads, n_items, _reserved.get() or torch.get_num_threads())
+    n_threads = min(n_threads, n_items, _reserved.get() or torch.get_num_threads())
     if n_threads <= 1:
         return function(0, n_items, *arguments)
     shares = [(n_items * i // n_threads, n_items * (i + 1) // n_threads) for i in range(n_threads)]

@@ -70,7 +70,7 @@ def _in_the_circuits_place(module: nn.Module, grad_of: GradOf) -> list[Layer]:
         return [_UnderAutograd(module, grad_of)]
     settings, engine = module.training_settings, module.engine
     has_one_tensor = module.all_weights() is module.weight
-    if settings == settings.ideal() and engine and engine.is_formulas_and_one_run() and has_one_tensor:
+    if settings.is_ideal and engine and engine.is_formulas_and_one_run() and has_one_tensor:
         return [_Circuit(module, engine, grad_of)]
     return [_UnderAutograd(module, grad_of)]
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from qeegnet.kernels import kernels_serve
+from qeegnet.precision import in_full_precision
 from qeegnet.quantum import gradients, noise, remote
 from qeegnet.quantum.circuit import Circuit, Gate, is_real, n_angles, primitives, unit_rows
 from qeegnet.quantum.description import Description, Measurement
@@ -59,8 +60,15 @@ class Engine(nn.Module):
         n_inputs, n_columns = description.n_inputs, description.readout.n_columns
         self.takes_inputs_as_they_are = description.encoding.outputs == tuple(range(n_inputs))
         self._gives_what_it_measures = description.readout.outputs == tuple(range(n_inputs, n_columns))
+        self._is_one_kernel = self.takes_inputs_as_they_are and self.is_formulas_and_one_run()
         gives_every_state = measurements == (Measurement("", tuple(range(circuit.n_qubits))),)
         self._is_in_order = gives_every_state or (len(self.bases) == 1 and self.whole is not None)
+
+    def run(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
+        """`forward` in full precision. The commonest case goes straight to the kernels, since calls rule its time."""
+        if self._is_one_kernel and settings.is_ideal and kernels_serve(rows, weights):
+            return _kernels().run_compiled(self.seen, rows, weights, self._in_plain_torch, self.axes)
+        return in_full_precision(self.forward, rows, weights, settings)
 
     def forward(self, rows: Tensor, weights: Tensor, settings: CircuitSettings) -> Tensor:
         engine = choose_engine(settings, rows, weights)

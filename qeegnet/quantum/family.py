@@ -250,6 +250,10 @@ class CircuitSettings(Settings):
     def in_training(self) -> Self:
         return self.ideal() if self.ideal_training else self
 
+    @property
+    def is_ideal(self) -> bool:
+        return self.backend == self.gradient == "auto" and not (self.shots or self.readout_error or self.gate_noise)
+
     def ideal(self) -> Self:
         """Exact, on our own engine."""
         return self.with_changes(**{name: CircuitSettings.model_fields[name].default for name in EXECUTION})

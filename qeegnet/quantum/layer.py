@@ -188,9 +188,11 @@ class CircuitLayer(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         rows, settings = self._rows(inputs), self.training_settings if self.training else self.settings
-        engine = cast(Engine, self._modules.get("engine"))  # past torch's `__getattr__` and `__call__`, for speed
-        run = self.stand_in or self._as_written or engine.forward
-        outputs = in_full_precision(run, rows, self.all_weights(), settings)
+        engine: Any = self._modules.get("engine")  # past torch's `__getattr__` and `__call__`, for speed
+        if other := self.stand_in or self._as_written:
+            outputs = in_full_precision(other, rows, self.all_weights(), settings)
+        else:
+            outputs = engine.run(rows, self.all_weights(), settings)
         return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], self.n_outputs)
 
     def _rows(self, inputs: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
-from qeegnet.precision import in_full_precision
 from qeegnet.quantum.engine import EXACT, Engine
 from qeegnet.quantum.importing.compiler import Compiled, apart, compile_source, standard
 from qeegnet.quantum.importing.retaping import Mode, Retaper, require_engine
@@ -118,7 +117,7 @@ class TorchLayer(qml.qnn.torch.TorchLayer):
         ]
         row = tensors[0] if len(tensors) == 1 else torch.cat([inputs.new_empty(0), *map(torch.flatten, tensors)])
         rows = inputs if inputs.ndim == 2 else inputs.reshape(-1, inputs.shape[-1])
-        outputs = in_full_precision(ready.engine.forward, rows, row, EXACT)
+        outputs = ready.engine.run(rows, row, EXACT)
         return arranged(outputs, ready.compiled.layout, inputs)
 
     def _weights(self) -> dict[str, Tensor]:
@@ -165,7 +164,11 @@ class TorchLayer(qml.qnn.torch.TorchLayer):
         require_engine(node)
         ready = self._memory.version_for(node.func).ready
         kind = inputs.ndim > 1, inputs.dtype, inputs.device, node.device, *(weight.shape for weight in weights.values())
-        if (found := ready.get(call := (tuple(map(int, inputs.shape)), kind))) is None:
+        if (
+            found := ready.get(
+                call := (inputs.shape if type(inputs) is Tensor else tuple(map(int, inputs.shape)), kind)
+            )
+        ) is None:
             general = call[0][-1:], kind, None
             found = ready[general] = ready.get(general) or _outcome(make, inputs)
             if not isinstance(found, str):

@@ -50,15 +50,20 @@ class _Compiled(torch.autograd.Function):
     def forward(ctx: Any, batch: Any, twin: Twin | None, x: Tensor, weights: Tensor) -> Tensor:
         ctx.run = batch, twin, x, weights
         # Copies, which are safe from changes in place.
-        return torch.from_numpy(batch.forward(x.numpy(force=True).copy(), weights.numpy(force=True).flatten()))
+        return torch.from_numpy(batch.forward(_array(x).copy(), _array(weights).flatten()))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         batch, twin, x, weights = ctx.run
         if torch.is_grad_enabled() or not torch._C._has_storage(grad):
             return None, None, *_plain_gradients(grad, twin, x, weights)
-        d_x, d_weights = batch.backward(np.ascontiguousarray(grad.numpy(force=True)))
+        d_x, d_weights = batch.backward(np.ascontiguousarray(_array(grad)))
         return None, None, torch.from_numpy(d_x), torch.from_numpy(d_weights.reshape(weights.shape))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    """Gradients are off, so this needs no `detach`."""
+    return tensor.numpy(force=tensor.is_neg())
 
 
 @torch.enable_grad()

@@ -25,7 +25,7 @@ class CircuitPass:
 
     def __init__(self, program: Program, n_states: int = 0) -> None:
         self.program, self.n_states = program, n_states
-        self.cost = 3 * (len(program.steps) + 3 * len(program.matrices)) << program.n_bits
+        self.cost = 3 * len(program.slots) << program.n_bits
 
     def forward(self, inputs: Array, weights: Array) -> Array:
         program, self.inputs, self.weights = self.program, inputs, weights

@@ -16,7 +16,7 @@ from qeegnet.quantum.plan import Frame, Rotation, in_pennylanes_order, masks, pl
 
 PATCH_BITS = 8  # two patches of 2 ** 8 registers fit the first-level cache
 MATRIX_BITS = 3
-_WORTH_A_MATRIX = 5  # rotations
+_WORTH_A_MATRIX, _LEAST_BITS = 5, 6  # rotations; and in a smaller state, building it takes longer than it saves
 
 
 class Program(NamedTuple):
@@ -49,7 +49,7 @@ def translate(circuit: Circuit, n_inputs: int, n_weights: int, axes: tuple[str, 
     """`axes` has each observable's Paulis, if they are not all Z."""
     n, plan = circuit.n_qubits, plan_of(circuit, MATRIX_BITS)
     n_bits = len(plan.end.flips)
-    least = _WORTH_A_MATRIX if n_bits >= MATRIX_BITS else np.inf
+    least = _WORTH_A_MATRIX if n_bits >= _LEAST_BITS else np.inf
     if all(len(block.rotations) < least for block in plan.blocks):
         plan = plan_of(circuit)  # layer by layer, which makes longer segments
 

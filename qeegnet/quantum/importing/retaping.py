@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from qeegnet.errors import InputError, explain
-from qeegnet.precision import in_full_precision
 from qeegnet.quantum.engine import EXACT, Engine
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.importing.compiler import apart, compile_source, standard
@@ -102,7 +101,7 @@ class Retaper:
         if tape.needs_state:
             results = tape.measured(engine(rows, weights, settings))
         else:
-            results = tape.apart(in_full_precision(engine.forward, rows, weights, settings))
+            results = tape.apart(engine.run(rows, weights, settings))
         return [result.to(kind) for result, kind in zip(results, dtypes, strict=True)]
 
     def _runnable(self, key: Hashable, compiling: Callable[[], _Runnable], may_wait: bool) -> _Runnable:

@@ -68,10 +68,10 @@ def require_exact(node: Any) -> None:
     device = node.device
     if node.shots:
         raise NotCompilable(f"its QNode takes {node.shots.total_shots:,} shots")
-    if hasattr(device, "original_device"):
+    if "original_device" in vars(device):
         raise NotCompilable("a transform has been applied to its device")
     is_pennylanes = type(device).__module__.startswith("pennylane")
-    if device.name not in _EXACT_DEVICES or not is_pennylanes or getattr(device, "readout_err", None):
+    if device.name not in _EXACT_DEVICES or not is_pennylanes or vars(device).get("readout_err"):
         raise NotCompilable(f"its device, {device.name}, is more than an exact simulator")
     if node.diff_method not in _EXACT_GRADIENTS:
         raise NotCompilable(f"its QNode has diff_method={node.diff_method!r}")
