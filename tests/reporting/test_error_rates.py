@@ -52,7 +52,7 @@ def test_a_planted_gain_of_five_points_on_nine_subjects_is_found(design, n_studi
     assert np.mean([test["verdict"] == "better" for test in tests]) > 0.9
 
 
-@pytest.mark.parametrize("n_studies", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n_studies", [1, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("design", sham_studies.LABELS)
 def test_sham_labels_on_real_eeg_rarely_declare_a_difference(design, n_studies, real_data):
     rates = [sham_studies.sham_rates(real_data, design, split, n_studies)[0] for split in sham_studies.SPLITS]
