@@ -30,6 +30,7 @@ def predictions(folder):
     return Path(folder, "predictions.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_two_jobs_give_the_numbers_of_one_job_with_two_threads():
     settings, threads = (
         ["--models", "qeegnet,eegnet,tangent_lr", *SETTINGS, "data.simulation.n_trials=60"],

@@ -68,7 +68,7 @@ def require_exact(node: Any) -> None:
     device = node.device
     if node.shots:
         raise NotCompilable(f"its QNode takes {node.shots.total_shots:,} shots")
-    if "original_device" in vars(device):
+    if hasattr(type(device), "original_device"):
         raise NotCompilable("a transform has been applied to its device")
     is_pennylanes = type(device).__module__.startswith("pennylane")
     if device.name not in _EXACT_DEVICES or not is_pennylanes or vars(device).get("readout_err"):

@@ -111,6 +111,7 @@ def test_a_cache_hit_imports_no_moabb_and_a_changed_file_is_a_miss():
         trials_of("data=bcic2b", "data.subjects=1")
 
 
+@pytest.mark.slow
 def test_with_no_network_the_files_and_their_place_are_named(refused, monkeypatch):
     monkeypatch.delenv("MNE_DATA")
     message = refused("prepare", "data=bcic2a", "data.subjects=3", "data.path=here")
