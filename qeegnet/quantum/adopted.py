@@ -39,6 +39,8 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
     """
 
     qnode: Any
+    qnode_weights: dict[str, Tensor]
+    _read_in: tuple[Any, ...] | None = None  # the state of the QNode, where its surroundings cannot be known
     _reading: _Reading | None
 
     @classmethod
@@ -139,8 +141,8 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
         except NotCompilable as obstacle:
             memory.reason, node = str(obstacle), self.qnode
         state = width, node, node.func, node.device, node.shots
-        if self._reading is None or vars(self).get("_read_in") != state:
-            vars(self)["_read_in"] = state
+        if self._reading is None or self._read_in != state:
+            self._read_in = state
             self.read(width, inputs.device)
         assert self._reading is not None
         return self._reading, False

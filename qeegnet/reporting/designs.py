@@ -130,7 +130,7 @@ class Design(ABC):
     def _per(self, column: str, run: Run) -> Scored:
         scores, influences = {}, np.zeros((len(run.predictions), 2))
         for key, rows in run.predictions.groupby([column, "seed"]).indices.items():
-            scores[key], influences[rows] = self._of_people(run, rows)
+            scores[key], influences[rows] = self._of_people(run, np.asarray(rows))
         table = pd.Series(scores, dtype=float).unstack()
         table = table.loc[natural_order(table.index)].dropna(how="all")
         n_scores = max(table.count().sum(), 1)
@@ -234,7 +234,8 @@ class Blocks(Design):
     def _observe(self, run: Run) -> Scored:
         """Neighbours in time are joined until there are few enough blocks."""
         table, by_seed, influences = run.predictions, {}, np.zeros((len(run.predictions), 2))
-        for seed, rows in table.groupby("seed").indices.items():
+        for seed, places in table.groupby("seed").indices.items():
+            rows = np.asarray(places)
             if len(np.unique(run.trial_ids[rows])) < len(rows):  # several folds test the same trials
                 rows = rows[table["fold"].to_numpy()[rows] == table["fold"].iloc[rows[0]]]
             blocks = np.unique(run.blocks[rows], return_inverse=True)[1]

@@ -197,6 +197,6 @@ def _ruled_out(tests: Sequence[Mapping[str, Any]], metric: str) -> str:
 
 def _could_have_found(tests: Sequence[Mapping[str, Any]]) -> str:
     """To be found, a gain must be found against each of them."""
-    if not all(sizes := [test.get("detectable") for test in tests]):
+    if not all(sizes := [test.get("detectable") or 0.0 for test in tests]):
         return ""
     return f" The smallest gain that this study could have found is {max(sizes):.3f}."

@@ -72,7 +72,7 @@ def with_influences(metric: str, probabilities: np.ndarray, targets: np.ndarray)
         ranked = present[1:] if probabilities.shape[1] == 2 or len(present) < 2 else present
         areas = [_area_and_influences(probabilities[:, target], targets == target) for target in ranked]
         return (
-            (np.mean([area for area, _ in areas]), np.mean([own for _, own in areas], 0))
+            (float(np.mean([area for area, _ in areas])), np.mean([own for _, own in areas], 0))
             if areas
             else (np.nan, influences)
         )

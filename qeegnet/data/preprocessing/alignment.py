@@ -60,7 +60,7 @@ class MeanCovariance:
             passed = np.cumsum([self.counts[level] for level in alive])
             median = alive[np.searchsorted(passed, passed[-1] / 2)]
             levels = [level for level in levels if level <= median + self.reach]
-        return sum(self.sums[level] for level in levels) / sum(self.counts[level] for level in levels)
+        return np.asarray(sum(self.sums[level] for level in levels)) / sum(self.counts[level] for level in levels)
 
 
 def mean_covariances(parts: Iterable[Trials], clip: float | None) -> dict[str, tuple[np.ndarray, int]]:

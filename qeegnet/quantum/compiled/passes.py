@@ -60,6 +60,7 @@ class NoisyPass:
 
     def __init__(self, noisy: Noisy) -> None:
         self.noisy = noisy
+        self.shared: Sums | None = None
 
     def forward(self, inputs: Array, weights: Array) -> Array:
         self.inputs, self.weights, self.ones = inputs, weights, np.ones((len(inputs), 1), inputs.dtype)

@@ -20,7 +20,7 @@ from qeegnet.errors import InputError, explain
 from qeegnet.quantum.engine import EXACT, Engine
 from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.importing.compiler import apart, compile_source, standard
-from qeegnet.quantum.importing.source import NotCompilable, Source, flattened, require_exact
+from qeegnet.quantum.importing.source import NotCompilable, Shapes, Source, flattened, require_exact
 from qeegnet.quantum.importing.structure import Structure, fixed_parameters, ndim_of, parameters_of
 
 Mode = Literal["compiled", "retaped", "pennylane"]
@@ -95,7 +95,7 @@ class Retaper:
             rows = tape.with_start(rows)
         elif not own:
             rows = rows.new_zeros(1, 1)  # which no gate takes
-        key = structure.key, tape.key, node.device.name, dtype, device, entangled
+        key: Any = structure.key, tape.key, node.device.name, dtype, device, entangled
         compiling = partial(_compile, node, tape, rows.shape[1], len(weights), dtype, device, entangled)
         engine, dtypes = self._runnable(key, compiling, may_wait=entangled and settings == EXACT)
         if tape.needs_state:
@@ -160,7 +160,7 @@ class _Tape:
             (type(one), one.wires, *(getattr(x, "dtype", None) for x in getattr(one.obs, "data", ())))
             for one in tape.measurements
         ]
-        self.key = tuple(wires), self.start and (self.start.wires, self.start.data[0].dtype), *kinds
+        self.key: Any = (tuple(wires), self.start and (self.start.wires, self.start.data[0].dtype), *kinds)
 
     def with_start(self, rows: Tensor) -> Tensor:
         start = self.start.data[0].to(rows.device).reshape(-1, 2 ** len(self.start.wires))
@@ -231,7 +231,7 @@ def _compile(
     def call(function: Any, inputs: Tensor, named: Any) -> Any:
         return function(inputs, named.get("weights", inputs.new_empty(0)))
 
-    shapes = {"weights": (n_weights,)} if n_weights else {}
+    shapes: Shapes = {"weights": (n_weights,)} if n_weights else {}
     source = Source("tape", tape.queue, call, shapes, node, tuple(range(len(tape.wires))), may_give_state=True)
     description = compile_source(
         source, n_inputs, batched=tape.start is not None or tape.batch_size is not None

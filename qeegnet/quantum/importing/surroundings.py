@@ -199,7 +199,7 @@ class Surroundings:
 
     def _take_function(self, function: FunctionType, owner: Any) -> None:
         code, cells = function.__code__, function.__closure__ or ()
-        outer = {
+        outer: dict[str, Reader] = {
             name: partial(getattr, cell, "cell_contents") for name, cell in zip(code.co_freevars, cells, strict=True)
         }
         if owner is not None:
