@@ -115,7 +115,7 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
                 input_names=["trials"],
                 output_names=["probabilities"],
                 # Only with a name does torch try again in strict mode, which can follow len(x).
-                dynamic_shapes=({0: "batch" if torch.__version__ >= "2.9" else torch.export.Dim("batch")},),
+                dynamic_shapes=({0: "batch" if torch.__version__ >= "2.9" else torch.export.Dim("batch", max=2**24)},),
                 dynamo=True,  # the default only from torch 2.9
                 verbose=False,
             )

@@ -163,7 +163,9 @@ def test_nan_goes_where_it_goes_in_torch(angle):
         lambda x: x * (2 if x.dtype == torch.float32 else 1),
         lambda x: x + x.new_tensor(x),
         lambda x: x.clamp(0, 1),
-        lambda x: torch.atan2(x, x.flip(-1)),
+        pytest.param(
+            lambda x: torch.atan2(x, x.flip(-1)), marks=pytest.mark.skipif(torch.__version__ < "2.9", reason="NaN")
+        ),
         lambda x: torch.nn.functional.softplus(x) + torch.nn.functional.elu(x),
         lambda x: x * x.max(-1, keepdim=True).values + x.min(-1, keepdim=True).values,
     ],
