@@ -97,6 +97,21 @@ def _scales_each_trial(trained: Preprocessing) -> bool:
     return trained.data.scale == "trial" and trained.shape.n_chans == len(trained.layout.ch_names)
 
 
+@torch.no_grad()
+def _require_same_outputs(graph: bytes, deployed: _Deployed, n_chans: int, n_times: int) -> None:
+    """The exporter of torch 2.6 writes some networks wrongly, without a word."""
+    import onnxruntime
+
+    trials = deployed.mean + deployed.std * torch.randn(2, n_chans, n_times, generator=torch.Generator().manual_seed(0))
+    try:
+        with foreign_call():
+            (found,) = onnxruntime.InferenceSession(graph).run(None, {"trials": trials.numpy()})
+    except ForeignError:
+        found = None
+    if found is None or not torch.allclose(torch.from_numpy(found), deployed(trials), atol=1e-4):
+        raise InputError(f"Torch {torch.__version__} writes this model wrongly as ONNX. Export it with 2.9 or later.")
+
+
 def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
     """The input `trials` of (batch, chans, times) gives `probabilities`."""
     try:
@@ -110,7 +125,7 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
     try:
         with warnings.catch_warnings(action="ignore"), foreign_call():
             program = torch.onnx.export(
-                _Deployed(network, trained).eval(),
+                deployed := _Deployed(network, trained).eval(),
                 (torch.zeros(3, shape.n_chans, shape.n_times),),
                 input_names=["trials"],
                 output_names=["probabilities"],
@@ -133,6 +148,8 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
         raise InputError(
             "As ONNX, this model would take one size of batch. In your modules, write x.shape[0] for len(x)."
         )
+    if torch.__version__ < "2.9":
+        _require_same_outputs(program.model_proto.SerializeToString(), deployed, shape.n_chans, shape.n_times)
     for node in ir.traversal.RecursiveGraphIterator(program.model.graph):
         node.metadata_props.clear()  # stack traces, with this machine's paths
     facts = {

@@ -156,6 +156,7 @@ def test_the_angles_alone_learn_at_the_circuits_rate():
 @pytest.mark.parametrize(
     "preset", ["quanvnet", "hqtcn", *(pytest.param(name, marks=pytest.mark.slow) for name in ("qlstm", "qattention"))]
 )
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="an older exporter writes these wrongly, which we refuse")
 def test_a_preset_fits_any_size_and_its_onnx_predicts_alike(preset):
     runtime = pytest.importorskip("onnxruntime")
     assert EEGModule(model=preset, n_chans=1, n_times=77, n_outputs=5)(torch.randn(2, 1, 77)).shape == (2, 5)
@@ -201,3 +202,10 @@ def test_the_onnx_of_a_module_that_calls_len_takes_any_batch():
     train(*TINY, model={"backbone": Counting}, out="counting")
     load("counting/folds/holdout_seed-0/best.ckpt", backbone=Counting).export("m.onnx")
     assert onnx.load("m.onnx").graph.input[0].type.tensor_type.shape.dim[0].dim_param == "batch"
+
+
+@pytest.mark.skipif(torch.__version__ >= "2.7", reason="the fault is torch 2.6's")
+def test_a_graph_that_the_exporter_gets_wrong_is_refused():
+    decoder = load(checkpoint("model=quanvnet", "data.tmax=1.2", "model.backbone_options={n_qubits: 4}"))
+    with pytest.raises(InputError, match="wrongly as ONNX"):
+        decoder.export("m.onnx")
