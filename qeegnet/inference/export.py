@@ -146,7 +146,8 @@ def _as_onnx(network: nn.Module, trained: Preprocessing) -> bytes:
     assert program is not None
     if isinstance((program.model.graph.inputs[0].shape or [None])[0], int):
         raise InputError(
-            "As ONNX, this model would take one size of batch. In your modules, write x.shape[0] for len(x)."
+            "As ONNX, this model would take one size of batch. Use torch 2.9 or later, and in your own modules "
+            "x.shape[0] for len(x)."
         )
     if torch.__version__ < "2.9":
         _require_same_outputs(program.model_proto.SerializeToString(), deployed, shape.n_chans, shape.n_times)

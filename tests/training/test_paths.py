@@ -43,6 +43,7 @@ def test_its_network_is_qeegnet_weight_for_weight_and_the_paths_add_what_that_mi
 
 
 @pytest.mark.parametrize("n_times", [128, 101])
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="an older exporter fixes the batch, which we refuse")
 def test_onnx_gives_the_decoders_probabilities(cli, n_times):
     drift = np.random.default_rng(0).normal(0, 1000, (120, 4, 1)) * np.linspace(-1, 1, n_times)
     trials = (X[..., :n_times] + drift).astype(np.float32)
