@@ -4,7 +4,6 @@ import logging
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import pennylane as qml
 import torch
 from torch import Tensor, nn
 
@@ -14,13 +13,12 @@ from qeegnet.quantum.family import CircuitSettings
 from qeegnet.quantum.importing.compiler import apart
 from qeegnet.quantum.importing.kinds import source_of
 from qeegnet.quantum.importing.loading import Loaded, load
+from qeegnet.quantum.importing.retaping import AS_COLUMNS
 from qeegnet.quantum.importing.source import NotCompilable, require_exact
 from qeegnet.quantum.layer import CircuitLayer
 from qeegnet.quantum.torch_layer import Memory, TorchLayer, arranged
 
 log = logging.getLogger("qeegnet")
-
-_AS_COLUMNS = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP, qml.measurements.ProbabilityMP)
 
 
 class _Reading(NamedTuple):
@@ -92,9 +90,9 @@ class AdoptedLayer(CircuitLayer, TorchLayer):
         rows = torch.linspace(0.1, 0.9, loaded.call.n_inputs, dtype=loaded.call.dtype)
         weights = torch.linspace(0.1, 0.9, source.n_weights, dtype=loaded.call.dtype)
         tape, returned = apart(lambda: source.tape(rows.repeat(3, 1) if loaded.call.batched else rows, weights))
-        if not all(isinstance(measurement, _AS_COLUMNS) for measurement in tape.measurements):
+        if not all(isinstance(measurement, AS_COLUMNS) for measurement in tape.measurements):
             return _Reading(None, obstacle="it returns states or samples. Return expectations or probabilities")
-        is_scalar = isinstance(returned, _AS_COLUMNS[:2])
+        is_scalar = isinstance(returned, AS_COLUMNS[:2])
         return _Reading(loaded, None if is_scalar else (1,) * len(returned) if isinstance(returned, tuple) else [])
 
     def _take_reading(self, loaded: Loaded, device: torch.device) -> None:

@@ -27,7 +27,7 @@ Mode = Literal["compiled", "retaped", "pennylane"]
 
 _MOST_STRUCTURES = 64
 _AT_ONCE, _CALLS_FIRST = 8, 10  # after so many structures, a new one must come so often to be worth compiling
-_AS_COLUMNS = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP, qml.measurements.ProbabilityMP)
+AS_COLUMNS = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP, qml.measurements.ProbabilityMP)
 
 
 class _Runnable(NamedTuple):
@@ -215,7 +215,7 @@ def _is_in_columns(measurement: Any, has_start: bool) -> bool:
     """Whether it is probabilities or made of Paulis, as our engines measure. They take the identity to be 1, which
     would leave out a gradient along the length of a state that is given.
     """
-    if not isinstance(measurement, _AS_COLUMNS) or measurement.obs is None:
+    if not isinstance(measurement, AS_COLUMNS) or measurement.obs is None:
         return isinstance(measurement, qml.measurements.ProbabilityMP)
     words = measurement.obs.pauli_rep
     if has_start and not (isinstance(measurement, qml.measurements.ExpectationMP) and words and all(map(len, words))):
