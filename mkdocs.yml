@@ -52,6 +52,7 @@ nav:
   - Start:
       - Overview: index.md
       - tutorial.md
+      - paper.md
       - accuracy.md
       - limits.md
   - Data:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from qeegnet.workflows.prepare import PreparedTrials, prepare
     from qeegnet.workflows.report import report
     from qeegnet.workflows.reproduce import reproduce
-    from qeegnet.workflows.sweep.search import sweep
+    from qeegnet.workflows.sweep import sweep
     from qeegnet.workflows.train import train
 
 __version__ = "0.3.0"
@@ -57,7 +57,7 @@ _HOMES = {
     "plain_torch": "kernels",
     "report": "workflows.report",
     "reproduce": "workflows.reproduce",
-    "sweep": "workflows.sweep.search",
+    "sweep": "workflows.sweep",
     "train": "workflows.train",
 }
 

@@ -17,10 +17,11 @@ import yaml
 
 from qeegnet.cli.entry import build_parser
 from qeegnet.reporting.comparison import CompareSettings
+from qeegnet.runs.search.settings import SweepSettings
 from qeegnet.runs.settings import RunSettings, compose
 from qeegnet.settings.values import flatten
 from qeegnet.workflows.reproduce import read_study
-from qeegnet.workflows.sweep.definition import SweepSettings, read_sweep
+from qeegnet.workflows.sweep import read_sweep
 from tests.lsl import loopback_only
 
 ROOT = Path(__file__).parents[1]
@@ -73,6 +74,8 @@ def check_settings(cli, words):
         outcome = cli(*words, "--print-config")
         assert outcome.status == 0, (words, outcome.err)
         return
+    if options.command in ("info", "report") or "/" in getattr(options, "models", ""):  # of folders that are not there
+        return
     parts = read_study(rest.pop(0)).parts if options.command == "reproduce" else ()
     settings = [word for word in rest if word.partition(".")[0] not in ("compare", *parts)]
     for name in getattr(options, "models", "qeegnet").split(","):
@@ -113,6 +116,18 @@ def test_a_pages_commands_run_on_real_recordings(page, cli, real_data, without_u
         Path(folder.name).symlink_to(folder)
     follow(page, cli, run)
     assert outcomes
+
+
+@pytest.mark.slow
+def test_the_page_of_a_paper_runs_on_real_recordings(cli, real_data, without_umap):
+    def run(words):
+        outcome = cli(*words, *["recipe.epochs=1"] * ("--config" in words))
+        assert outcome.status == 0, (words, outcome.err)
+
+    Path("eegmmidb").symlink_to(real_data / "eegmmidb")
+    follow(ROOT / "docs/paper.md", cli, run)
+    assert "schalk2004" not in Path("paper/tuned/references.bib").read_text()  # files do not say whose they are
+    assert "tried 4 sets" in Path("paper/tuned/methods.md").read_text()
 
 
 @pytest.mark.slow

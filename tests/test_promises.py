@@ -17,9 +17,9 @@ import qeegnet
 from qeegnet import load, train
 from qeegnet.cli.entry import build_parser
 from qeegnet.reporting.comparison import CompareSettings
+from qeegnet.runs.search.settings import SweepSettings
 from qeegnet.runs.settings import RunSettings
 from qeegnet.settings.presets import GROUPS, preset_names
-from qeegnet.workflows.sweep.definition import SweepSettings
 from tests.fixtures.make import DATA, SWEEP, probe
 
 FIXTURES = Path(__file__).parent / "fixtures"

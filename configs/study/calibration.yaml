@@ -11,10 +11,5 @@ parts:
     title: Calibration trials
     data: [data=bcic2b, "split.test_sessions=[3test,4test]"]
     models:
-      pretrained_0: [transfer.pretrain=true, transfer.trials=0]
-      pretrained_20: [transfer.pretrain=true, transfer.trials=20]
-      pretrained_40: [transfer.pretrain=true, transfer.trials=40]
-      pretrained_80: [transfer.pretrain=true, transfer.trials=80]
-      alone_20: [transfer.trials=20]
-      alone_40: [transfer.trials=40]
-      alone_80: [transfer.trials=80]
+      pretrained: {settings: [transfer.pretrain=true], vary: {transfer.trials: [0, 20, 40, 80]}}
+      alone: {vary: {transfer.trials: [20, 40, 80]}}

@@ -53,12 +53,7 @@ parts:
     title: Block lengths in samples (its Table VI)
     settings: [data.window=40]  # 5,000 samples at 125 Hz
     models:
-      block_200: [model=les_svm, model.block_length=200]
-      block_100: [model=les_svm, model.block_length=100]
-      block_500: [model=les_svm, model.block_length=500]
-      block_1000: [model=les_svm, model.block_length=1000]
-      block_2000: [model=les_svm, model.block_length=2000]
-      block_5000: [model=les_svm, model.block_length=5000]
+      block: {settings: [model=les_svm], vary: {model.block_length: [200, 100, 500, 1000, 2000, 5000]}}
     published:
       block_200: {accuracy: 0.9116}
       block_100: {accuracy: 0.8771}

@@ -93,8 +93,8 @@ def setting_descriptions() -> dict[str, str]:
 
 def setting_fields() -> dict[str, Any]:
     from qeegnet.reporting.comparison import CompareSettings
+    from qeegnet.runs.search.settings import SweepSettings
     from qeegnet.runs.settings import RunSettings
-    from qeegnet.workflows.sweep.definition import SweepSettings
 
     fields = [*RunSettings.dotted_fields(), *CompareSettings.dotted_fields("compare.")]
     fields += SweepSettings.dotted_fields("sweep.")

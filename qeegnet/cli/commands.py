@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from qeegnet.cli import show
-from qeegnet.cli.tables import print_drawing
+from qeegnet.cli.tables import print_drawing, table
 from qeegnet.errors import InputError, RunError, counted, listing
 from qeegnet.messages import say, terminal_width, waiting
 
@@ -70,6 +70,8 @@ def _show_run(results: "Results") -> None:
     words = ["predict", str(trained), example_recording(settings.data, checkpoint), "--output", "predictions.csv"]
     if any(part.given is None for part in Checkpoint.read(checkpoint).code.values()):  # it holds a compiled circuit
         words.append("--allow-code")
+    if any("unstored" in fold for fold in results["folds"]):
+        return show.report_path(folder)
     if (folder / "submission.csv").exists():
         say(f"The Kaggle submission is {folder / 'submission.csv'}.")
     written = "Results and report.html" if (folder / "report.html").exists() else "Results"
@@ -144,7 +146,7 @@ def _paths_and_settings(words: list[str]) -> tuple[list[str], list[tuple[str, st
 
 def compare_command(options: Namespace, words: list[str]) -> None:
     if options.print_config:
-        return _print_config().of_comparison(_items(options.models), words, options.controls)
+        return _print_config().of_comparison(_items(options.models), words, options.controls, options.vary)
     with _loading():
         from qeegnet.workflows.compare import compare
 
@@ -153,7 +155,7 @@ def compare_command(options: Namespace, words: list[str]) -> None:
         show.report_path(comparison.folder)
 
     with _even_if_unfinished(show_comparison):
-        show_comparison(compare(_items(options.models), *words, controls=options.controls))
+        show_comparison(compare(_items(options.models), *words, controls=options.controls, vary=options.vary))
 
 
 def reproduce_command(options: Namespace, words: list[str]) -> None:
@@ -179,7 +181,7 @@ def sweep_command(options: Namespace, words: list[str]) -> None:
         return _print_config().of_sweep(name, words, options.trials)
     with _loading():
         from qeegnet.reporting.sweep_page import sweep_notes
-        from qeegnet.workflows.sweep.search import sweep
+        from qeegnet.workflows.sweep import sweep
 
     def show_sweep(found: "Sweep") -> None:
         for note in sweep_notes(found):
@@ -202,6 +204,19 @@ def report_command(options: Namespace, words: list[str]) -> None:
     with waiting("Drawing the full report, which can take a few minutes"):
         page = report(options.folder, options.allow_code)
     show.report_path(page.path.parent)
+
+
+def info_command(options: Namespace, words: list[str]) -> None:
+    if words:
+        raise InputError(f'info takes one path, and no "{words[0]}".')
+    with _loading():
+        from qeegnet.workflows.info import info
+
+    found = info(Path(options.path).expanduser())
+    if found.facts:
+        show.facts(found.title, found.facts)
+    if found.rows:
+        table(found.header, found.rows, left=found.n_text)
 
 
 def _items(text: str) -> list[str]:

@@ -124,7 +124,7 @@ def _add_training(commands: argparse._SubParsersAction) -> None:
         """Train a model on every fold (one division of the trials into training and
         test), and score it. The results, the trained models and report.html go to
         out=FOLDER, or to a new folder under checkpoints/. The same command with the
-        same out= goes on where it stopped.""",
+        same out= goes on where it stopped, and with more seeds= adds those.""",
         [_SETTING],
         ["", "model=eegnet split=loso recipe.epochs=50 out=first_run", "data=files data.path=recordings data.tmax=4"],
     )
@@ -145,16 +145,31 @@ def _add_studies(commands: argparse._SubParsersAction) -> None:
     compare = _command(
         commands,
         "compare",
-        "--models A,B,... [--controls] [SETTING ...]",
+        "--models A,B,... [--controls]\n                       [--vary NAME=V1,V2] [SETTING ...]",
         "train several models, and test their differences",
         """Train several models on the same folds, and test whether their scores differ
         by more than chance. Always guessing the commonest class is added as the
-        model "majority". compare.metric=auroc chooses the score that is tested.""",
+        model "majority". compare.metric=auroc chooses the score that is tested.
+        Finished runs' folders are compared as they are, with no training.""",
         [_SETTING],
-        ["--models eegnet,csp_lda split=loso", "--models qeegnet --controls split=loso 'seeds=[0,1,2]'"],
+        [
+            "--models eegnet,csp_lda split=loso",
+            "--models qeegnet --controls split=loso 'seeds=[0,1,2]'",
+            "--models qeegnet --vary model.head.n_qubits=2,4,6",
+        ],
     )
     compare.add_argument(
-        "--models", required=True, metavar="A,B,...", help="presets from `qeegnet list model`, or settings files"
+        "--models",
+        required=True,
+        metavar="A,B,...",
+        help="presets from `qeegnet list model`, settings files, file.py:name, or run folders",
+    )
+    compare.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="NAME=V1,V2",
+        help="run each model with each of these values; several of these flags make a grid",
     )
     compare.add_argument(
         "--controls",
@@ -269,6 +284,18 @@ def _add_information(commands: argparse._SubParsersAction) -> None:
     )
     circuit.add_argument("--output", "-o", metavar="FILE", help="also draw it to a .svg, .png or .pdf file")
     circuit.add_argument("--analyse", action="store_true", help="also measure what each can do, and what it has learnt")
+    info = _command(
+        commands,
+        "info",
+        "[PATH]",
+        "describe a checkpoint or a run, or list a folder of runs",
+        """Say what a checkpoint or a run is. For a folder of runs, comparisons and
+        sweeps, print a line for each, with its date and its score. No code of yours
+        is run.""",
+        [("PATH", "a checkpoint or a folder; default: checkpoints")],
+        ["", "first_run", "best.ckpt"],
+    )
+    info.add_argument("path", metavar="PATH", nargs="?", default="checkpoints", help=argparse.SUPPRESS)
     _command(
         commands,
         "list",

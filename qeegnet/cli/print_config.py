@@ -13,11 +13,11 @@ def of_run(words: Sequence[str]) -> None:
     _print(resolve_settings(run_request(words)).plain())
 
 
-def of_comparison(models: Sequence[str], words: Sequence[str], controls: bool) -> None:
+def of_comparison(models: Sequence[str], words: Sequence[str], controls: bool, vary: Sequence[str]) -> None:
     with waiting("Loading the libraries"):
-        from qeegnet.workflows.compare import choose_settings, read_comparison
+        from qeegnet.workflows.arms import choose_settings, read_comparison
 
-    arms, shared, options = read_comparison(models, words, {})
+    arms, shared, options = read_comparison(models, words, {}, vary)
     _print(_comparison(choose_settings(arms, shared, controls, options.circuits)[0], options))
 
 
@@ -31,7 +31,7 @@ def of_study(name: str, words: list[str], only: Sequence[str]) -> None:
 
 def of_sweep(name: str, words: Sequence[str], trials: str | None) -> None:
     with waiting("Loading the libraries"):
-        from qeegnet.workflows.sweep.definition import read_sweep
+        from qeegnet.workflows.sweep import read_sweep
 
     definition, request = read_sweep(name, words, {} if trials is None else {"sweep.trials": trials})
     _print({"sweep": definition.plain(), "settings": resolve_settings(request).plain()})

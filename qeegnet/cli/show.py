@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,26 +29,38 @@ def number(value: float | None) -> str:
 
 
 def results(results: "RunRecord", warnings: Sequence[str]) -> None:
+    from qeegnet.data.splitting.splits import owner_of
     from qeegnet.runs.results import summarise
+    from qeegnet.runs.settings import RunSettings
 
     folds: Sequence[Mapping[str, Any]] = results["folds"]
     part = "test" if "accuracy" in results["summary"] and results["summary"]["accuracy"]["mean"] is not None else "val"
     columns = [(part, metric) for metric in _COLUMNS]
-    header = ["fold", "seed", f"{part} {results['settings']['data']['unit']}s", *_COLUMNS.values()]
+    settings = RunSettings.parse(results["settings"])
+    header = ["fold", "seed", f"{part} {settings.data.noun}s", *_COLUMNS.values()]
     if part == "test":
         columns.append(("majority", "accuracy"))
         header.append("majority class")
+    is_within, groups = settings.split.kind == "within_subject", defaultdict(list)
+    for fold in folds:  # within subjects, a row is the mean of one person's folds
+        groups[owner_of(fold["name"]) if is_within else fold["name"], fold["seed"]].append(fold)
+    means = [[summarise(own, p)[metric]["mean"] for p, metric in columns] for own in groups.values()]
     rows = [
-        [fold["name"], str(fold["seed"]), str(fold[f"n_{part}"]), *(number(fold[p][metric]) for p, metric in columns)]
-        for fold in folds
+        [name, str(seed), str(sum(fold[f"n_{part}"] for fold in own)), *map(number, values)]
+        for ((name, seed), own), values in zip(groups.items(), means, strict=True)
     ]
     summaries = {"val": summarise(folds, "val"), "test": results["summary"], "majority": results["majority"]}
     spreads = [summaries[p][metric] for p, metric in columns]
+    if is_within:
+        header[0], by_row = "person", [{part: dict(enumerate(values))} for values in means]
+        spreads = list(summarise(by_row, part).values())
     totals = [
         ["mean", "", "", *(number(s["mean"]) for s in spreads)],
         ["std", "", "", *(number(s["std"]) for s in spreads)],
     ]
     table(header, rows if len(rows) <= 30 else [], totals if len(rows) > 1 else [])
+    if settings.search.space:
+        say(f"Each fold chose its own {listing(settings.search.space)}. The report and results.json say what.")
     _imbalance(results)
     if results["ensemble"]:
         _ensemble(results["ensemble"]["summary"], len(results["settings"]["seeds"]))
@@ -61,7 +74,8 @@ def results(results: "RunRecord", warnings: Sequence[str]) -> None:
             if results["settings"]["init_from"]
             else ""
         )
-        say(f"Each model saw {amount} labelled trials of the subjects that it was tested on.{before}")
+        seen = settings.data.noun.replace("subject", "trial")
+        say(f"Each model saw {amount} labelled {seen}s of the subjects that it was tested on.{before}")
     _warnings(warnings)
     if part == "val":
         say("There are no labelled test trials. These scores are from the validation trials.")
@@ -98,7 +112,7 @@ def comparison(found: "ComparisonRecord") -> None:
     from qeegnet.reporting.tables import model_table
 
     models = model_table(found, found["published"])
-    table(models.header, models.rows)
+    table(models.header, models.rows, left=models.n_text)
     for headline in headlines(found):
         say(headline, indent=2)
     _warnings(found["warnings"])
@@ -132,8 +146,9 @@ def analysis(found: Mapping[str, Any], trained: Mapping[str, Any] | None) -> Non
 
 def facts(title: str, values: Mapping[str, str]) -> None:
     say(title)
+    width = min(max([12, *map(len, values)]), 14) + 2
     for name, value in values.items():
-        say(f"  {name:<14}{value}", indent=16)
+        say(f"  {name + '  ':<{width}}{value}", indent=width + 2)
     say()
 
 

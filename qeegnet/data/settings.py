@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from qeegnet.data.cache import cache_folder
 from qeegnet.data.units import spell_unit
 from qeegnet.schema import OnlyWith, Role, Settings
 
@@ -130,8 +131,8 @@ class DataSettings(Settings):
             None, title="a window every {} s", description="seconds from one window to the next; default: their length"
         )
     )
-    unit: Annotated[Literal["trial", "subject"], Role.CASES] = Field(
-        "trial", description="what a label and a prediction are about: `trial` or `subject`"
+    unit: Annotated[Literal["trial", "cue", "subject"], Role.CASES] = Field(
+        "trial", description="what a label and a prediction are about: `trial`, `cue` (its windows vote) or `subject`"
     )
     positive: Annotated[str | None, Role.AFTERWARDS] = Field(
         None, description="of two classes, the one that F1 is about; default: the last"
@@ -200,6 +201,21 @@ class DataSettings(Settings):
     cache: Annotated[bool, Role.AFTERWARDS] = Field(True, description="keep preprocessed trials on disk")
 
     simulation: Annotated[SimulationSettings, Role.ORIGIN] = Field(default_factory=SimulationSettings)
+
+    @classmethod
+    def from_shorthand(cls, value: Any) -> dict[str, Any] | None:
+        """`data=` names a preset, or gives MNE Epochs."""
+        given = value if isinstance(value, list | tuple) else [value]
+        if not any(hasattr(item, "get_channel_types") for item in given):
+            return super().from_shorthand(value)
+        from qeegnet.data.in_memory import saved_epochs  # imports MNE
+
+        return {"preset": "files", "path": str(saved_epochs(given, cache_folder()))}
+
+    @property
+    def noun(self) -> str:
+        """What reports call the thing that is predicted."""
+        return "window" if self.unit == "trial" and self.window else self.unit
 
     def stated(self, role: Role) -> list[str]:
         """The names of the settings with any of these roles that differ from their defaults."""

@@ -1,19 +1,25 @@
 """Preprocessed trials, with the table that says where each came from."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qeegnet.errors import InputError
 
 Table = dict[str, np.ndarray]
-"""Columns with a row per trial: subject, session, run, file, trial, onset, cue, label ("" if unknown), rejected.
+"""Columns with a row per trial: subject, session, run, file, trial, onset, cue, time, label, rejected.
+
+`time` is the seconds from a window's cue to its start, and NaN for other trials. `label` is "" if it is unknown.
 
 Trials to train on also have the hashes `digest` and `source`, and their `span` in microvolts from peak to peak.
 `digest_columns` describes those hashes, and `opening` and `closing`.
 """
+
+Value = TypeVar("Value")
+_MOST_DERIVED = 4
 
 RECORDING = ("subject", "session", "run", "file")  # the columns that together name one
 
@@ -78,8 +84,17 @@ class Trials:
     unused_markers: Counter[str] = field(default_factory=Counter)  # those that data.events does not name
     origins: dict[str, list[str]] = field(default_factory=dict)  # for each fact, where the recordings had it from
 
+    _derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
     def __len__(self) -> int:
         return len(self.X)
+
+    def derived(self, key: str, compute: Callable[[], Value]) -> Value:
+        """What `compute` makes of these trials, which models and folds share while it is among the last few."""
+        self._derived[key] = self._derived.pop(key) if key in self._derived else compute()
+        if len(self._derived) > _MOST_DERIVED:
+            del self._derived[next(iter(self._derived))]
+        return self._derived[key]
 
     def only(self, kept: np.ndarray, reason: str) -> "Trials":
         """A copy of the trials where `kept` is true. The others count as dropped, for this reason."""

@@ -49,7 +49,9 @@ class PipelineFitter(Fitter):
         self.unscaled = ChannelScaler.identity(self.shape.n_chans)
         with waiting("Computing the features"):
             fixed = FixedFeatures(settings.model, self.shape)
-            self.moments = fixed.moments(CaseInputs(data.trials, data.cases, np.arange(len(data.cases)), self.unscaled))
+            inputs = CaseInputs(data.trials, data.cases, np.arange(len(data.cases)), self.unscaled)
+            key = repr([settings.model.features, settings.data.unit, vars(fixed.transformer)])
+            self.moments = data.trials.derived(key, lambda: fixed.moments(inputs))
             self.features = fixed.from_moments(self.moments)
         model.require_classes(self.shape.n_outputs)
         self.layer: QuantumLayer | None = None  # as large as the one that it trains may be

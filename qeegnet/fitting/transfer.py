@@ -199,7 +199,7 @@ def _other_subjects(fold: Fold, data: LabelledTrials, settings: FitSettings) -> 
     if not len(others):
         raise InputError(
             f"transfer.pretrain needs subjects that have no part in a fold, and {fold.name} uses all. "
-            "Use split=cross_session, with several subjects."
+            "Use split=cross_session or within_subject, with several subjects."
         )
     test, learnt = data.cases.trials_of(fold.test), data.cases.trials_of(others)
     require_unrelated(fold.name, test, learnt, data.kin_table, data.kinship, "pre-train on")
@@ -210,17 +210,23 @@ def _calibration_fold(fold: Fold, data: LabelledTrials, settings: FitSettings) -
     """Only the earliest `transfer.trials` of the fold's trials, as many of each class. One in five validates."""
     n_trials, label_of = settings.transfer.trials or 0, data.cases.table["label"]
     rows = np.union1d(fold.train, fold.val)
+    counted_as = data.cues if data.settings.unit == "cue" else np.arange(len(label_of))
     labels = np.unique(label_of[rows])
-    if n_trials > len(rows) or 0 < n_trials < 2 * len(labels) or not (n_trials or settings.transfer.pretrain):
+    if (
+        n_trials > data.n_predicted(rows)
+        or 0 < n_trials < 2 * len(labels)
+        or not (n_trials or settings.transfer.pretrain)
+    ):
         raise InputError(
-            f"transfer.trials must lie between {2 * len(labels)} and the {len(rows)} of {fold.name}, "
+            f"transfer.trials must lie between {2 * len(labels)} and the {data.n_predicted(rows)} of {fold.name}, "
             "or be 0 with transfer.pretrain."
         )
     if not n_trials:
         return fold._replace(train=rows[:0], val=rows[:0])
     kinship, train, val = data.kinship.of_cases(data.cases.of_trial), [], []
     for label in labels:
-        own = rows[label_of[rows] == label][: n_trials // len(labels)]
+        own = rows[label_of[rows] == label]
+        own = own[np.isin(counted_as[own], list(dict.fromkeys(counted_as[own]))[: n_trials // len(labels)])]
         last = np.arange(len(own)) >= len(own) - max(1, round(len(own) / 5))
         with_kin = np.isin(kinship.groups[own], kinship.groups[own[last]])
         validates = last if with_kin.all() else with_kin

@@ -10,12 +10,13 @@ import numpy as np
 from torch import nn
 
 from qeegnet.atomic import require_replaceable
-from qeegnet.data.splitting.cases import ArrayInputs, CaseInputs, Cases, cases_of
+from qeegnet.data.splitting.cases import ArrayInputs, CaseInputs, Cases, cases_of, votes
 from qeegnet.data.trials import Table, Trials
 from qeegnet.devices import choose_device
 from qeegnet.errors import InputError
 from qeegnet.inference.blocks import calibration_reference, trials_in_blocks
 from qeegnet.inference.export import export
+from qeegnet.inference.inputs import adjusted
 from qeegnet.inference.stream import Member, Stream
 from qeegnet.models.network import Network
 from qeegnet.quantum import CircuitLayer
@@ -80,7 +81,7 @@ class Decoder:
         return start, start + layout.n_times / layout.sfreq
 
     def predict(self, data: Any, **settings: Any) -> np.ndarray:
-        """The most probable class of each trial, as an array of text. With `data.unit=subject`, of each subject.
+        """The most probable class of each trial, as an array of text. Or of each cue or subject: see `data.unit`.
 
         Parameters
         ----------
@@ -127,7 +128,7 @@ class Decoder:
         **settings
             Settings under `data` that describe it, such as `events={"T1": "left"}` or `sfreq=500`.
         """
-        for table, probabilities in self._in_blocks(data, settings, "predict_proba", mark_learnt=True):
+        for table, probabilities in self._outputs(data, settings, "predict_proba", mark_learnt=True):
             yield from prediction_rows(table, probabilities, self.classes)
 
     def preprocess(self, data: Any, **settings: Any) -> np.ndarray:
@@ -248,7 +249,19 @@ class Decoder:
         return any(is_remote(layer.effective_settings.backend) for layer in self._predictor.circuits.values())
 
     def _gather(self, data: Any, changes: dict[str, Any], method: Method) -> np.ndarray:
-        return np.concatenate([values for _, values in self._in_blocks(data, changes, method)])
+        return np.concatenate([values for _, values in self._outputs(data, changes, method)])
+
+    def _outputs(
+        self, data: Any, changes: dict[str, Any], method: Method, mark_learnt: bool = False
+    ) -> Iterable[tuple[Table, np.ndarray]]:
+        """As `_in_blocks`, after the vote of each cue's windows if there is one."""
+        blocks = self._in_blocks(data, changes, method, mark_learnt)
+        if adjusted(self._preprocessing, changes).unit != "cue":
+            return blocks
+        tables, values = zip(*blocks, strict=True)
+        tables = tuple({"learnt": np.zeros(len(table["cue"]), bool)} | table for table in tables)
+        names = set(tables[0]).intersection(*tables)
+        return [votes({name: np.concatenate([one[name] for one in tables]) for name in names}, np.concatenate(values))]
 
     def _in_blocks(
         self, data: Any, changes: dict[str, Any], method: Method, mark_learnt: bool = False
@@ -282,11 +295,16 @@ class Decoder:
 
 
 def prediction_rows(table: Table, probabilities: np.ndarray, classes: Sequence[str]) -> Iterator[dict[str, Any]]:
-    """A prediction table. `label`, `onset`, `block`, `rejected` and `learnt` appear only where they say something."""
-    where = ("subject", "file", "n_windows") if "n_windows" in table else ("subject", "session", "file", "trial")
+    """A prediction table. Columns such as `label`, `onset` and `cue` appear only where they say something."""
+    are_windows = not np.isnan(table["time"]).all()
+    where = ["subject", "session", "file", *(["n_windows"] if "n_windows" in table else []), "trial"]
+    if "n_windows" in table and (table["session"] == "").all():  # whole subjects
+        where = ["subject", "file", "n_windows"]
     columns = {name: table[name].tolist() for name in where}
     if not np.isnan(table["onset"]).all():
         columns["onset"] = table["onset"].round(6).tolist()
+    if are_windows:
+        columns |= {"cue": table["cue"].tolist(), "time": table["time"].round(6).tolist()}
     if "block" in table:
         columns["block"] = table["block"].tolist()
     if table["rejected"].any():

@@ -56,7 +56,7 @@ class Ensemble(Decoder):
     ) -> Iterator[tuple[Table, np.ndarray]]:
         """Members that preprocess as the first does share its trials. The others read the data themselves."""
         others = {
-            id(m): m._gather(data, changes, method)
+            id(m): np.concatenate([values for _, values in m._in_blocks(data, changes, method)])
             for m in self.members
             if not m._preprocessing.prepares_like(self._preprocessing)
         }

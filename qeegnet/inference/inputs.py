@@ -33,7 +33,8 @@ def adjusted(trained: Preprocessing, changes: Mapping[str, Any]) -> DataSettings
     if not changes:
         return stored
     settings = DataSettings.parse(stored.plain() | dict(changes), "data.")
-    for name in changes:
+    may_vote = "subject" not in (settings.unit, stored.unit)  # any model of windows can
+    for name in changes.keys() - {"unit"} if may_vote else changes:
         if name not in ADJUSTABLE and getattr(settings, name) != getattr(stored, name):
             raise InputError(
                 f"data.{name} is fixed by the checkpoint. Prediction can change: {listing(ADJUSTABLE, 30)}."

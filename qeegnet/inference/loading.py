@@ -32,6 +32,7 @@ def load(
     *,
     backbone: Any = None,
     network: Any = None,
+    estimator: Any = None,
     **head: Any,
 ) -> Decoder:
     """Open a checkpoint as a decoder, which predicts raw recordings and needs no other file.
@@ -46,6 +47,8 @@ def load(
         Whether to import the files that the checkpoint names for parts of your own. Only for one that you trust.
     backbone, network : class, function, torch module or "file.py:name"
         Your own backbone or whole network, if its file has moved or it was never in a file.
+    estimator : scikit-learn classifier or "file.py:name"
+        Likewise, for one that holds classes or functions of your own.
     **head
         `code` gives your own head likewise. `backend`, `gradient`, `shots` and the rates of noise, such as
         `depolarising`, run every circuit in another way.
@@ -61,7 +64,7 @@ def load(
     >>> decoder.predict("recording.edf")  # doctest: +SKIP
     array(['left', 'right', 'left'], dtype='<U5')
     """
-    again = {"backbone": backbone, "network": network, "code": head.pop("code", None)}
+    again = {"backbone": backbone, "network": network, "estimator": estimator, "code": head.pop("code", None)}
     return open_checkpoints(path, device, allow_code, again, head)
 
 

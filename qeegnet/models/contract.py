@@ -5,13 +5,14 @@ How weights are fitted differs by kind, and is the business of `qeegnet.fitting`
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
 from qeegnet.data.splitting.cases import Inputs
+from qeegnet.errors import InputError
 from qeegnet.models.circuits import Census
 from qeegnet.models.shape import Shape
 from qeegnet.quantum import CircuitLayer
@@ -22,17 +23,22 @@ from qeegnet.schema import Idle
 Weights = dict[str, Any]
 
 
-class Predictor(Protocol):
+class Predictor(ABC):
     """A fitted model. Its methods give a row for each case."""
 
-    @property
-    def network(self) -> nn.Module | None: ...
-    @property
-    def circuits(self) -> dict[str, CircuitLayer]: ...
+    network: nn.Module | None = None
+    circuits: Mapping[str, CircuitLayer] = {}
 
+    @abstractmethod
     def predict_proba(self, inputs: Inputs) -> np.ndarray: ...
+
+    @abstractmethod
     def embed(self, inputs: Inputs) -> np.ndarray:
         """What the final classifier sees."""
+
+    def parts_logits(self, inputs: Inputs) -> dict[str, np.ndarray]:
+        """What each linear path adds to the logits, by its name."""
+        return {}
 
 
 class Model(ABC):
@@ -40,6 +46,7 @@ class Model(ABC):
 
     has_circuit: bool  # by its settings; only a `Census` knows what the user's own modules hold
     depends_on_seed: bool
+    starts_at_random: bool  # from weights or angles whose luck all folds of one seed would share
     needs_rate: bool  # its settings are in hertz
     is_baseline: bool  # it only guesses
     learns_in_epochs: bool  # from a random start, on z-scored trials, by a recipe
@@ -47,6 +54,10 @@ class Model(ABC):
     @abstractmethod
     def reads(self, setting: str) -> bool:
         """Whether a run's setting, or a group of them, makes a difference to it. Names are dotted."""
+
+    def varies_with(self, setting: str) -> bool:
+        """Whether other values of a setting could change its scores, so that a search or a grid should try them."""
+        return self.reads(setting) and not self.is_baseline
 
     @abstractmethod
     def refusal_of(self, setting: str) -> str | None:
@@ -94,3 +105,11 @@ class Model(ABC):
 
 class Misfit(Exception):
     """Stored weights are not those of the model that their settings describe."""
+
+
+class NotStored(InputError):
+    """A checkpoint lacks its model, which only pickle could have held."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"This checkpoint cannot be loaded: {reason}")
+        self.reason = reason

@@ -12,7 +12,7 @@ from qeegnet.data.splitting.cases import Inputs
 from qeegnet.errors import InputError, RunError, counted, first_line, is_out_of_memory, listing
 from qeegnet.models.backbones import BACKBONES, Hybrid
 from qeegnet.models.circuits import HEAD_CIRCUIT, Census, is_head_alone, rewrite
-from qeegnet.models.contract import Misfit, Model, Weights
+from qeegnet.models.contract import Misfit, Model, Predictor, Weights
 from qeegnet.models.heads import is_module_head
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.network_settings import NetworkSettings
@@ -33,7 +33,7 @@ from qeegnet.schema import Idle
 
 
 class NetworkModel(Model):
-    depends_on_seed = learns_in_epochs = True
+    depends_on_seed = starts_at_random = learns_in_epochs = True
     is_baseline = False
 
     def __init__(self, settings: NetworkSettings) -> None:
@@ -63,6 +63,16 @@ class NetworkModel(Model):
             "backbone_options": self.is_hybrid or settings.backbone not in BACKBONES,
             "paths": {"band": bool(settings.paths.spectral), "network": settings.paths.are_used}.get(name, True),
         }.get(part, part == "preset" or part in NetworkSettings.model_fields)
+
+    def varies_with(self, setting: str) -> bool:
+        """A control reads its circuit's settings, but only those of its size can reach it."""
+        head, circuits, name = self.settings.head, self.settings.circuits, setting.rpartition(".")[2]
+        control = head.control if circuits.control == "none" or circuits.controlled else circuits.control
+        if setting.startswith(("model.head.", "model.circuits.", "recipe.circuit_lr")) and control != "none":
+            unfelt = [] if CONTROLS[control].keeps_circuit else list(RUNNING)
+            unfelt += ["n_layers", "ansatz", "entanglement", "reupload", "circuit_lr"] * (control == "no_circuit")
+            return self.reads(setting) and name not in unfelt
+        return self.reads(setting)
 
     def refusal_of(self, setting: str) -> str | None:
         part = setting.split(".")[1]
@@ -222,8 +232,10 @@ class NetworkModel(Model):
         return f"{backbone}, which pass through a quantum circuit to a linear classifier."
 
 
-class NetworkPredictor:
+class NetworkPredictor(Predictor):
     """A subject's windows are averaged at the very end, as probabilities or embeddings."""
+
+    network: nn.Module
 
     def __init__(self, network: nn.Module, shape: Shape, device: torch.device) -> None:
         self.network, self.shape, self.device = network, shape, device
@@ -243,10 +255,20 @@ class NetworkPredictor:
             raise InputError(f"{name_of(self.network)} has no method embed(x). Give it one that returns its features.")
         return self._apply(embed, inputs)
 
-    @torch.no_grad()
+    def parts_logits(self, inputs: Inputs) -> dict[str, np.ndarray]:
+        if not isinstance(self.network, NetworkWithPaths):
+            return {}
+        return dict(
+            zip(self.network.paths, self._in_batches(self.network.path_logits, inputs).swapaxes(0, 1), strict=True)
+        )
+
     def _apply(self, function: Callable[[torch.Tensor], torch.Tensor], inputs: Inputs) -> np.ndarray:
         if self._bill_per_trial:
             remote.ask(remote.times(self._bill_per_trial, inputs.n_trials))
+        return self._in_batches(function, inputs)
+
+    @torch.no_grad()
+    def _in_batches(self, function: Callable[[torch.Tensor], torch.Tensor], inputs: Inputs) -> np.ndarray:
         return inputs.mean_of(
             lambda X, _: function(torch.from_numpy(X).to(self.device)).cpu().numpy(), self._batch_size
         )

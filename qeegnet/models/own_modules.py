@@ -25,7 +25,8 @@ def instantiate(part: Any, shape: Shape, options: Mapping[str, Any], setting: st
         with foreign_call():
             module = part(**arguments)
             if not isinstance(module, nn.Module):
-                raise TypeError(f"it gives a {type(module).__name__}, not a torch module")
+                hint = "; name it as model.estimator" if hasattr(module, "fit") else ""
+                raise TypeError(f"it gives a {type(module).__name__}, not a torch module{hint}")
     except ForeignError as error:
         raise InputError(
             f"{setting}: {name_of(part)} cannot be built: {explain(error)}. It is given those of n_chans, n_times, "

@@ -9,8 +9,9 @@ from qeegnet.errors import listing
 from qeegnet.models.contract import Model
 from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.network_settings import NetworkSettings
+from qeegnet.models.own_estimator import EstimatorModel, is_estimator
 from qeegnet.models.pipelines.settings import PipelineSettings
-from qeegnet.own_code import is_reference, name_of
+from qeegnet.own_code import as_reference, is_reference, name_of
 from qeegnet.quantum.family import EXECUTION
 from qeegnet.quantum.rewriting import CircuitsSettings
 from qeegnet.schema import Idle, Settings, is_nothing
@@ -25,9 +26,11 @@ class ModelSettings(PipelineSettings, NetworkSettings, _Preset):
 
     @classmethod
     def from_shorthand(cls, value: Any) -> dict[str, Any] | None:
-        """`model=` names a preset, or the user's own network."""
-        if callable(value) or (isinstance(value, str) and is_reference(value)):
-            return {"network": value}
+        """`model=` names a preset, the user's own network, or their scikit-learn classifier."""
+        if callable(value) or hasattr(value, "fit") or is_reference(value):
+            return {
+                "estimator" if is_estimator(as_reference(value) if is_reference(value) else value) else "network": value
+            }
         return super().from_shorthand(value)
 
     @model_validator(mode="before")
@@ -51,7 +54,7 @@ class ModelSettings(PipelineSettings, NetworkSettings, _Preset):
     @property
     def name(self) -> str:
         """What tables and folders call the model."""
-        return name_of(self.network) if self.network else self.preset
+        return name_of(own) if (own := self.estimator or self.network) else self.preset
 
     def ideal(self) -> Self:
         """With no back end, shots or noise among its settings."""
@@ -68,6 +71,8 @@ class ModelSettings(PipelineSettings, NetworkSettings, _Preset):
 
 def model_for(settings: ModelSettings) -> Model:
     """The one place that tells the kinds of model apart."""
+    if settings.estimator:
+        return EstimatorModel(settings)
     if settings.classifier is None and settings.features == "none":
         return NetworkModel(settings)
     from qeegnet.models.pipelines.model import PipelineModel  # imports scikit-learn

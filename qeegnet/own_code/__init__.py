@@ -277,8 +277,8 @@ def _stale_modules(files: Iterable[Path], run_afresh: str = "") -> list[ModuleTy
 
 
 def _snapshot(part: Any) -> Any:
-    """A torch module or Qiskit circuit as it is now, so that what the user does to it later changes no earlier run."""
-    if isinstance(part, type) or not (hasattr(part, "state_dict") or hasattr(part, "num_qubits")):
+    """A module, circuit or estimator as it is now, so that what the user does to it later changes no earlier run."""
+    if isinstance(part, type) or not any(hasattr(part, name) for name in ("state_dict", "num_qubits", "get_params")):
         return part
     try:
         with foreign_call():

@@ -25,7 +25,8 @@ _STYLE: Any = {
     "text.parse_math": False,  # a class may be called $a$
     "text.usetex": False,
     "svg.hashsalt": "qeegnet",
-    "svg.fonttype": "path",
+    "svg.fonttype": "none",  # text stays text
+    "pdf.fonttype": 42,
 }
 
 

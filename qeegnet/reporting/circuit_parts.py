@@ -44,7 +44,7 @@ def add_circuits(page: Page, run: Run) -> None:
 
 def descriptions_of(run: Run) -> dict[str, Description]:
     """From the settings, or else from a checkpoint, so that none of the user's code runs."""
-    if is_head_alone(run.census) and not run.settings.model.head.code:
+    if is_head_alone(run.census) and not (run.settings.model.head.code or run.settings.search.space):
         return {HEAD_CIRCUIT: circuit} if (circuit := run.model.circuit()) else {}
     try:
         stored = Checkpoint.read(run.fold_file(run.results["folds"][0], "best.ckpt")).circuits()
@@ -75,7 +75,7 @@ def add_findings(page: Page, run: Run) -> None:
     if not (folders and (findings := page.attempt("What the circuits learnt", lambda: read_findings(folders[0])))):
         return
     page.heading(f"What the circuit{'s' * (len(findings) > 1)} of {run.name} learnt")
-    first, unit = next(iter(findings.values())), run.settings.data.unit
+    first, unit = next(iter(findings.values())), run.settings.data.noun.replace("cue", "window")
     judged = counted(first["n_cases"], f"{first['part']} {unit}")
     page.say("text", [f"This is the first fold's model, with exact circuits, on {judged}."])
     rows = [[name, *finding_cells(found).values()] for name, found in findings.items()]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
+from statistics import median_low
 from typing import Annotated, Any, Literal, TypedDict, cast
 
 import numpy as np
@@ -16,9 +17,7 @@ from qeegnet.reporting.scores import Run
 from qeegnet.reporting.verdicts import below_chance, blocked_verdict, circuit_verdicts, judge
 from qeegnet.schema import Settings
 from qeegnet.stored import FORMAT
-from qeegnet.stored.results import Summary
-
-Metric = Literal["accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa"]
+from qeegnet.stored.results import Metric, Summary
 
 
 class CompareSettings(Settings):
@@ -29,6 +28,7 @@ class CompareSettings(Settings):
         "t", description="for subjects: `t`, `wilcoxon`, `permutation`, or `auto` to choose by Shapiro-Wilk"
     )
     correction: Literal["holm", "bonferroni", "none"] = Field("holm", description="`holm`, `bonferroni` or `none`")
+    pause: float = Field(0, ge=0, description="seconds between two decisions, for the information transfer rate")
     circuits: Annotated[list[str], Field(min_length=1)] | None = Field(
         None, description="limits `--controls` to the circuits of these names, or inside the modules of these names"
     )
@@ -68,6 +68,15 @@ class ModelScores(TypedDict):
     scores: dict[str, float]
     n_parameters: int | None
     seconds: float | None  # per fold
+    bits: float | None  # of information in one decision
+    bits_per_minute: float | None
+
+
+class Cell(TypedDict):
+    """A model's place in a grid."""
+
+    model: str  # that it is a variant of
+    values: dict[str, Any]  # of the varied settings
 
 
 class Chance(TypedDict):
@@ -93,6 +102,8 @@ class ComparisonRecord(TypedDict):
     verdicts: list[str]  # whether each circuit helped
     warnings: list[str]
     published: dict[str, dict[str, float]]  # a study's quoted figures, by model and metric
+    grid: dict[str, Cell]
+    folders: dict[str, str]  # of its runs, relative to its own, if it did not train them
 
 
 def headlines(comparison: ComparisonRecord) -> list[str]:
@@ -105,6 +116,11 @@ def leading_tests(comparison: ComparisonRecord) -> list[PairTest]:
     tests, first = comparison["comparisons"], next(iter(comparison["models"]))
     chosen = [test for test in tests if test["family"] == "models" and test["b"] == first]
     return chosen or [test for test in tests if test["family"] == "majority"]
+
+
+def variant_of(name: str, comparison: ComparisonRecord) -> str:
+    """The model whose grid has a cell of this name, or else the name itself."""
+    return comparison["grid"][name]["model"] if name in comparison["grid"] else name
 
 
 def design_for(runs: Sequence[Run], settings: Mapping[str, Any]) -> Design:
@@ -151,7 +167,7 @@ def compare_runs(
         "design": design.name,
         "controls": {name: list(names) for name, names in controls.items()},
         "replaced": replaced,
-        "models": {run.name: _describe(run, design) for run in runs},
+        "models": {run.name: _describe(run, design, settings.pause) for run in runs},
         "chance": _chance(runs[0], design),
         "comparisons": tests,
         "verdicts": [
@@ -161,6 +177,8 @@ def compare_runs(
         ],
         "warnings": _warnings(runs, design) + below_chance(tests),
         "published": {},
+        "grid": {},
+        "folders": {},
     }
 
 
@@ -205,13 +223,15 @@ def _families(
     yield "majority", [(name, run.name) for run in runs if run.is_baseline for name in named]
 
 
-def _describe(run: Run, design: Design) -> ModelScores:
+def _describe(run: Run, design: Design, pause: float) -> ModelScores:
     scores, folds, own = design.scores(run), run.results["folds"], design.estimate(run)
     spread = statistics.describe(scores.to_numpy()) if len(scores) and design.name != "cohort" else {}
     if own.n:
         spread["mean"] = own.outcome.difference
     if own.outcome.interval:
         spread["interval"] = np.clip(own.outcome.interval, -1 if design.metric == "kappa" else 0, 1).tolist()
+    bits = _bits(run)
+    sizes = [fold["tuned"]["n_parameters"] for fold in folds if "tuned" in fold] or [run.results["n_parameters"]]
     return {
         "complete": run.results["complete"],
         "summary": run.summary,
@@ -222,9 +242,24 @@ def _describe(run: Run, design: Design) -> ModelScores:
         "trimmed_mean": spread.get("trimmed_mean"),
         "interval": spread.get("interval"),
         "scores": {str(name): score for name, score in scores.items()},
-        "n_parameters": run.results["n_parameters"],
+        "n_parameters": median_low([size for size in sizes if size]) if any(sizes) and not run.guessing else None,
         "seconds": float(np.mean([fold["seconds"] for fold in folds])) if folds else None,
+        "bits": bits,
+        "bits_per_minute": None if bits is None else 60 * bits / (run.decision_seconds + pause),
     }
+
+
+def _bits(run: Run) -> float | None:
+    """The mean over the people of what their balanced accuracy transmits."""
+    if run.is_cohort or run.is_baseline or not len(run.predictions):
+        return None
+    table = run.predictions.assign(hit=run.probabilities().argmax(1) == run.columns.targets)
+    recalls = table.groupby(["subject", "target"])["hit"].mean().unstack().dropna()
+    return (
+        float(statistics.wolpaw_bits(recalls.mean(axis=1).to_numpy(), len(run.classes)).mean())
+        if len(recalls)
+        else None
+    )
 
 
 def _chance(run: Run, design: Design) -> Chance | None:
@@ -234,5 +269,7 @@ def _chance(run: Run, design: Design) -> Chance | None:
         return None
     first_seed = table[table["seed"] == table["seed"].iloc[0]]
     sizes = first_seed.groupby(["fold"] if design.name == "folds" else ["subject", "fold"]).size()
+    if run.is_within_subject:
+        sizes = first_seed.groupby("subject").size() / run.settings.split.repeats
     n = table["subject"].nunique() if design.name == "cohort" else int(sizes.median())
     return {"n": n, "accuracy": statistics.chance_level(n, float(table["target"].value_counts(normalize=True).max()))}

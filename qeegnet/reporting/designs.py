@@ -14,6 +14,7 @@ import pandas as pd
 
 from qeegnet.data.ids import natural_order
 from qeegnet.data.splitting.audit import DOUBTFUL_ORDER
+from qeegnet.data.splitting.splits import SPLITS
 from qeegnet.reporting import statistics
 from qeegnet.reporting.names import subject_name
 from qeegnet.reporting.scores import Run
@@ -181,7 +182,7 @@ def _seeds_matter(a: Run, b: Run | None) -> bool:
 
 
 class Subjects(Design):
-    """Each subject is tested by a model of their own: across sessions, or left out in turn."""
+    """Each subject is tested by models of their own: across sessions, by k-fold, or left out in turn."""
 
     name, unit = "subjects", "subject"
     undefined = "The metric is undefined for each subject, as it is where their test trials are all of one class."
@@ -317,12 +318,15 @@ def design_of(run: Run, metric: str, test: str) -> Design:
     design: Design
     if run.is_cohort:
         return Cohort(metric, test)
-    if split.kind == "kfold" or split.repeats > 1:
+    observes = SPLITS[split.kind].observes
+    if run.is_within_subject:
+        design = (Subjects if len(subjects) > 1 else Folds)(metric, test)
+    elif observes == "fold" or split.repeats > 1:
         design = Folds(metric, test)
         if run.predictions.groupby("subject")["fold"].nunique().max() > split.repeats:
             design.scope = f"This is about these {len(subjects)} people, since each also trained the models."
     else:
-        design = (Subjects if split.kind in ("loso", "cross_session") else SharedModel)(metric, test)
+        design = (Subjects if observes == "subject" else SharedModel)(metric, test)
         if len(design.observations(run)) < 2 and (len(subjects) == 1 or isinstance(design, SharedModel)):
             design = Blocks(metric, test)
             design.scope = "This is about these recordings alone."

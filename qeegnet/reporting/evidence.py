@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from qeegnet.data.splitting.confounds import confounds_text
 from qeegnet.errors import listing
 from qeegnet.models.settings import model_for
-from qeegnet.reporting import score_figures, tables
+from qeegnet.reporting import grid_figures, score_figures, tables
 from qeegnet.reporting.comparison import ComparisonRecord, PairTest
 from qeegnet.reporting.page import Page
 from qeegnet.reporting.protocol import data_sentence, split_sentence
@@ -19,7 +19,7 @@ _QUESTIONS = {
     "classical": "Would classical parts do as well?",
     "no_circuit": "Is the circuit needed at all?",
 }
-_PAIRING = {
+PAIRING = {
     "subjects": "The tests compare two models subject by subject, with each subject's random seeds averaged.",
     "folds": "The tests compare two models fold by fold, with each person scored alone and each fold's random seeds "
     "averaged. The folds share training trials, which the corrected resampled t-test allows for.",
@@ -84,11 +84,18 @@ def add_score_table(page: Page, name: str, runs: Sequence[Run], comparison: Comp
         "Balanced accuracy and macro F1 count every class equally. AUROC is the chance of ranking a member of a class "
         "above a non-member: 0.5 by luck."
     )
+    if "bits per minute" in table.header:
+        pause = comparison["settings"].get("pause", 0)
+        notes.append(
+            "Bits per minute are Wolpaw's information transfer rate, from each person's balanced accuracy, with "
+            f"{runs[0].decision_seconds:.3g} s for a decision of {runs[0].name} and a pause of {pause:g} s "
+            "(compare.pause)."
+        )
     if "ensemble accuracy" in table.header:
         notes.append("The ensemble averages the predictions of all random seeds.")
     notes += [f'"{run.name}" always guesses the most frequent class of training.' for run in runs if run.is_baseline]
     if chance := comparison["chance"]:
-        tested = "subjects" if comparison["design"] == "cohort" else "trials"
+        tested = "subjects" if comparison["design"] == "cohort" else f"{runs[0].settings.data.noun}s"
         notes.append(
             f"In a test of {chance['n']} {tested}, guessing exceeds an accuracy of {chance['accuracy']:.3f} at most "
             "5% of the time."
@@ -102,6 +109,12 @@ def add_score_table(page: Page, name: str, runs: Sequence[Run], comparison: Comp
 
 
 def add_paired_scores(page: Page, name: str, comparison: ComparisonRecord) -> None:
+    if comparison["grid"]:  # whose cells are no sequence to follow a subject through
+        metric = metric_name(comparison["metric"])
+        page.figure(f"{name}_curves", grid_figures.CURVES.format(metric), grid_figures.curves, comparison)
+        return page.figure(
+            f"{name}_heat_maps", grid_figures.HEAT_MAPS.format(metric), grid_figures.heat_maps, comparison
+        )
     caption = _SCORE_CAPTIONS[comparison["design"]].format(metric_name(comparison["metric"]))
     page.figure(name, caption, score_figures.paired_scores, comparison)
 
@@ -109,13 +122,14 @@ def add_paired_scores(page: Page, name: str, comparison: ComparisonRecord) -> No
 def add_tests(page: Page, comparison: ComparisonRecord, sentences: Sequence[str]) -> None:
     if not comparison["comparisons"]:
         return
-    how = [_PAIRING[comparison["design"]]]
+    how = [PAIRING[comparison["design"]]]
     if any(test["test"] == "refits on shuffled labels" for test in comparison["comparisons"]):
         how.append('To see what luck alone gives, the models are fitted again ("refits") on shuffled labels.')
     how.append('"Not distinguishable" means that the data show no difference, and not that there is none.')
     page.say("text", [" ".join(how)])
     page.items(sentences)
-    page.table(tables.test_table(comparison))
+    n_tests = len(comparison["comparisons"])
+    page.table(tables.test_table(comparison), f"All {n_tests} tests" if n_tests > 30 else "")
     correction = {"holm": "Holm's", "bonferroni": "Bonferroni's", "none": "No"}[comparison["settings"]["correction"]]
     notes = [
         "The detectable difference is the smallest that such a study finds four times in five. d is the mean "

@@ -17,7 +17,8 @@ from qeegnet.models.network import Network
 from qeegnet.models.own_modules import rows_per_trial
 from qeegnet.models.paths.network import NetworkWithPaths
 from qeegnet.quantum.finding import dry_run
-from qeegnet.reporting.canvas import MARKERS, colour, label, legend, panels
+from qeegnet.reporting.canvas import MARKERS, colour, legend, panels
+from qeegnet.reporting.pattern_figures import channel_matrix
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
 from qeegnet.stored.checkpoint import Checkpoint
@@ -43,36 +44,15 @@ def _backbone(run: Run, allow_code: bool) -> tuple[Checkpoint, EEGNetBackbone] |
 
 
 def spatial_filters(run: Run, allow_code: bool) -> Figure | None:
-    """Scalp maps where at least six electrodes have known places, and otherwise a matrix."""
-    import mne
-
+    """For a folder that holds no patterns. A matrix, since weights on a scalp would be taken for sources."""
     if (found := _backbone(run, allow_code)) is None:
         return None
-    weights, names = (
-        found[1].spatial_filters().detach().numpy()[:32],
-        found[0].shape.ch_names or found[0].preprocessing.layout.ch_names,
-    )
-    limit = np.abs(weights).max()
-    with mne.use_log_level("ERROR"):
-        montage = mne.channels.make_standard_montage("standard_1005")
-        placed = [i for i, name in enumerate(names) if name in montage.ch_names]
-        if len(placed) < 6:
-            figure, all_axes = panels(1, size=(7, 0.9 + 0.2 * min(len(names), 24)))
-            image = all_axes[0].pcolormesh(
-                range(1, len(weights) + 1), range(len(names)), weights.T, cmap="RdBu_r", vmin=-limit, vmax=limit
-            )
-            step = len(names) // 24 + 1
-            all_axes[0].set_yticks(range(0, len(names), step), [label(name, 14) for name in names[::step]])
-            all_axes[0].set(xlabel="spatial filter", xticks=range(1, len(weights) + 1))
-        else:
-            info = mne.create_info([names[i] for i in placed], 1.0, "eeg").set_montage(montage)
-            figure, all_axes = panels(len(weights), 8, (1.1, 1.15))
-            for i, (axes, row) in enumerate(zip(all_axes, weights[:, placed], strict=True)):
-                image, _ = mne.viz.plot_topomap(
-                    row, info, axes=axes, cmap="RdBu_r", vlim=(-limit, limit), contours=0, show=False
-                )
-                axes.set_title(str(i + 1))
-    figure.colorbar(image, ax=all_axes, label="weight", shrink=0.8)
+    weights = found[1].spatial_filters().detach().numpy()[:32]
+    names = found[0].shape.ch_names or found[0].preprocessing.layout.ch_names
+    figure, (axes,) = panels(1, size=(7, 0.9 + 0.2 * min(len(names), 24)))
+    image = channel_matrix(axes, weights.T, names, [str(i + 1) for i in range(len(weights))], np.abs(weights).max())
+    axes.set_xlabel("spatial filter")
+    figure.colorbar(image, ax=axes, label="weight", shrink=0.8)
     return figure
 
 

@@ -1,6 +1,7 @@
 """What a page calls the data, a subject and a fold."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from qeegnet.data.settings import DataSettings
@@ -24,3 +25,9 @@ def fold_name(fold: str) -> str:
     """The fold "subject-subject1" is just "subject1"."""
     subject = fold.removeprefix("subject-")
     return subject if _SAYS_SUBJECT.match(subject) else fold
+
+
+def short_names(settings: Sequence[str]) -> list[str]:
+    """Each setting by the end of its name, unless another ends alike."""
+    ends = [name.removesuffix(".preset").rpartition(".")[2] for name in settings]
+    return [end if ends.count(end) == 1 else name for name, end in zip(settings, ends, strict=True)]

@@ -84,15 +84,22 @@ class Page:
             return None
 
     def figure(self, name: str, caption: str, draw: Callable[..., Figure | None], *arguments: Any) -> None:
-        def render() -> bytes | None:
+        def render() -> tuple[bytes, bytes] | None:
             if (figure := draw(*arguments)) is None:
                 return None
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None, "Type": None})
+            svg, pdf, engine = io.BytesIO(), io.BytesIO(), figure.get_layout_engine()
+            if engine:  # once, where each format would lay it out anew
+                engine.execute(figure)
+                figure.set_layout_engine(None)
+            figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Type": None})
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None, "Creator": None})
+            figure.set_layout_engine(engine)
             self.figures[name] = figure
-            return buffer.getvalue()
+            return svg.getvalue(), pdf.getvalue()
 
-        if svg := self.attempt(name, render):
+        if rendered := self.attempt(name, render):
+            svg, pdf = rendered
+            write_bytes(self.folder / "figures" / f"{safe_name(name)}.pdf", pdf)
             write_bytes(self.folder / "figures" / f"{safe_name(name)}.svg", svg)
             width = round(_PIXELS_PER_INCH * self.figures[name].get_figwidth())
             self.blocks.append(("figure", {"svg": base64.b64encode(svg).decode(), "caption": caption, "width": width}))

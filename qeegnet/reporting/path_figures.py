@@ -23,6 +23,8 @@ _PEAKS = {"spectral": "{:.1f} Hz", "evoked": "{:.2f} s"}
 
 def path_influence(run: Run) -> Figure | None:
     """It reads the checkpoints' weights and builds no network, so none of the user's code runs."""
+    if any(name.startswith(("model.paths", "data.")) for name in run.settings.search.space):
+        return None  # its folds' paths differ
     settings = run.settings.model.paths
     files = {fold["name"]: run.fold_file(fold, "best.ckpt") for fold in run.results["folds"]}  # one seed of each
     if not (settings.are_used and files and all(path.exists() for path in files.values())):

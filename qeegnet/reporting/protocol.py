@@ -5,14 +5,15 @@ from typing import Any
 
 from qeegnet.data.splitting.splits import SPLITS, SplitSettings
 from qeegnet.errors import counted, listing
+from qeegnet.models.listing import meaning_of, model_settings
 from qeegnet.models.settings import model_for
 from qeegnet.reporting.names import data_name
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
+from qeegnet.reporting.verdicts import metric_name
 from qeegnet.runs.settings import RunSettings
 from qeegnet.schema import Role
 from qeegnet.settings.values import value_text
-from qeegnet.training.recipe import RecipeSettings
 
 _RECIPE = {
     "epochs": "{} epochs",
@@ -22,10 +23,14 @@ _RECIPE = {
     "schedule": "{} schedule",
     "weight_decay": "weight decay {}",
 }
+_TUNED = "(chosen in each fold)"
+_SAMPLERS = {"tpe": "a tree-structured Parzen estimator", "random": "a random search", "grid": "a grid search"}
 _BY_TIME = {
     "holdout": "The last {test_fraction:.0%} of each subject's trials test a model trained on the earlier ones",
     "kfold": "Each subject's trials are cut into {n_folds} stretches of time, each tested by a model trained on "
     "the others",
+    "within_subject": "Each {per}'s trials are cut into {n_folds} stretches of time, each tested by a model trained on "
+    "that {per}'s others",
 }
 _KEPT_EPOCH = {
     "last": "the last epoch",
@@ -45,7 +50,9 @@ def data_sentence(run: Run) -> str:
 
 def split_sentence(split: SplitSettings, is_cohort: bool = False) -> str:
     """It also says what a fold is. In a cohort each subject has one label, and so stays in one part."""
-    parts = {"trial": "data", "run": "recordings"}.get(split.by, f"{split.by}s")
+    parts = {"trial": "trials" if split.kind == "within_subject" else "data", "run": "recordings"}.get(
+        split.by, f"{split.by}s"
+    )
     if is_cohort and split.by != "window":
         parts = "subjects"
     sessions = "their last session, by name"
@@ -69,6 +76,7 @@ def preprocessing_text(settings: RunSettings) -> str:
     low, high = data.band or (None, None)
     if not (low and high):
         values["band"] = f"above {low:g}" if low else f"below {high:g}" if high else None
+    values |= _tuned(settings, "data")
     stated = data.names_with(Role.CUT | Role.PREPROCESSING | Role.REJECTION | Role.SAMPLING)
     steps = [
         (field.title or f"{name} {{}}").format(value_text(values[name]))
@@ -80,7 +88,7 @@ def preprocessing_text(settings: RunSettings) -> str:
 
 def protocol_table(runs: Sequence[Run]) -> ReportTable:
     """An item that the runs share stands once. Any other stands for each of them."""
-    described = {run.name: _protocol_of(run) for run in runs}
+    described = {run.name: protocol_of(run) for run in runs}
     rows = []
     for item in dict.fromkeys(item for items in described.values() for item in items):
         names_by_value: dict[str, list[str]] = {}
@@ -92,8 +100,8 @@ def protocol_table(runs: Sequence[Run]) -> ReportTable:
     return ReportTable("protocol", ["item", "value"], rows, 2)
 
 
-def _protocol_of(run: Run) -> dict[str, str]:
-    settings, data, counted_in = run.settings, run.results["data"], f"{run.settings.data.unit}s"
+def protocol_of(run: Run) -> dict[str, str]:
+    settings, data, counted_in = run.settings, run.results["data"], f"{run.settings.data.noun}s"
     folds: Sequence[Mapping[str, Any]] = run.results["folds"]
     sizes = {
         part: _span([fold[f"n_{part}"] for fold in folds])
@@ -117,8 +125,10 @@ def _protocol_of(run: Run) -> dict[str, str]:
         "pre-training": "; ".join(pretraining) or "none",
         "random seeds": listing(settings.seeds),
     }
+    if settings.search.space and folds:
+        items["tuning"] = tuning_sentence(run)
     if run.model.reads("recipe"):
-        items["recipe"] = _recipe_text(settings.recipe)
+        items["recipe"] = recipe_text(settings)
     if any(fold["refitted"] for fold in folds):
         when = f"in the last {settings.recipe.refit:.0%} of the epochs" if "recipe" in items else "in a second fit"
         items["refit"] = f"{when}, the model learnt from the validation {counted_in} too"
@@ -127,17 +137,54 @@ def _protocol_of(run: Run) -> dict[str, str]:
     return items | {"versions": _stated(run.results["versions"])}
 
 
-def _recipe_text(recipe: RecipeSettings) -> str:
-    values = recipe.plain()
+def _tuned(settings: RunSettings, group: str) -> dict[str, str]:
+    """Words in place of the values of a group's settings, where each fold chose its own."""
+    return {name.split(".")[1]: _TUNED for name in settings.search.space if name.startswith(f"{group}.")}
+
+
+def settings_of(run: Run) -> dict[str, tuple[str, str]]:
+    """As `model_settings`, with no one value for what the folds chose."""
+    tuned = {
+        name: (meaning_of(name, RunSettings), _TUNED) for name in run.settings.search.space if name[:6] == "model."
+    }
+    return model_settings(run.settings.model) | tuned
+
+
+def tuning_sentence(run: Run) -> str:
+    search, chosen = run.settings.search, [fold["tuned"] for fold in run.results["folds"] if "tuned" in fold]
+    space = "; ".join(f"{name}: {searched_text(given)}" for name, given in search.space.items())
+    n_inner = _span([one["n_inner_folds"] for one in chosen])
+    where = "on one validation part" if n_inner == "1" else f"over {n_inner} inner folds"
+    where += " (of whole subjects, where there were enough)" * run.settings.split.tests_new_people
+    n_tried = _span([one["n_trials"] for one in chosen])
+    return (
+        f"Within each fold's training part, {_SAMPLERS[search.sampler]} tried {n_tried} sets of settings ({space}). "
+        f"The one with the best {metric_name(search.objective)} {where} was trained anew, and tested once."
+    )
+
+
+def searched_text(given: Any) -> str:
+    """A list of choices, or a range."""
+    if isinstance(given, Mapping):
+        return f"{value_text(given.get('low'))} to {value_text(given.get('high'))}"
+    return " | ".join(map(value_text, given))
+
+
+def recipe_text(settings: RunSettings) -> str:
+    recipe = settings.recipe
+    if {"recipe", "recipe.preset"} & set(settings.search.space):
+        return _TUNED
+    values = recipe.plain() | (tuned := _tuned(settings, "recipe"))
     main = "; ".join(text.format(value_text(values[name])) for name, text in _RECIPE.items())
-    others = sorted(recipe.changed() - {"preset", "select", "refit", *_RECIPE})
+    others = sorted((recipe.changed() | set(tuned)) - {"preset", "select", "refit", *_RECIPE})
     also = "".join(f"; {name.replace('_', ' ')} {value_text(values[name])}" for name in others)
     return f"{recipe.preset}: {main}; {_KEPT_EPOCH[recipe.select]} is kept{also}"
 
 
 def _amount(run: Run) -> str:
     data = run.results["data"]
-    return f"{counted(data['n_trials'], 'trial')} of {counted(len(data['subjects']), 'subject')}"
+    noun = "window" if run.settings.data.window else "trial"
+    return f"{counted(data['n_trials'], noun)} of {counted(len(data['subjects']), 'subject')}"
 
 
 def _span(values: Sequence[int]) -> str:

@@ -5,25 +5,27 @@ from pathlib import Path
 from typing import Any
 
 from qeegnet.errors import listing
-from qeegnet.models.listing import model_settings
 from qeegnet.reporting import (
     circuit_parts,
     evidence,
     model_figures,
     path_figures,
+    pattern_figures,
     pipeline_figures,
     score_figures,
     tables,
 )
 from qeegnet.reporting.answer import short_answer
-from qeegnet.reporting.comparison import ComparisonRecord, headlines
-from qeegnet.reporting.names import data_name, fold_name
+from qeegnet.reporting.comparison import ComparisonRecord, headlines, variant_of
+from qeegnet.reporting.methods import write_methods
+from qeegnet.reporting.names import data_name, fold_name, short_names
 from qeegnet.reporting.page import Page, with_code
-from qeegnet.reporting.protocol import protocol_table
+from qeegnet.reporting.protocol import protocol_table, settings_of, tuning_sentence
 from qeegnet.reporting.score_figures import pairs_to_draw
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable, settings_table
 from qeegnet.reporting.verdicts import metric_name
+from qeegnet.settings.values import value_text
 
 _MOST_OPEN_ROWS = 20
 
@@ -34,7 +36,8 @@ def write_page(
     """`full` adds what takes long: embeddings, filters and measured costs."""
     derived = {name for names in comparison["controls"].values() for name in names}
     named = [run for run in runs if not run.is_baseline and run.name not in derived] or list(runs[:1])
-    page = Page(f"{listing((run.name for run in named), 5)} on {data_name(runs[0].settings.data)}", folder)
+    models = dict.fromkeys(variant_of(run.name, comparison) for run in named)
+    page = Page(f"{listing(models, 5)} on {data_name(runs[0].settings.data)}", folder)
     leaks, other_warnings = evidence.sorted_warnings(runs, comparison)
     page.warn(leaks)
     page.answer(short_answer(runs, comparison))
@@ -45,6 +48,14 @@ def write_page(
     else:
         page.table(_validation_table(runs))
 
+    page.heading("Over time")
+    page.figure(
+        "over_time",
+        "How well windows are decoded at each time after the cue: the mean over subjects, with its 95% interval.",
+        score_figures.decoding_over_time,
+        named,
+    )
+    _add_choices(page, runs)
     page.heading("Training")
     page.figure("learning_curves", _training_caption(runs, named), score_figures.learning_curves, runs)
     page.heading("Errors")
@@ -60,13 +71,15 @@ def write_page(
         score_figures.roc_curves,
         named,
     )
-    for run in named:
+    variants = {variant_of(run.name, comparison): run for run in reversed(named)}
+    for run in (run for run in named if any(run is first for first in variants.values())):  # of a grid, one cell
         _add_model(page, run, full, allow_code)
     if full:
         page.heading("Cost")
         page.table(page.attempt("The cost table", lambda: model_figures.cost_table(runs, allow_code)))
     page.heading("Protocol")
     page.table(protocol_table(named))
+    page.attempt("methods.md", lambda: write_methods(folder, runs, comparison))
     if not full:
         page.say("note", [with_code("`qeegnet report` on this folder adds what a network learnt, and its costs.")])
     return page.write()
@@ -82,13 +95,27 @@ def _add_evidence(page: Page, runs: Sequence[Run], comparison: ComparisonRecord)
 
     design = comparison["design"]
     page.heading({"folds": "Scores by fold", "subjects": "Scores by subject"}.get(design, "Scores"))
-    evidence.add_paired_scores(page, "paired_scores", comparison)
+    evidence.add_paired_scores(page, "grid" if comparison["grid"] else "paired_scores", comparison)
     page.table(tables.spread_table(comparison))
     if design != "cohort":
         scores = tables.score_table(comparison)
-        page.table(
-            scores, f"The scores of all {len(scores.rows)} {design}" if len(scores.rows) > _MOST_OPEN_ROWS else ""
-        )
+        n_rows = len(scores.rows) - scores.n_totals
+        page.table(scores, f"The scores of all {n_rows} {design}" if n_rows > _MOST_OPEN_ROWS else "")
+
+
+def _add_choices(page: Page, runs: Sequence[Run]) -> None:
+    page.heading("What each fold chose")
+    for run in (run for run in runs if not run.guessing and run.settings.search.space):
+        space = list(run.settings.search.space)
+        rows = []
+        for fold in (fold for fold in run.results["folds"] if "tuned" in fold):
+            values = [value_text(fold["tuned"]["parameters"][name], ".3g") for name in space]
+            scores = fold["tuned"]["value"], fold["test"].get(run.settings.tune.objective)
+            rows.append([fold_name(fold["name"]), str(fold["seed"]), *values, *map(tables.number, scores)])
+        objective = metric_name(run.settings.tune.objective)
+        header = ["fold", "seed", *short_names(space), f"inner {objective}", f"test {objective}"]
+        page.say("text", [f"{run.name}: {tuning_sentence(run)}"])
+        page.table(ReportTable(f"{run.name}_tuned", header, rows), f"Its {len(rows)} choices" if len(rows) > 10 else "")
 
 
 def _training_caption(runs: Sequence[Run], named: Sequence[Run]) -> str:
@@ -113,7 +140,9 @@ def _training_caption(runs: Sequence[Run], named: Sequence[Run]) -> str:
 def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
     page.heading(f"The model {run.name}")
     page.say("text", [run.model.summary(run.census)])
-    page.table(settings_table(f"{run.name}_settings", model_settings(run.settings.model)))
+    page.table(settings_table(f"{run.name}_settings", settings_of(run)))
+    if any(name.startswith("model.") for name in run.settings.search.space) and run.model.has_circuit:
+        page.say("note", ["Its folds chose their own settings. What follows on its circuits is of the first fold."])
     circuit_parts.add_circuits(page, run)
     figures: list[tuple[Any, ...]] = [
         ("paths", path_figures.CAPTION, path_figures.path_influence),
@@ -145,18 +174,19 @@ def _add_model(page: Page, run: Run, full: bool, allow_code: bool) -> None:
                 model_figures.embeddings,
             ),
             (
-                "spatial",
-                "How the first fold's network mixes the channels. These are weights, not the sources' patterns.",
-                model_figures.spatial_filters,
-                allow_code,
-            ),
-            (
                 "temporal",
                 "Which frequencies each of the first fold's filters over time lets through.",
                 model_figures.temporal_filters,
                 allow_code,
             ),
         ]
+        found = page.attempt("The patterns", lambda: pattern_figures.stored_patterns(run)) or {}
+        for source in (name.removesuffix(".power") for name in found if name.endswith(".power")):
+            name = "spatial" if source == "model" else f"{source}_patterns"
+            figures.append((name, pattern_figures.caption(source), pattern_figures.activation_patterns, source, found))
+        if not found:
+            caption = "How the first fold's network mixes the channels. These are weights, not the sources' patterns."
+            figures.append(("spatial", caption, model_figures.spatial_filters, allow_code))
     for name, caption, draw, *arguments in figures:
         page.figure(f"{run.name}_{name}", caption, draw, run, *arguments)
     if full:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy import stats
 
 from qeegnet.csv_files import read_csv
 from qeegnet.reporting.canvas import DASHES, colour, label, legend, panels, unit_style, whole_ticks
-from qeegnet.reporting.comparison import ComparisonRecord, PairTest
+from qeegnet.reporting.comparison import ComparisonRecord, PairTest, leading_tests
 from qeegnet.reporting.names import subject_name
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.verdicts import metric_name
@@ -35,6 +36,33 @@ def paired_scores(comparison: ComparisonRecord) -> Figure | None:
     axes.set_yticks(rows, [label(name, 36) for name in models])
     axes.set(ylim=(len(models) - 0.4, -0.5), xlabel=metric_name(comparison["metric"]))
     legend(figure, [*handles.values(), mean], [*handles, "mean, 95% interval"], 6)
+    return figure
+
+
+def decoding_over_time(runs: Sequence[Run]) -> Figure | None:
+    """Of the moments at which some subject has windows of every class, and at least ten in all."""
+    curves = {}
+    for run in (run for run in runs if not run.is_baseline and len(run.windows)):
+        table = run.windows.assign(
+            hit=run.windows["label"] == run.windows["prediction"], time=run.windows["time"].round(3)
+        )
+        table = table[table.groupby("time")["hit"].transform("size") >= 10 * len(run.settings.seeds)]
+        recalls = table.groupby(["time", "subject", "label"])["hit"].mean().unstack().reindex(columns=run.classes)
+        scores = recalls.dropna().mean(axis=1).groupby("time").agg(["mean", "sem", "count"])
+        if len(scores) > 1:
+            curves[run.name] = scores.index + (run.settings.data.window or 0) / 2, scores
+    if not curves:
+        return None
+    figure, (axes,) = panels(1, size=(6, 2.8))
+    handles = []
+    for i, (seconds, scores) in enumerate(curves.values()):
+        reach = scores["sem"] * stats.t.ppf(0.975, scores["count"] - 1)
+        ends = (scores["mean"] - reach).clip(0), (scores["mean"] + reach).clip(upper=1)
+        axes.fill_between(seconds, *ends, color=colour(i), alpha=0.12, linewidth=0)
+        handles += axes.plot(seconds, scores["mean"], DASHES[i % 4], color=colour(i), marker="." * (len(scores) < 30))
+    handles.append(axes.axhline(1 / len(runs[0].classes), color="#999999", linewidth=0.8))
+    axes.set(xlabel="seconds from the cue to a window's middle", ylabel="balanced accuracy")
+    legend(figure, handles, [*curves, "guessing"])
     return figure
 
 
@@ -140,6 +168,8 @@ def pairs_to_draw(comparison: ComparisonRecord) -> list[PairTest]:
     """Circuits against their controls, and model against model. A lone model is drawn against guessing."""
     tests = [test for test in comparison["comparisons"] if test["n"]]
     controls = [test for test in tests if test["family"].startswith("controls")]
+    if comparison["grid"]:  # which has too many pairs
+        return controls + leading_tests(comparison)
     return controls + [test for test in tests if test["family"] == "models"] or tests
 
 

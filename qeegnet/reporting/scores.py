@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qeegnet.csv_files import read_csv
 from qeegnet.data.ids import natural_order
 from qeegnet.data.splitting.confounds import marked
 from qeegnet.data.splitting.kinship import Kinship, join
 from qeegnet.data.trials import RECORDING, group_ids
-from qeegnet.errors import listing
+from qeegnet.errors import counted, listing
 from qeegnet.models.circuits import Census
 from qeegnet.models.contract import Model
 from qeegnet.models.settings import model_for
@@ -85,6 +86,10 @@ class Run:
         return self.results["leaks"].get("test")
 
     @property
+    def is_within_subject(self) -> bool:
+        return self.settings.split.kind == "within_subject"
+
+    @property
     def learns_from_other_subjects(self) -> bool:
         return self.settings.split.kind == "loso" or self.settings.transfer.pretrain
 
@@ -149,11 +154,14 @@ class Run:
 
     @cached_property
     def columns(self) -> Columns:
-        """Where the file predicts the label, each of a person's files counts as a person, if all have every class."""
-        table = self.predictions
-        people = pd.factorize(table["subject"])[0]
+        """Where the file predicts the label, each of a person's files counts as a person, if all have every class.
+
+        So does each of their folds under `within_subject`, since two models' probabilities make no one ranking.
+        """
+        table, folds = self.predictions, ["fold"] * self.is_within_subject
+        people = table.groupby(["subject", *folds], sort=False).ngroup().to_numpy()
         if "the file" in marked(self.results["data"]["confounds"]):
-            files = table.groupby(["subject", "session", "file"], sort=False)
+            files = table.groupby(["subject", "session", "file", *folds], sort=False)
             is_mixed = files["target"].transform("nunique") == table["target"].nunique()
             people = np.where(is_mixed.groupby(people).transform("all"), people.max() + 1 + files.ngroup(), people)
         return Columns(self.probabilities(), table["target"].to_numpy(int), people)
@@ -181,6 +189,23 @@ class Run:
         kinship = Kinship.in_time(groups, group_ids(table, *RECORDING), table["onset"], data["n_times"] / data["sfreq"])
         return kinship.units(np.arange(len(rows)))
 
+    @cached_property
+    def windows(self) -> pd.DataFrame:
+        """The labelled test windows: each one's subject, `time` after its cue, label and prediction."""
+        columns, rows = ["subject", "time", "label", "prediction"], []
+        for fold in self.results["folds"] if self.settings.data.window and not self.is_cohort else ():
+            path = self.fold_file(fold, "windows.csv" if self.settings.data.unit == "cue" else "predictions.csv")
+            rows += [row for row in read_csv(path) if row.get("time") and row.get("label")] if path.exists() else []
+        return pd.DataFrame(rows, columns=columns).astype({"time": float})
+
+    @property
+    def decision_seconds(self) -> float:
+        """What one decision takes: from its cue, or an earlier start, to the last sample that it sees."""
+        data, length = self.settings.data, self.results["data"]["n_times"] / self.results["data"]["sfreq"]
+        if data.unit == "cue" and len(self.windows):
+            return float(self.windows["time"].max() - min(self.windows["time"].min(), 0)) + length
+        return length + (0 if data.window else max(data.tmin or 0, 0))
+
     def read_rows(self, fold: FoldResult) -> list[dict[str, Any]]:
         return read_predictions((self.folder / fold["checkpoint"]).parent, fold)
 
@@ -196,6 +221,12 @@ class Run:
         found = [f"{self.name}: {self.test_leak}"] if self.test_leak else []
         found += [f"{self.name}: {text}" for kind, text in self.results["leaks"].items() if kind != "test"]
         found += [f"{self.name}: {text}" for text in version_warnings(self.results)]
+        if unstored := next((fold["unstored"] for fold in self.results["folds"] if "unstored" in fold), None):
+            found.append(f"{self.name}: Its scores hold, but its checkpoints cannot be loaded again: {unstored}")
+        if n_failed := sum(fold["tuned"]["n_failed"] for fold in self.results["folds"] if "tuned" in fold):
+            found.append(
+                f"{self.name}: {counted(n_failed, 'trial')} of its searches failed. See search/trials.csv in its folds."
+            )
         if missing := self.results["missing"]:
             names = listing((f"{fold_name(fold['name'])} (seed {fold['seed']})" for fold in missing), 40)
             reason = next(

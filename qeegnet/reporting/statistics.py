@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 ALPHA, POWER = 0.05, 0.8
 _MOST_SUBSETS = 2**17
@@ -167,3 +167,10 @@ def adjust(p_values: Sequence[float], correction: str) -> list[float]:
 def chance_level(n_trials: int, guess_rate: float) -> float:
     """The accuracy that guessing exceeds in at most 5% of tests of this size (Combrisson and Jerbi 2015)."""
     return float(stats.binom.ppf(1 - ALPHA, n_trials, guess_rate) / n_trials)
+
+
+def wolpaw_bits(accuracies: np.ndarray, n_classes: int) -> np.ndarray:
+    """The information in one decision among equally likely classes (Wolpaw et al. 2002). Below chance it is 0."""
+    hits = np.clip(accuracies, 1 / n_classes, 1)
+    nats = np.log(n_classes) + special.xlogy(hits, hits) + special.xlogy(1 - hits, (1 - hits) / (n_classes - 1))
+    return nats.clip(0) / np.log(2)

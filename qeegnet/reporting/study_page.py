@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qeegnet.models.listing import model_settings
 from qeegnet.reporting import evidence
 from qeegnet.reporting.answer import Answer, short_answer
 from qeegnet.reporting.comparison import ComparisonRecord, leading_tests
 from qeegnet.reporting.page import Page, with_code
+from qeegnet.reporting.protocol import settings_of
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable, settings_table
 
@@ -72,7 +72,7 @@ def _add_models(page: Page, part: str, runs: Sequence[Run]) -> None:
 
 
 def _settings(run: Run) -> dict[str, tuple[str, str]]:
-    settings, transfer = model_settings(run.settings.model), run.settings.transfer
+    settings, transfer = settings_of(run), run.settings.transfer
     if transfer.pretrain:
         settings["transfer.pretrain"] = "first trained on the other subjects", "yes"
     if transfer.trials is not None:

@@ -12,7 +12,7 @@ from qeegnet.models.listing import meaning_of, model_settings
 from qeegnet.reporting.canvas import colour, label, legend, panels, whole_ticks
 from qeegnet.reporting.names import data_name
 from qeegnet.reporting.page import Page, with_code
-from qeegnet.reporting.protocol import preprocessing_text, split_sentence
+from qeegnet.reporting.protocol import preprocessing_text, searched_text, split_sentence
 from qeegnet.reporting.tables import ReportTable, number, settings_table
 from qeegnet.reporting.verdicts import metric_name
 from qeegnet.runs.settings import RunSettings
@@ -140,11 +140,9 @@ def _answer(sweep: Mapping[str, Any]) -> tuple[str, str]:
 def _space_table(sweep: Mapping[str, Any]) -> ReportTable:
     best, rows = sweep["best"]["parameters"] if sweep["best"] else {}, []
     for name, choices in sweep["sweep"]["space"].items():
-        if isinstance(choices, Mapping):
-            searched = f"{value_text(choices.get('low'))} to {value_text(choices.get('high'))}"
-        else:
-            searched = " | ".join(map(value_text, choices))
-        rows.append([meaning_of(name, RunSettings), value_text(best.get(name, ""), ".3g"), searched, name])
+        rows.append(
+            [meaning_of(name, RunSettings), value_text(best.get(name, ""), ".3g"), searched_text(choices), name]
+        )
     return ReportTable("best", ["setting", "best", "searched", "name"], rows, 4)
 
 
@@ -164,7 +162,8 @@ def _add_shared(page: Page, settings: RunSettings, space: Mapping[str, Any]) -> 
     if "data" not in varied:
         page.say("text", [f"Data: {data_name(settings.data)}. Preprocessing: {preprocessing_text(settings)}."])
     if "split" not in varied:
-        page.say("text", [f"{split_sentence(settings.split)} The search scores only a fold's validation part."])
+        whole = ", which is made of whole subjects where there are enough" * (settings.split.val_by == "subject")
+        page.say("text", [f"{split_sentence(settings.split)} The search scores only a fold's validation part{whole}."])
     if not _searches_presets(space, "model"):
         fixed = {name: row for name, row in model_settings(settings.model).items() if name not in space}
         page.table(settings_table("settings", fixed))

@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager, suppress
@@ -197,6 +198,8 @@ class NewProcess:
     """Through joblib's loky, which needs no `if __name__ == "__main__"` in the user's script."""
 
     def __init__(self, worker: Worker) -> None:
+        # loky replaces a worker whose memory has grown between two jobs. Nothing is lost by that.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
         self.pool = ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=worker.environment())
         self.future = self.pid = self.pool.submit(os.getpid)
 

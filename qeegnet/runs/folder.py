@@ -1,6 +1,5 @@
 """The run folder, which is kept up to date as folds end."""
 
-import io
 import logging
 import time
 import warnings
@@ -14,14 +13,23 @@ import numpy as np
 from qeegnet.atomic import write_bytes, write_text
 from qeegnet.errors import InputError, first_line
 from qeegnet.messages import waiting
-from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_reusable
+from qeegnet.runs.ownership import earlier_run, locked, new_folder, require_reusable, set_report_aside
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.results import Test, gather_predictions, write_results
 from qeegnet.settings.yaml_files import to_yaml
 from qeegnet.stored import SPLIT_RULES, upgrade
 from qeegnet.stored.checkpoint import Checkpoint
 from qeegnet.stored.learnt import TABLE_FILE
-from qeegnet.stored.results import FoldResult, MissingFold, Outline, RunRecord, finished_fold, write_fold, write_plan
+from qeegnet.stored.results import (
+    FoldResult,
+    MissingFold,
+    Outline,
+    RunRecord,
+    finished_fold,
+    write_arrays,
+    write_fold,
+    write_plan,
+)
 
 log = logging.getLogger("qeegnet")
 
@@ -52,6 +60,8 @@ class RunFolder(AbstractContextManager["RunFolder"]):
                 self._take_over(earlier)
             write_plan(self.path, self.outline, [job[:2] for job in plan.jobs])
             if not (earlier.get("complete") and len(self.finished) == len(plan.jobs)):
+                if not settings.report:
+                    set_report_aside(self.path)
                 self._write_results()
             write_text(self.path / "config.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))
             if plan.fitter.trial_table:
@@ -73,6 +83,8 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             return self._set_aside()
         self.shuffled_aurocs, listed = earlier.get("shuffled_aurocs"), earlier.get("folds", [])
         if earlier["settings"].get("shuffle_seconds") not in (None, self.plan.settings.shuffle_seconds):
+            self.shuffled_aurocs = None
+        if int(earlier["settings"]["seeds"][0]) != self.plan.settings.seeds[0]:
             self.shuffled_aurocs = None
         versions = {fold["checkpoint"]: fold["versions"] for fold in listed}
         for job in self.plan.jobs:
@@ -143,7 +155,8 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         """Gather the folds' predictions, and write the results as they stand."""
         plan = self.plan
         tests = gather_predictions(self.path, plan.data.classes, self._folds())
-        if not interrupted and self.shuffled_aurocs is None and len(tests) == len(plan.jobs):
+        is_due = self.shuffled_aurocs is None and not plan.settings.search.space  # no refit repeats a search
+        if is_due and not interrupted and len(tests) == len(plan.jobs):
             with waiting("Training again on shuffled labels, to measure what chance would score"):
                 self.shuffled_aurocs = plan.fitter.shuffled_aurocs(
                     len(plan.folds), plan.settings.seeds[0], plan.settings.shuffle_seconds
@@ -166,7 +179,8 @@ class RunFolder(AbstractContextManager["RunFolder"]):
 
     def _write_illustrations(self) -> None:
         """What a pipeline's figures show, as reports read nothing but the run folder. No figure is worth a run."""
-        if not self.plan.settings.report:
+        settings = self.plan.settings  # a search may choose other features than these
+        if not settings.report or any(name != "model.c" for name in settings.search.space):
             return
         try:
             with warnings.catch_warnings(action="ignore"):  # about constant features
@@ -175,6 +189,4 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             log.warning("The report will lack the pipeline's own figures (%s).", first_line(error))
             return
         if arrays:
-            buffer = io.BytesIO()
-            np.savez_compressed(buffer, **arrays)
-            write_bytes(self.path / "illustrations.npz", buffer.getvalue())
+            write_arrays(self.path / "illustrations.npz", arrays)

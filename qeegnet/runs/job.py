@@ -1,7 +1,6 @@
 """One fold with one seed: fits it, saves it, and scores it through its checkpoint."""
 
 import gc
-import io
 import logging
 import shutil
 import time
@@ -16,18 +15,29 @@ import numpy as np
 import torch
 from filelock import FileLock
 
-from qeegnet.atomic import remove_scratch, replacing, write_bytes
+from qeegnet.atomic import remove_scratch, replacing
 from qeegnet.csv_files import write_csv
 from qeegnet.devices import choose_device, return_unused_memory
 from qeegnet.errors import InputError, reason_for
 from qeegnet.fitting.fitter import Fit, Fitted, Start
+from qeegnet.fitting.patterns import patterns
 from qeegnet.inference.decoder import Decoder, prediction_rows
 from qeegnet.inference.loading import load
 from qeegnet.messages import waiting
+from qeegnet.models.contract import NotStored
+from qeegnet.models.settings import model_for
 from qeegnet.runs.plan import Job, Plan
 from qeegnet.runs.results import versions
 from qeegnet.stored.checkpoint import Checkpoint
-from qeegnet.stored.results import FoldResult, finished_fold, read_history, write_findings, write_fold, write_history
+from qeegnet.stored.results import (
+    FoldResult,
+    finished_fold,
+    read_history,
+    write_arrays,
+    write_findings,
+    write_fold,
+    write_history,
+)
 from qeegnet.training.fold import FoldData
 
 if TYPE_CHECKING:
@@ -56,9 +66,14 @@ def run_job(
         if result := finished_fold(folder):
             return result
         (folder / "result.json").unlink(missing_ok=True)
-        fit = Fit(plan.fold(job), plan.fit_seed(job), choose_device(plan.device), folder, on_epoch, observers)
-        warm_up(plan, fit.device.type)
+        device, chosen = choose_device(plan.device), None
+        warm_up(plan, device.type)
         started = time.perf_counter()
+        if plan.settings.search.space:
+            from qeegnet.runs.search.nested import tuned  # imports Optuna
+
+            plan, chosen = tuned(plan, job, folder / "search", device)
+        fit = Fit(plan.fold(job), plan.fit_seed(job), device, folder, on_epoch, observers)
         with plan.fitter.seeded(fit):
             fitted = (donor and _taken_from(donor, plan, fit)) or plan.fitter.fit(fit)
             fitted.best.save(folder / "best.ckpt")
@@ -67,6 +82,8 @@ def run_job(
             write_history(folder, fitted.history)
             torch.manual_seed(fit.seed)  # for shots, alike whether or not the fit was resumed
             result = _score(plan, job, fit, fitted, folder)
+        if chosen:
+            result["tuned"] = chosen
         result["seconds"] = round(time.perf_counter() - started, 3)
         _save_last(fitted, folder)
         write_fold(folder, result)
@@ -108,7 +125,10 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
     from qeegnet.training.metrics import score
 
     data, (_, train, val, test), device = plan.data, fit.fold.cases, str(fit.device)
-    decoder = load(folder / "best.ckpt", device, allow_code=True)
+    try:
+        decoder, unstored = load(folder / "best.ckpt", device, allow_code=True), None
+    except NotStored as error:
+        decoder, unstored = Decoder(fitted.best, device), error.reason
     validated = decoder if fitted.validated is fitted.best else Decoder(fitted.validated, device)
 
     def predict(decoder: Decoder, cases: np.ndarray) -> np.ndarray:
@@ -121,41 +141,60 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
         "seed": job.seed,
         "fit_seed": fit.seed,
         "checkpoint": f"folds/{job.key}/best.ckpt",
-        "n_train": len(train),
-        "n_val": len(val),
-        "n_test": len(test),
-        "n_pretrain": len(fit.fold.others),
+        "n_train": data.n_predicted(train),
+        "n_val": data.n_predicted(val),
+        "n_test": data.n_predicted(test),
+        "n_pretrain": data.n_predicted(fit.fold.others),
         "n_seen_of_test_subjects": _n_seen_of_test_subjects(fit.fold, plan.fitter.start),
         "refitted": fitted.validated is not fitted.best,
         "epoch": fitted.epoch,
-        "val": score(predict(validated, val), data.targets[val]),
+        "val": score(*data.scored(val, predict(validated, val))[1:]),
         "test": {},
         "majority": {},
         "seconds": 0.0,
         "device": fit.device.type,  # with no number, since a worker knows any card as cuda:0
         "versions": versions(),
     }
+    if unstored:
+        result["unstored"] = unstored
     if job == plan.jobs[0] and plan.settings.report:
         _examine_circuits(plan, fit, fitted, folder)
     if not len(test):
+        if plan.settings.test and plan.is_on_own_engines:
+            _save_patterns(plan, fitted.best, decoder, val, predict(decoder, val), folder)
         return result
-    probabilities = predict(decoder, test)
-    table = data.cases.table | ({} if data.blocks is None else {"block": data.blocks})
-    rows = prediction_rows({name: column[test] for name, column in table.items()}, probabilities, data.classes)
-    write_csv(folder / "predictions.csv", ({"fold": job.name, "seed": job.seed, **row} for row in rows))
+    of_cases = predict(decoder, test)
+    table, probabilities, targets = data.scored(test, of_cases)
+    tables = {"predictions.csv": (table, probabilities)}
+    if data.settings.unit == "cue":
+        tables["windows.csv"] = {name: column[test] for name, column in data.cases.table.items()}, of_cases
+    for name, content in tables.items():
+        rows = prediction_rows(*content, data.classes)
+        write_csv(folder / name, ({"fold": job.name, "seed": job.seed, **row} for row in rows))
+    _save_patterns(plan, fitted.best, decoder, test, of_cases, folder)
     counts = np.bincount(data.targets[np.append(train, val)], minlength=len(data.classes)) + 1e-9
-    result["test"] = score(probabilities, data.targets[test])
-    result["majority"] = score(np.tile(counts / counts.sum(), (len(test), 1)), data.targets[test])
+    result["test"] = score(probabilities, targets)
+    result["majority"] = score(np.tile(counts / counts.sum(), (len(targets), 1)), targets)
     result["majority_class"] = data.classes[counts.argmax()]
 
     # For the report, from the first fold alone, and never at the price of a device's time.
     if job == plan.jobs[0] and plan.settings.report and plan.is_on_own_engines:
-        shown, buffer = test[:: len(test) // _EMBEDDED + 1], io.BytesIO()
+        shown = test[:: len(test) // _EMBEDDED + 1]
         with suppress(InputError):  # the user's own network may have no embedding
             values = decoder._predictor.embed(plan.fitter.inputs(shown, fitted.best)).astype(np.float32)
-            np.savez_compressed(buffer, values=values, targets=data.targets[shown])
-            write_bytes(folder / "embeddings.npz", buffer.getvalue())
+            write_arrays(folder / "embeddings.npz", {"values": values, "targets": data.targets[shown]})
     return result
+
+
+def _save_patterns(
+    plan: Plan, checkpoint: Checkpoint, decoder: Decoder, cases: np.ndarray, probabilities: np.ndarray, folder: Path
+) -> None:
+    if len(cases) < 4 or model_for(plan.settings.model).is_baseline:
+        return
+    kept = slice(None, None, len(cases) // _EMBEDDED + 1)
+    inputs = plan.fitter.inputs(cases[kept], checkpoint)
+    outputs = {"model": np.log(probabilities[kept] + 1e-9)} | decoder._predictor.parts_logits(inputs)
+    write_arrays(folder / "patterns.npz", patterns(inputs, outputs))
 
 
 def _examine_circuits(plan: Plan, fit: Fit, fitted: Fitted, folder: Path) -> None:
@@ -175,7 +214,7 @@ def _n_seen_of_test_subjects(fold: FoldData, start: Start | None) -> int:
     if start and start.learnt and data.cases.of_trial is None:
         seen |= start.learnt.among(data.trials)
     subjects = data.cases.table["subject"]
-    return int((seen & np.isin(subjects, np.unique(subjects[fold.cases.test]))).sum())
+    return data.n_predicted(np.flatnonzero(seen & np.isin(subjects, np.unique(subjects[fold.cases.test]))))
 
 
 def _save_last(fitted: Fitted, folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Which command may write to a folder: a new one, its own from an earlier start, and only one at a time."""
 
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ from qeegnet.errors import InputError
 from qeegnet.runs.plan import Plan
 from qeegnet.runs.settings import RunSettings
 from qeegnet.stored.results import Outline, is_run_folder, read_outline
+
+log = logging.getLogger("qeegnet")
 
 DATA_REPORT = "data_report"  # the folder that `prepare --report` writes in `out`
 
@@ -36,7 +39,10 @@ def earlier_run(settings: RunSettings) -> Outline | None:
         require_own(folder, "results.json")
         return None
     outline = read_outline(folder)
-    if difference := settings.difference_from(RunSettings.parse(outline["settings"])):
+    earlier = RunSettings.parse(outline["settings"])
+    if set(earlier.seeds) <= set(settings.seeds):  # the others are added to it
+        earlier = earlier.with_changes(seeds=settings.seeds)
+    if difference := settings.difference_from(earlier):
         name, before, now = difference
         raise InputError(
             f"out: {folder} holds a different run, with {name}={before} in place of {now}. "
@@ -87,3 +93,17 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def set_report_aside(folder: Path) -> None:
+    """For a folder whose results are about to change, so that no page or table of the old ones passes for them."""
+    if not (folder / "report.html").exists():
+        return
+    kept = next(path for n in count(1) if not (path := folder / f"outdated-report-{n}").exists())
+    kept.mkdir()
+    for name in ("figures", "tables", "methods.md", "references.bib", "report.html"):
+        if (folder / name).exists():
+            (folder / name).rename(kept / name)
+    log.warning(
+        "The report in %s no longer holds, and has moved to %s. `qeegnet report` writes a new one.", folder, kept
+    )

@@ -22,7 +22,7 @@ from qeegnet.fitting import transfer
 from qeegnet.fitting.fitter import Fitter, Start
 from qeegnet.fitting.kinds import fitter_for
 from qeegnet.messages import waiting
-from qeegnet.own_code import digests
+from qeegnet.own_code import Code, digests
 from qeegnet.quantum.family import GPU_BACKEND, OWN_ENGINES
 from qeegnet.quantum.remote import Bill, is_remote
 from qeegnet.runs.settings import RunSettings
@@ -57,6 +57,7 @@ class Plan:
     leaks: dict[str, str]  # what inflates its scores, by kind
     description: DataDescription
     device: str  # what its models run on; `auto` until the run has chosen
+    code: dict[str, Code]  # the user's, by the setting that names it, with that among the choices of `tune`
 
     @cached_property
     def jobs(self) -> list[Job]:
@@ -64,6 +65,12 @@ class Plan:
 
     def fold(self, job: Job) -> FoldData:
         return transfer.fold_data(self.folds[job.position], self.data, self.settings)
+
+    def tested(self, position: int) -> set[tuple[Any, ...]]:
+        """The cues or subjects that a fold tests, however they are filtered and cut."""
+        table, test = self.data.cases.table, self.folds.test_of(position)
+        columns = ["subject", "label"] if self.settings.data.unit == "subject" else ["subject", "file", "cue", "label"]
+        return set(zip(*(table[name][test].tolist() for name in columns), strict=True))
 
     def fit_seed(self, job: Job) -> int:
         """Of the job's random numbers. It goes by the fold's name, so the run's other folds do not change it."""
@@ -74,7 +81,8 @@ class Plan:
     @cached_property
     def seconds(self) -> float:
         """A rough guess at one job's time."""
-        return self.fitter.seconds(self.fold(self.jobs[0]))
+        search = self.settings.search
+        return self.fitter.seconds(self.fold(self.jobs[0])) * (1 + bool(search.space) * search.trials * search.folds)
 
     @property
     def is_on_own_engines(self) -> bool:
@@ -92,7 +100,9 @@ class Plan:
     def training_identity(self) -> str | None:
         """Equal for plans that train the very same weights, and only score them with other shots or noise."""
         settings = self.settings
-        if not ((trained := settings.model.as_trained()) and self.fitter.shares_ideal_training):
+        if settings.search.space or not (
+            (trained := settings.model.as_trained()) and self.fitter.shares_ideal_training
+        ):
             return None
         return repr(settings.with_changes(model=trained.with_changes(preset="")).identity())
 
@@ -106,7 +116,7 @@ class Plan:
             "n_parameters": self.fitter.n_parameters,
             "circuits": self.fitter.census,
             "leaks": self.leaks,
-            "code": digests(self.fitter.code),
+            "code": digests(self.code),
             "audited": SPLIT_RULES,
         }
 
@@ -115,7 +125,7 @@ class Plan:
         now: Mapping[str, Any] = self.description
         if any(hashes[name] not in (None, now[name]) for name in ("fingerprint", "samples")):
             return "the data have changed"
-        edited = [setting for setting, part in self.fitter.code.items() if not part.was(code.get(setting))]
+        edited = [setting for setting, part in self.code.items() if not part.was(code.get(setting))]
         return f"the code of {edited[0]} has changed" if edited else None
 
 
@@ -150,6 +160,7 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
         leaks,
         _describe(data, folds, start),
         settings.device if fitter.can_use_gpu else "cpu",
+        fitter.code | {f"tune.space[{name}]": part for name, part in settings.search.code().items()},
     )
 
 

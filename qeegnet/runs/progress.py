@@ -63,7 +63,7 @@ class Progress:
         self.bar.update(self.task, description=printable(what))
 
     def epoch(self, key: str, metrics: Mapping[str, float], n_epochs: int) -> None:
-        self.running[key] = metrics["epoch"] / n_epochs
+        self.running[key] = min(metrics["epoch"] / n_epochs, 1)  # a search may have chosen more
         names = ["train_loss", "val_accuracy"]
         if self.shows_balanced:
             names.append("val_balanced_accuracy")

@@ -3,8 +3,9 @@
 import platform
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from qeegnet import __version__
 from qeegnet.atomic import write_json
-from qeegnet.csv_files import write_csv
+from qeegnet.csv_files import read_csv, write_csv
 from qeegnet.stored import Unreadable
 from qeegnet.stored.results import (
     EnsembleFold,
@@ -37,7 +38,11 @@ Test = tuple[FoldResult, np.ndarray, np.ndarray]  # with its probabilities and i
 @cache
 def versions() -> dict[str, str]:
     libraries = ("torch", "lightning", "pennylane", "numba", "numpy", "scipy", "scikit-learn", "mne", "moabb")
-    return {"qeegnet": __version__, "python": platform.python_version()} | {name: version(name) for name in libraries}
+    found = {"qeegnet": __version__, "python": platform.python_version()}
+    for name in (*libraries, "pyriemann", "optuna", "braindecode"):
+        with suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
 
 
 def current_results(folder: Path) -> RunRecord:
@@ -68,6 +73,10 @@ def gather_predictions(folder: Path, classes: list[str], folds: Sequence[FoldRes
 
     if tested := [fold for fold in folds if fold["n_test"]]:
         write_csv(folder / "predictions.csv", rows())
+    if windows := [
+        path for fold in tested if (path := (folder / fold["checkpoint"]).with_name("windows.csv")).exists()
+    ]:
+        write_csv(folder / "windows.csv", (row for path in windows for row in read_csv(path)))
     return tests
 
 

@@ -83,6 +83,11 @@ def run(
     `after_run` is called on each folder when its folds have ended. With `should_continue`, which is asked before
     each fold, or with the user's `observers`, folds run in this process and in order.
     """
+    for plan in plans:
+        if plan.settings.search.space:
+            from qeegnet.runs.search.nested import require_searchable  # imports Optuna
+
+            require_searchable(plan)
     settings, records = plans[0].settings, [earlier_run(plan.settings) for plan in plans]
     placement = Placement(settings)
     if not should_continue:  # a sweep has placed its trials
@@ -138,7 +143,7 @@ def unfinished_bill(plan: Plan) -> remote.Bill:
 
 def ready_to_fork(plans: Sequence[Plan]) -> bool:
     """Do once what each local worker would do for itself. Returns whether the plans allow them to be forks."""
-    if plans[0].settings.executor != "local" or any(plan.fitter.code or not plan.is_on_own_engines for plan in plans):
+    if plans[0].settings.executor != "local" or any(plan.code or not plan.is_on_own_engines for plan in plans):
         return False  # that code may have started threads
     for plan in plans:
         if plan.device == "cpu":
@@ -222,6 +227,8 @@ def _announce(folders: Sequence[RunFolder], where: str | None) -> None:
         folds = [counted(len(plan.jobs), "fold")]
         if folder.finished:
             folds.append(f"{len(folder.finished)} of them finished")
+        if space := plan.settings.search.space:
+            folds.append(f"each with its own search of {listing(space)}")
         if plan.device != "auto":
             folds.append(f"on {plan.device}")
         if where:

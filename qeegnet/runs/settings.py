@@ -2,18 +2,21 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, field_validator
 
-from qeegnet.errors import InputError, suggest
+from qeegnet.data.settings import DataSettings
+from qeegnet.data.splitting.splits import SPLITS
+from qeegnet.errors import InputError, listing, suggest
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.fitting.transfer import inherit, overruled_by_start
 from qeegnet.messages import waiting
 from qeegnet.models.settings import model_for, unread
+from qeegnet.runs.search.settings import TuneSettings
 from qeegnet.schema import Idle, OnlyWith, Role, Settings, settle
 from qeegnet.settings.request import Request
 from qeegnet.settings.values import flatten
@@ -80,6 +83,7 @@ class RunSettings(FitSettings):
     shuffle_seconds: float = Field(
         10, ge=0, description="the most time for refitting a cohort's pipeline on shuffled labels; 0 for none"
     )
+    tune: TuneSettings = Field(default_factory=TuneSettings)
     tuned_by: str | None = Field(
         None, description="the folder of the sweep that chose these settings; set in `best.yaml`"
     )
@@ -105,13 +109,24 @@ class RunSettings(FitSettings):
         Tests count these splits' folds as separate observations. If all began from the same weights or angles, they
         would share that start's luck, and a model would differ from itself under another seed.
         """
-        model = model_for(self.model)
-        starts_at_random = model.learns_in_epochs or (model.has_circuit and model.depends_on_seed)
-        return starts_at_random and (self.split.kind in ("loso", "cross_session", "kfold") or self.split.repeats > 1)
+        are_observations = SPLITS[self.split.kind].observes or self.split.repeats > 1
+        return model_for(self.model).starts_at_random and bool(are_observations)
 
     def deciding(self) -> dict[str, Any]:
         """What decides the results, as nested values. Where and how they are computed or logged does not."""
-        return self.model_dump(mode="json", include={*FitSettings.model_fields, "seeds"}, exclude={"data": {"cache"}})
+        names = {*FitSettings.model_fields, "seeds", *(["tune"] if self.search.space else [])}
+        return self.with_changes(tune=self.search).model_dump(mode="json", include=names, exclude={"data": {"cache"}})
+
+    @property
+    def search(self) -> TuneSettings:
+        """`tune`, with the part of its space that makes a difference to this model."""
+        model = model_for(self.model)
+        space = {name: given for name, given in self.tune.space.items() if model.varies_with(name)}
+        return self.tune.with_changes(space=space, settings=[], held_out=[])
+
+    def for_search(self) -> "RunSettings":
+        """With no test, and no refit on the validation trials."""
+        return self.with_changes(test=False, recipe=self.recipe.with_changes(refit=0))
 
     def identity(self) -> dict[str, Any]:
         """Those deciding values that its model reads, by their dotted names."""
@@ -147,6 +162,23 @@ def compose(words: Iterable[Any] = (), **keywords: Any) -> RunSettings:
     return run_request(words, **keywords).compose()
 
 
+def with_tuning_defaults(request: RunRequest) -> RunRequest:
+    """With the `settings` of the sweep file that `tune` names. A model that the user names takes none of its."""
+    if "tune.settings" not in (given := request.names()):
+        return request
+    of_tune = request.keeping(lambda name: name.startswith("tune."), given - {"tune.settings"})
+    defaults = run_request(of_tune.compose().tune.settings)
+    if given & {"model.preset", "model.network", "model.estimator"}:
+        defaults = defaults.keeping(lambda name: not name.startswith("model."))
+    return request.over(defaults).with_values({"tune.settings": []})
+
+
+def with_seeds_of(settings: RunSettings, earlier: Iterable[int]) -> RunSettings:
+    """Seeds add up: a folder keeps those that it has."""
+    kept = set(earlier) - set(settings.seeds)
+    return settings.with_changes(seeds=sorted({*kept, *settings.seeds})) if kept else settings
+
+
 def as_it_began(settings: RunSettings, earlier: Mapping[str, Any] | None) -> RunSettings:
     """To go on with an `earlier` run or sweep: with its values of the settings that are newer than it, if unsaid."""
     for (group, name), value in upgrade.AS_BEFORE.items() if earlier else ():
@@ -154,6 +186,32 @@ def as_it_began(settings: RunSettings, earlier: Mapping[str, Any] | None) -> Run
         if name not in own.model_fields_set and earlier and earlier[group].get(name, "unsaid") == value:
             settings = settings.with_changes(**{group: own.with_changes(**{name: value})})
     return settings
+
+
+def _idle_tuning(settings: RunSettings, given: Collection[str]) -> Iterator[Idle]:
+    """Also refuses a search that no fold could run by itself."""
+    tune, name = settings.tune, settings.model.name
+    if not tune.space:
+        yield from (Idle(f"{one} has no effect without tune=SWEEP_FILE.", True) for one in given if one[:5] == "tune.")
+        return
+    if fixed := [setting for setting in tune.space if not may_differ(setting)]:
+        raise InputError(f"tune cannot search {fixed[0]}, which all of a run's folds share. Take it out of `space`.")
+    if tune.held_out:
+        yield Idle("held_out has no effect on tune, since no fold's search sees its test.")
+    if unused := [setting for setting in tune.space if setting not in settings.search.space]:
+        is_asked_for = "tune.space" in given and not settings.search.space
+        yield Idle(f"{name} has no use for {listing(unused)}, so its search leaves that out.", is_asked_for)
+
+
+def may_differ(setting: str) -> bool:
+    """Whether models that are tested on the same trials can differ in it, without being other models by name."""
+    of_the_study = DataSettings.with_role(Role.ORIGIN | Role.SELECTION | Role.EVENTS | Role.CASES, "data.")
+    names_a_whole = setting.removesuffix(".preset") in ("data", "model") or setting in (
+        "model.network",
+        "model.estimator",
+    )
+    is_ours = setting.partition(".")[0] in ("data", "model", "recipe", "transfer")
+    return is_ours and not (names_a_whole or setting in of_the_study or setting.startswith("data.simulation"))
 
 
 @waiting("Checking the settings")
@@ -166,6 +224,7 @@ def resolve_settings(
     as a recipe that a pipeline shares with networks, get none.
     """
     notes: list[str] = []
+    request = with_tuning_defaults(request)
     asked = request.compose(notes)
     settings = inherit(asked) if model_for(asked.model).reads("init_from") else asked
     settings = settings.with_changes(data=completed_data(settings.data))
@@ -179,9 +238,10 @@ def resolve_settings(
         recipe, of_recipe = applicable(settings.recipe)
         settings, idle = settings.with_changes(recipe=recipe), idle + of_recipe
     if settings.out is not None and is_run_folder(Path(settings.out).expanduser()):
-        settings = as_it_began(settings, read_outline(Path(settings.out).expanduser())["settings"])
+        earlier = read_outline(Path(settings.out).expanduser())["settings"]
+        settings = with_seeds_of(as_it_began(settings, earlier), earlier["seeds"])
         idle = [Idle(sentence) for sentence, _ in idle]  # a run that has begun keeps its settings, whatever they are
-    notes += settle(idle)
+    notes += settle([*idle, *_idle_tuning(settings, given)])
     if settings.transfer.freeze and not (settings.init_from or settings.transfer.pretrain):
         raise InputError(
             "transfer.freeze would keep a random backbone. Add init_from=CHECKPOINT or transfer.pretrain=true."

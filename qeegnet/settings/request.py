@@ -42,6 +42,15 @@ class Request(Generic[Root]):
     def followed_by(self, later: "Request[Root]") -> Self:
         return replace(self, files=self.files + later.files, pairs=self.pairs + later.pairs)
 
+    def over(self, defaults: "Request[Root]") -> Self:
+        """With these single values wherever it says nothing. A split that it names takes nothing from them."""
+        given = self.names()
+
+        def stays(name: str) -> bool:
+            return name not in given and not (name.startswith("split.") and "split.preset" in given)
+
+        return replace(self, files=defaults.files + self.files, pairs=defaults.keeping(stays).pairs + self.pairs)
+
     def keeping(self, is_wanted: Callable[[str], bool], not_from_files: Collection[str] = ()) -> Self:
         """Without the single values whose names are not wanted, nor the files' values of the other names."""
         files = tuple(
@@ -53,6 +62,12 @@ class Request(Generic[Root]):
     def names(self) -> set[str]:
         """The dotted names of all that was given, in files too."""
         return {name for layer in self._layers() for name in flatten(layer, self.schema)}
+
+    def value_of(self, name: str) -> Any:
+        """As it was given, and None if it was not."""
+        return next(
+            (flat[name] for layer in self._layers()[::-1] if name in (flat := flatten(layer, self.schema))), None
+        )
 
     def changes(self) -> list[str]:
         """The dotted names of the settings that were given other values than the presets' own."""

@@ -46,7 +46,11 @@ def _as_group(name: str, value: Any, group: type[Settings]) -> Mapping[str, Any]
         return {}
     if (values := group.from_shorthand(value)) is None:
         example = next(iter(group.model_fields))
-        hint = " For trials in memory, see EEGDataModule.from_arrays and QEEGNetClassifier." if name == "data" else ""
+        hint = (
+            " It also takes MNE Epochs. For arrays, see EEGDataModule.from_arrays and QEEGNetClassifier."
+            if name == "data"
+            else ""
+        )
         raise InputError(f"{name} is a group of settings. Set one of them, such as {name}.{example}=...{hint}")
     return values
 

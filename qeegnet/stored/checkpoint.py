@@ -19,6 +19,7 @@ from qeegnet import __version__
 from qeegnet.atomic import write_bytes
 from qeegnet.data.sources.files import existing
 from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing
+from qeegnet.models import own_estimator
 from qeegnet.models.circuits import HEAD_CIRCUIT
 from qeegnet.models.contract import Predictor
 from qeegnet.models.own_circuit import SETTING as HEAD_CODE
@@ -187,6 +188,8 @@ def stored_model(content: Mapping[str, Any], path: Path) -> tuple[ModelSettings,
     code = {setting: Code(name, stored.get(setting), may_run=False) for setting, name in references.items()}
     if circuit:
         code[HEAD_CODE] = Code(as_reference(circuit), stored.get(HEAD_CODE), circuit)
+    elif own_estimator.SETTING in code and not content.get("weights", {}).get("needs_code"):
+        code[own_estimator.SETTING] = replace(code[own_estimator.SETTING], given=own_estimator.STORED, may_run=True)
     elif content.get(upgrade.RAN_BARE) and HEAD_CODE in code:
         code[HEAD_CODE] = upgrade.BareFunction(references[HEAD_CODE], None, may_run=False, head=model.head)
     return _naming(model, code), code

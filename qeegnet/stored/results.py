@@ -4,13 +4,16 @@ plan.json is written once, before any fold. Each fold ends by writing its result
 and so can be made again from them.
 """
 
+import io
 import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict, cast
+from typing import Any, Literal, NotRequired, TypedDict, cast
 
-from qeegnet.atomic import write_json
+import numpy as np
+
+from qeegnet.atomic import write_bytes, write_json
 from qeegnet.csv_files import read_csv, write_csv
 from qeegnet.errors import InputError, listing
 from qeegnet.file_names import safe_name
@@ -18,6 +21,7 @@ from qeegnet.models.circuits import Census
 from qeegnet.stored import FORMAT, Unreadable, read_record, require_known_format, upgrade
 from qeegnet.stored.checkpoint import require_whole
 
+Metric = Literal["accuracy", "balanced_accuracy", "f1", "macro_f1", "precision", "recall", "auroc", "kappa"]
 History = list[dict[str, Any]]  # a row of metrics for each epoch, or for each start of an optimiser
 Scores = dict[str, float | None]  # by metric; None where it is undefined
 
@@ -30,8 +34,19 @@ class Spread(TypedDict):
 Summary = dict[str, Spread]  # by metric, over folds
 
 
+class Tuned(TypedDict):
+    """What a fold's own search chose."""
+
+    parameters: dict[str, Any]
+    value: float  # of the objective, as a mean over the inner folds
+    n_trials: int
+    n_failed: int
+    n_inner_folds: int
+    n_parameters: int | None
+
+
 class FoldResult(TypedDict):
-    """One fold with one seed. The counts are of cases: trials or, in a cohort, subjects."""
+    """One fold with one seed. The counts are of trials, cues or subjects, as `data.unit` says."""
 
     name: str
     seed: int
@@ -48,6 +63,8 @@ class FoldResult(TypedDict):
     test: Scores
     majority: Scores  # of always answering the majority class
     majority_class: NotRequired[str]
+    tuned: NotRequired[Tuned]
+    unstored: NotRequired[str]  # why its checkpoint cannot be loaded
     seconds: float
     device: str | None
     versions: dict[str, str]  # that made it
@@ -221,6 +238,8 @@ def checkpoints_in(folder: Path) -> list[Path]:
 def read_summary(path: Path) -> dict[str, Any]:
     """comparison.json, study.json or sweep.json."""
     content = read_record(path)
+    if path.name == "comparison.json":
+        return upgrade.comparison(content)
     return upgrade.sweep(content) if path.name == "sweep.json" else content
 
 
@@ -243,3 +262,9 @@ def read_findings(folder: Path) -> dict[str, Any]:
 
 def is_fold_folder(folder: Path) -> bool:
     return folder.parent.name == "folds" and is_run_folder(folder.parent.parent)
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    write_bytes(path, buffer.getvalue())

@@ -271,8 +271,13 @@ def had_these_tests(finished: Iterable[Mapping[str, Any]], folder: Path, folds: 
     return True
 
 
+def comparison(summary: Content) -> Content:
+    return {"grid": {}, "folders": {}} | summary
+
+
 def sweep(summary: Content) -> Content:
     """The first release's best.yaml also tested the subjects that the search had seen."""
     added: Content = {"samples": None, "code": {}, "code_of_choices": {}, "leaks": {}, "device": "auto"}
+    added["validates_on_new_people"] = False
     added["best_tests_only_held_out"] = "samples" in summary
     return added | summary | {"format": FORMAT, "settings": _run_settings(summary["settings"])}

@@ -17,6 +17,7 @@ from qeegnet.data.units import amplitudes, typical
 from qeegnet.devices import choose_device
 from qeegnet.errors import InputError
 from qeegnet.fitting.fitter import Fit
+from qeegnet.fitting.transfer import starting_point
 from qeegnet.inference.decoder import Decoder
 from qeegnet.models.settings import model_for
 from qeegnet.quantum import remote
@@ -24,6 +25,7 @@ from qeegnet.runs.placement import Placement, device_here
 from qeegnet.runs.plan import make_plan
 from qeegnet.runs.settings import RunRequest, resolve_settings, run_request
 from qeegnet.schema import Role
+from qeegnet.stored.checkpoint import Checkpoint
 from qeegnet.training.datasets import array_recording, preprocessed
 
 _NOMINAL_RATE = 128.0  # for arrays with no `sfreq`, when nothing depends on it
@@ -117,19 +119,33 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         y = column_or_1d(X.events[:, 2] if y is None and is_epochs else y)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        settings = resolve_settings(self._request())
+        request, sfreq, ch_names = self._request(), self.sfreq, None
+        if isinstance(start := starting_point(request.compose()), Checkpoint):
+            # The trials are cut and labelled already, and an array is like the files that it was trained on.
+            trained, layout = start.preprocessing.data, start.preprocessing.layout
+            is_cut = trained.window or not is_epochs
+            unneeded = ["events", "window", "stride", *["tmin", "tmax"] * bool(is_cut)]
+            request = request.over(run_request(data=dict.fromkeys(unneeded) | {"unit": "trial"}))
+            sfreq = sfreq or layout.file_sfreq
+            if layout.named and not is_epochs and X.ndim == 3:
+                ch_names = next(
+                    (names for names in (layout.ch_names, layout.file_eeg) if len(names) == X.shape[1]), None
+                )
+        settings = resolve_settings(request)
         needs_rate = settings.data.stated(Role.TIMED) or model_for(settings.model).needs_rate
-        if needs_rate and not (self.sfreq or is_epochs):
+        if needs_rate and not (sfreq or is_epochs):
             raise InputError("These settings depend on the sampling rate, which an array does not say. Give sfreq.")
         if settings.data.window or settings.data.stated(Role.EVENTS | Role.REJECTION | Role.CASES):
             raise InputError(
                 "The classifier takes one label and gives one prediction per trial: drop data.window, .reject, .unit "
                 "and .events."
             )
+        if settings.tune.space:
+            raise InputError("The classifier runs no search of its own. Drop `tune`, and wrap it in GridSearchCV.")
         if is_epochs:
             recording = from_mne(X, "X", None, None)
         else:
-            recording = array_recording({"X": X, "sfreq": self.sfreq or _NOMINAL_RATE})
+            recording = array_recording({"X": X, "sfreq": sfreq or _NOMINAL_RATE, "ch_names": ch_names})
         if recording.length != len(codes):
             raise InputError(
                 f"X has {recording.length} trials, and y has {len(codes)} labels. Give one label per trial."
@@ -183,7 +199,9 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
         named = {f"model.head.{name}": getattr(self, name) for name in _OF_THE_CIRCUIT}
         named |= {f"recipe.{name}": getattr(self, name) for name in _OF_THE_RECIPE}
         seed = int(torch.randint(2**31, ())) if self.random_state is None else self.random_state
-        request = run_request(model=self.model, recipe=self.recipe, device=self.device, seeds=seed)
+        request = run_request(recipe=self.recipe, device=self.device, seeds=seed)
+        if self.model != "qeegnet":  # the default, which gives way to that of init_from
+            request = request.with_values({"model": self.model})
         named = {name: value for name, value in named.items() if value is not None}
         if isinstance(self.settings, Mapping):
             others = run_request().with_values(self.settings)

@@ -12,6 +12,7 @@ from qeegnet.stored.results import RunRecord, version_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from qeegnet.inference.decoder import Decoder
     from qeegnet.reporting.comparison import ComparisonRecord
@@ -82,7 +83,8 @@ class Results(_Outcome):
         Returns
         -------
         pandas.DataFrame
-            A row per fold and seed: its sizes, its test metrics, those with `val_` and `majority_`, and its seconds.
+            A row per fold and seed: its sizes, its test metrics, those with `val_` and `majority_`, any settings
+            that `tune` chose, and its seconds.
         """
         import pandas as pd
 
@@ -92,6 +94,7 @@ class Results(_Outcome):
             row |= {"n_train": fold["n_train"], "n_val": fold["n_val"], "n_test": fold["n_test"]}
             for prefix, scores in (("", fold["test"]), ("val_", fold["val"]), ("majority_", fold["majority"])):
                 row |= {prefix + name: float("nan") if value is None else value for name, value in scores.items()}
+            row |= fold["tuned"]["parameters"] if "tuned" in fold else {}
             rows.append(row | {"seconds": fold["seconds"], "checkpoint": str(self.folder / fold["checkpoint"])})
         return pd.DataFrame(rows, columns=None if rows else ["fold", "seed"])
 
@@ -157,7 +160,8 @@ class Comparison(_Outcome):
         Returns
         -------
         pandas.DataFrame
-            A row per model: each test metric's mean over the folds, its parameters, and its seconds per fold.
+            A row per model: each setting that `vary` varied, each test metric's mean over the folds, its parameters,
+            and its seconds per fold.
         """
         import pandas as pd
 
@@ -167,10 +171,12 @@ class Comparison(_Outcome):
             for name, model in self.record["models"].items()
         }
         frame = pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("model")
-        return frame.astype({"n_parameters": "Int64"})
+        varied = pd.DataFrame([cell["values"] for cell in self.get("grid", {}).values()], list(self.get("grid", {})))
+        return varied.reindex(frame.index).join(frame.astype({"n_parameters": "Int64"}))
 
     def _table(self) -> "pd.DataFrame":
-        table = self.to_frame().filter(["accuracy", "balanced_accuracy", "macro_f1", "auroc", "seconds"])
+        varied = dict.fromkeys(name for cell in self.get("grid", {}).values() for name in cell["values"])
+        table = self.to_frame().filter([*varied, "accuracy", "balanced_accuracy", "macro_f1", "auroc", "seconds"])
         if self.record["design"] == "cohort":  # which is what its tests compare
             table["auroc_over_all_subjects"] = [model["mean"] for model in self.record["models"].values()]
         return table
@@ -263,15 +269,19 @@ class Report(os.PathLike[str]):
     ----------
     path : Path
         Of report.html.
+    figures : dict, optional
+        Its figures.
 
     Attributes
     ----------
     path : Path
         The same. `open(report)` and `Path(report)` work too.
+    figures : dict
+        Each matplotlib figure, by its name under figures/, to restyle and save.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, figures: "dict[str, Figure] | None" = None) -> None:
+        self.path, self.figures = path, figures or {}
 
     def __fspath__(self) -> str:
         return str(self.path)

@@ -28,7 +28,10 @@ log = logging.getLogger("qeegnet")
 
 Pairs = Iterable[tuple[str, str]]
 
-_COLUMNS = ("subject", "session", "file", "n_windows", "trial", "onset", "rejected", "learnt", "label", "prediction")
+_COLUMNS = (
+    "subject", "session", "file", "n_windows", "trial", "onset", "cue", "time", "rejected", "learnt", "label",
+    "prediction",
+)  # fmt: skip
 _QUICK_IN_PLAIN_TORCH = 50e6  # bytes of recordings that take less time than loading the compiled kernels does
 
 
@@ -63,7 +66,7 @@ def open_decoder(checkpoints: Sequence[str], pairs: Pairs, allow_code: bool) -> 
     """The decoder that a command's settings ask for, and those under `data`, which describe the signal."""
     changes = nest(pairs, RunSettings)
     model = changes.get("model", {})
-    parts = {name: model[name] for name in ("backbone", "network") if name in model}
+    parts = {name: model[name] for name in ("backbone", "network", "estimator") if name in model}
     others = set(changes) - {"data", "device", "model"} | {
         f"model.{name}" for name in model.keys() - {"head", "circuits", *parts}
     }

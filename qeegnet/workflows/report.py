@@ -37,7 +37,7 @@ def report(folder: str | os.PathLike[str] | Any, allow_code: bool = False) -> Re
     Returns
     -------
     Report
-        The page's path, which a notebook shows in place.
+        The page's path, which a notebook shows in place. Its `figures` are matplotlib's.
 
     Raises
     ------
@@ -49,7 +49,8 @@ def report(folder: str | os.PathLike[str] | Any, allow_code: bool = False) -> Re
     >>> report(qeegnet.train())  # doctest: +SKIP
     """
     path = Path(getattr(folder, "folder", folder)).expanduser()
-    return Report(_page(path, True, allow_code).folder / "report.html")
+    page = _page(path, True, allow_code)
+    return Report(page.folder / "report.html", page.figures)
 
 
 def _page(folder: Path, full: bool, allow_code: bool) -> "Page":
@@ -85,9 +86,14 @@ def update_comparison(folder: Path, outline: dict[str, Any]) -> tuple[list["Run"
     from qeegnet.reporting.comparison import CompareSettings, compare_runs
     from qeegnet.reporting.scores import Run
 
-    runs = [Run.read(folder / safe_name(name), name) for name in outline["models"]]
+    places = outline["folders"] or {name: safe_name(name) for name in outline["models"]}
+    if lost := [place for place in outline["folders"].values() if not is_run_folder(folder / place)]:
+        raise InputError(f"{folder} compares the run in {folder / lost[0]}, which is gone. Compare the runs anew.")
+    runs = [Run.read(folder / place, name) for name, place in places.items()]
+    runs += [] if any(run.is_baseline for run in runs) else [runs[0].majority()]
     comparison = compare_runs(runs, outline["controls"], CompareSettings.parse(outline["settings"], "compare."))
-    comparison["published"] = outline["published"]
+    comparison["published"], comparison["grid"] = outline["published"], outline["grid"]
+    comparison["folders"] = outline["folders"]
     write_json(folder / "comparison.json", comparison)
     return runs, comparison
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from qeegnet.atomic import write_json
 from qeegnet.errors import InputError, Stopped, suggest
 from qeegnet.messages import waiting
-from qeegnet.reporting.comparison import CompareSettings, Metric
+from qeegnet.reporting.comparison import CompareSettings
 from qeegnet.runs.ownership import locked, new_folder, require_own
 from qeegnet.runs.settings import RunRequest, RunSettings, run_request
 from qeegnet.schema import Settings
@@ -20,17 +20,22 @@ from qeegnet.settings.presets import find_file
 from qeegnet.settings.request import take_group
 from qeegnet.settings.yaml_files import read_yaml
 from qeegnet.stored import FORMAT
-from qeegnet.stored.results import read_summary
+from qeegnet.stored.results import Metric, read_summary
 from qeegnet.workflows import report
+from qeegnet.workflows.arms import Arm, choose_settings, read_vary
 from qeegnet.workflows.command import command
 from qeegnet.workflows.compare import (
     CheckedComparison,
     check_comparison,
-    choose_settings,
     require_finished,
     run_comparison,
 )
 from qeegnet.workflows.outcomes import Study
+
+
+class StudyModel(Settings):
+    settings: list[str] = Field([], description="its own")
+    vary: dict[str, list[Any]] = Field({}, description="a grid, as `compare --vary` takes it")
 
 
 class Part(Settings):
@@ -39,8 +44,15 @@ class Part(Settings):
         [], description="settings that choose the source's data; dropped when the user names other data"
     )
     settings: list[str] = Field([], description="for all its models")
-    models: dict[str, list[str]] = Field(min_length=1, description="each model's own settings")
+    models: dict[str, StudyModel] = Field(min_length=1, description="each model's own settings, and any grid")
     published: dict[str, dict[Metric, float]] = Field({}, description="the source's figures, by model")
+
+    @field_validator("models", mode="before")
+    @classmethod
+    def _settings_alone(cls, models: Any) -> Any:
+        if not isinstance(models, dict):
+            return models
+        return {name: own if isinstance(own, dict) else {"settings": own or []} for name, own in models.items()}
 
 
 class StudyFile(Settings):
@@ -115,8 +127,9 @@ class StudyRequest:
         with _naming_part(self.study, key):
             return check_comparison(self._arms(key), self.shared[key], False, self.options, folder, published)
 
-    def _arms(self, key: str) -> dict[str, RunRequest]:
-        return {model: run_request(own) for model, own in self.study.parts[key].models.items()}
+    def _arms(self, key: str) -> dict[str, Arm]:
+        models = self.study.parts[key].models
+        return {name: Arm(run_request(own.settings), read_vary(own.vary)) for name, own in models.items()}
 
 
 @contextmanager
@@ -154,7 +167,7 @@ def read_request(name: str, words: list[Any], keywords: dict[str, Any], only: Se
             continue
         with _naming_part(study, key):
             defaults = run_request([*study.settings, *part.settings, *([] if other_data else part.data)])
-            shared[key] = _overruled(defaults, asked.followed_by(of_part[key]))
+            shared[key] = asked.followed_by(of_part[key]).over(defaults)
     return StudyRequest(study, options, shared, other_data, Path(out).expanduser() if out else None)
 
 
@@ -180,13 +193,3 @@ def _run_study(name: str, words: list[Any], keywords: dict[str, Any], only: Sequ
         with waiting("Writing the study's report"):
             report.try_to_write(lambda: report.study_page(folder, outline))
     return Study(comparisons, folder)
-
-
-def _overruled(defaults: RunRequest, asked: RunRequest) -> RunRequest:
-    """A split that the user names takes nothing from the study's, and their files overrule it as their words do."""
-    given = asked.names()
-
-    def stays(name: str) -> bool:
-        return name not in given and not (name.startswith("split.") and "split.preset" in given)
-
-    return defaults.keeping(stays).followed_by(asked)

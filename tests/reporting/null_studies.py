@@ -14,12 +14,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 from sklearn import config_context
 
 from qeegnet.fitting import pipeline as pipelines
 from qeegnet.reporting.comparison import CompareSettings, compare_runs
 from qeegnet.reporting.scores import Run
 from qeegnet.runs.plan import make_plan
+from qeegnet.runs.search import nested
 from qeegnet.runs.settings import compose
 from qeegnet.stored import SPLIT_RULES
 from qeegnet.training.datasets import array_recording, preprocessed
@@ -32,6 +34,8 @@ COHORT = ("data.unit=subject", "split=kfold")
 DESIGNS = {
     "loso": (9, 1, 40, ("split=loso",)),
     "cross_session": (9, 2, 30, ("split=cross_session",)),
+    "within_subject": (6, 1, 30, ("split=within_subject", "split.n_folds=3")),
+    "tune": (6, 1, 30, ("split=loso", "tune.space.model.top_features=[1,2,4]", "tune.sampler=grid", "tune.folds=1")),
     "repeated_kfold": (4, 1, 40, ("split=kfold", "split.repeats=2")),
     "fixed_one_seed": (12, 1, 40, FIXED),
     "fixed_three_seeds": (12, 1, 40, (*FIXED, "seeds=0,1,2")),
@@ -77,7 +81,8 @@ def run_in_memory(name, plan, refits=False, other_seeds=0, columns=slice(None)):
     for job in plan.jobs:
         fold, seed = plan.folds[job.position], job.seed
         known = np.union1d(fold.train, fold.val)
-        pipeline = pipelines.fit_pipeline(settings.model, plan.fitter.shape, X[known], y[known], seed + other_seeds)
+        model = winner(plan, job).model if settings.search.space else settings.model
+        pipeline = pipelines.fit_pipeline(model, plan.fitter.shape, X[known], y[known], seed + other_seeds)
         probabilities, guess = pipeline.predict_proba(X[fold.test]), np.bincount(y[known]).argmax()
         sizes = dict(zip(("n_train", "n_val", "n_test"), map(len, fold[1:]), strict=True))
         scores = score(probabilities, y[fold.test])
@@ -100,6 +105,17 @@ def run_in_memory(name, plan, refits=False, other_seeds=0, columns=slice(None)):
     )
     run.settings, run.predictions = settings, pd.concat(tables, ignore_index=True)
     return run
+
+
+def winner(plan, job):
+    """As a fold's search chooses it, less Optuna's journal."""
+    search, cpu = plan.settings.search, torch.device("cpu")
+
+    def objective(settings):
+        return np.mean(list(nested.inner_scores(nested.plan_with(plan, job, settings, cpu), job, search, cpu)))
+
+    candidates = [plan.settings.model.with_changes(top_features=int(n)) for n in search.space["model.top_features"]]
+    return max((plan.settings.for_search().with_changes(model=model) for model in candidates), key=objective)
 
 
 def guessing(run):

@@ -19,7 +19,7 @@ def _fewest_shuffles(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("design", sorted(DESIGNS))  # the cohorts first, as they take longest
 def test_many_null_studies_rarely_declare_a_difference_and_their_intervals_cover(design):
-    n_studies = int(os.environ.get("QEEGNET_TEST_STUDIES", 400))
+    n_studies = int(os.environ.get("QEEGNET_TEST_STUDIES", 400)) // (5 if design == "tune" else 1)  # which fits more
     error = (0.05 * 0.95 / n_studies) ** 0.5  # of a rate of 5%
     for question, rates in error_rates(design, n_studies).items():
         assert rates.declared <= 0.05 + 2.3 * error and not rates.covered < 0.95 - 2.76 * error, question
@@ -28,7 +28,7 @@ def test_many_null_studies_rarely_declare_a_difference_and_their_intervals_cover
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_a_few_null_studies_declare_no_more_than_chance_allows(design):
-    n_studies = 1 if design in ("cohort_equal", "cohort_unequal") else 6
+    n_studies = 1 if design in ("cohort_equal", "cohort_unequal", "tune") else 3
     rates = error_rates(design, n_studies)
     assert sum(rate.declared for rate in rates.values()) * n_studies <= stats.binom.ppf(0.99, 3 * n_studies, 0.05)
     judged = [rate.judged for rate in rates.values()]

@@ -9,7 +9,7 @@ import yaml
 from qeegnet import train
 from qeegnet.runs.settings import compose
 from qeegnet.settings.presets import CONFIGS, preset_names
-from qeegnet.workflows.sweep.definition import read_sweep
+from qeegnet.workflows.sweep import read_sweep
 from tests.processes import started, wait_for, workers
 from tests.recordings import TINY
 from tests.wandb_log import read_log

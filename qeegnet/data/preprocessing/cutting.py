@@ -25,12 +25,16 @@ class Span(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Trials of `n_times` samples: each one's cue, first sample and label, and the sample that it is timed from."""
+    """Trials of `n_times` samples: each one's cue, first sample and label, and the sample that it is timed from.
+
+    `delays` are the seconds from each one's cue to its first sample, if they are windows, and otherwise NaN.
+    """
 
     cues: np.ndarray
     starts: np.ndarray
     labels: np.ndarray
     anchors: np.ndarray
+    delays: np.ndarray
     n_times: int
     dropped: Counter[str]  # what would have been a trial, by reason
 
@@ -70,9 +74,11 @@ def plan_cuts(
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     starts = (starts + np.round(within * step)).astype(int)
     anchors = starts
+    delays = (starts - np.repeat([span.anchor or 0 for span in spans], counts)) / sfreq + (recording.tmin or 0)
     if window is None:
+        delays = np.full(len(starts), np.nan)
         anchors = np.array([span.start if span.anchor is None else span.anchor for span in spans], int)
-    return Cuts(cues.astype(int), starts, labels.astype(str), anchors, n_times, +dropped)
+    return Cuts(cues.astype(int), starts, labels.astype(str), anchors, delays, n_times, +dropped)
 
 
 def resampled_onset(sample: float, ratio: float, causal: bool) -> int:

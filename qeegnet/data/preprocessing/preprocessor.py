@@ -281,6 +281,7 @@ def _table(recording: Recording, cuts: Cuts, rows: np.ndarray, rates: tuple[floa
         "trial": rows,
         "onset": np.full(len(rows), np.nan) if recording.epoched else onsets,
         "cue": cues,
+        "time": cuts.delays[rows],
         "label": cuts.labels[rows],
         "rejected": np.zeros(len(rows), bool),
     }

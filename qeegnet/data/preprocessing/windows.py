@@ -144,7 +144,8 @@ class WindowCutter:
     def _windows(self, plans: list[_Plan]) -> Iterator[Window]:
         starts, anchors = np.array([(plan.start, plan.anchor) for plan in plans]).T
         rows, n_times = np.arange(len(plans)), self._layout.n_times
-        cuts = Cuts(rows, starts, np.array([plan.label for plan in plans]), anchors, n_times, Counter())
+        labels, delays = np.array([plan.label for plan in plans]), np.full(len(plans), np.nan)
+        cuts = Cuts(rows, starts, labels, anchors, delays, n_times, Counter())
         faults = faulty_trials(self._record, cuts, rows, self._rates, self._settings)
         onsets = self._record.elapsed(starts * self._rates[0] / self._rates[1]) / self._rates[0]
         for i, plan in enumerate(plans):

@@ -1,4 +1,7 @@
-"""Cases: what one label and one prediction are about. A case is a trial or, in a cohort, a subject."""
+"""Cases: what one label and one prediction are about. A case is a trial or, in a cohort, a subject.
+
+The windows of a cue are cases of their own while a model learns, and vote only in its predictions.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -40,10 +43,9 @@ class Cases:
 
 
 def cases_of(table: Table, unit: str) -> Cases:
-    if unit == "trial":
+    if unit != "subject":
         return Cases(table)
-    _, first, codes = np.unique(group_ids(table, "subject"), return_index=True, return_inverse=True)
-    of_trial, first = np.argsort(np.argsort(first))[codes], np.sort(first)  # in the order of the trials
+    first, of_trial = _in_order(group_ids(table, "subject"))
     if len(odd := np.flatnonzero(table["label"] != table["label"][first][of_trial])):
         row = odd[0]
         labels = listing(sorted(set(table["label"][of_trial == of_trial[row]])))
@@ -52,9 +54,27 @@ def cases_of(table: Table, unit: str) -> Cases:
             "Check {subject} and {label} in data.pattern, or use data.unit=trial."
         )
     subjects = {name: column[first] for name, column in table.items()}
-    blank = {"session": "", "run": "", "trial": 0, "cue": np.arange(len(first)), "onset": np.nan, "rejected": False}
+    blank = {"session": "", "run": "", "trial": 0, "cue": np.arange(len(first)), "rejected": False}
+    blank |= {"onset": np.nan, "time": np.nan}
     subjects |= {name: np.full(len(first), value) for name, value in blank.items()}
     return Cases(subjects | {"trial": np.arange(len(first)), "n_windows": np.bincount(of_trial)}, of_trial)
+
+
+def votes(table: Table, values: np.ndarray) -> tuple[Table, np.ndarray]:
+    """A row for each cue, with the mean of its windows' values. Windows that slide over unmarked signal stay apart."""
+    is_unmarked = (table["label"] == "") & ~np.isnan(table["onset"])
+    first, of_window = _in_order(group_ids(table | {"own": is_unmarked * (table["trial"] + 1)}, "file", "cue", "own"))
+    sizes, totals = np.bincount(of_window), np.zeros((len(first), *values.shape[1:]))
+    np.add.at(totals, of_window, values)
+    cues = {name: column[first] for name, column in table.items()} | {"n_windows": sizes}
+    cues |= {name: np.bincount(of_window, table[name]) > 0 for name in ("rejected", "learnt") if name in table}
+    return cues, totals / sizes[:, None]
+
+
+def _in_order(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's first row, and each row's group, with groups numbered as they first appear."""
+    _, first, codes = np.unique(ids, return_index=True, return_inverse=True)
+    return np.sort(first), np.argsort(np.argsort(first))[codes]
 
 
 PerTrial = Callable[[np.ndarray, np.ndarray | None], np.ndarray]

@@ -15,6 +15,7 @@ from qeegnet.data.splitting.splits import (
     Part,
     SplitSettings,
     evenly,
+    owner_of,
     share_of_each_class,
     stratified_order,
 )
@@ -62,8 +63,10 @@ class Folds(Sequence[Fold]):
         self.table, self.settings, self.kinship = table, settings, kinship or Kinship.of(table)
         # Numbers in the order of the names give the same draws, and sort many times faster.
         self._codes = {name: group_ids(table, name) for name in {"label"}.union(*_UNITS.values()) & set(table)}
-        self._units = _units(self._codes, np.arange(len(table["label"])), settings.by, self.kinship)
-        self._is_dealt = "by" in SPLITS[settings.kind].reads
+        self._is_dealt, self._is_within = ("by" in SPLITS[settings.kind].reads, "per" in SPLITS[settings.kind].reads)
+        self._units = _units(
+            self._codes, np.arange(len(table["label"])), settings.by, self.kinship, not self._is_within
+        )
         _require_enough(self._units, settings, self._because)
         self._is_blank = table["label"] == ""
         self._classes = np.unique(self._codes["label"][~self._is_blank])
@@ -74,10 +77,14 @@ class Folds(Sequence[Fold]):
         self._masks: list[np.ndarray] = []
         n_left_out, tested = 0, _tested(table, settings)
         for part in SPLITS[settings.kind].parts(table, settings, self._units):
-            if part.test.any() and not (part := part._replace(test=part.test & tested)).test.any():
+            is_tested = tested & (part.known | part.test)
+            if self._is_within and is_tested.any():
+                _require_enough(self._units[is_tested], settings, self._because, owner_of(part.name))
+            if not is_tested.any() or (part.test.any() and not (part.test & tested).any()):
                 continue
+            part = part._replace(test=part.test & tested)
             if self._is_dealt:
-                self._require_every_class(part, tested)
+                self._require_every_class(part, is_tested)
             most_rows -= (n_known := int(np.count_nonzero(part.known)))
             if most_rows >= 0 or not self.names or self._is_doubtful(part):
                 fold = self.drawn[len(self.names)] = self._draw(part)
@@ -100,6 +107,14 @@ class Folds(Sequence[Fold]):
     def test_of(self, position: int) -> np.ndarray:
         """A fold's test rows, without drawing it."""
         return np.flatnonzero(self._unpacked(position)[1])
+
+    def validating_by(self, unit: str, fold: Fold) -> Fold:
+        """The fold with whole subjects as its validation part, if that is the `unit` and none are named."""
+        if unit != "subject" or self.settings.val_subjects:
+            return fold
+        rows = np.union1d(fold.train, fold.val)
+        val = _validation(self._codes, rows, self.settings.with_changes(val_by=unit), self.kinship)
+        return without_shared_samples(fold._replace(train=np.setdiff1d(rows, val), val=val), self.kinship)
 
     def _unpacked(self, position: int) -> np.ndarray:
         return np.unpackbits(self._masks[position], axis=1, count=len(self._units)).astype(bool)
@@ -132,6 +147,8 @@ class Folds(Sequence[Fold]):
 
     def _keeps_people_whole(self) -> bool:
         rows, by = np.arange(len(self._units)), self.settings.by
+        if self._is_within:
+            return False
         return self._is_dealt and bool(_units(self._codes, rows, by, self.kinship, False).max() > self._units.max())
 
     def _is_doubtful(self, part: Part) -> bool:
@@ -210,12 +227,14 @@ def _units(table: Table, rows: np.ndarray, by: str, kinship: Kinship, whole_peop
     return kinship.whole_people(table, rows, units) if whole_people and by != "time" else units
 
 
-def _require_enough(units: np.ndarray, settings: SplitSettings, because: Callable[[], str]) -> None:
-    least, n_units = {"kfold": settings.n_folds, "holdout": 2}.get(settings.kind, 1), units.max() + 1
+def _require_enough(units: np.ndarray, settings: SplitSettings, because: Callable[[], str], owner: str = "") -> None:
+    """In all the data or, within subjects, among the units of one `owner`."""
+    least = settings.n_folds if owner or settings.kind == "kfold" else 2 if settings.kind == "holdout" else 1
+    n_units = len(np.unique(units))
     if n_units >= least:
         return
     by = "trial" if settings.by == "time" else settings.by
-    problem = f"split={settings.kind} needs {least} {by}s, and the data have {n_units}"
+    problem = f"split={settings.kind} needs {least} {by}s, and {f'{owner} has' if owner else 'the data have'} {n_units}"
     if by != "trial" or n_units == len(units):
         raise SplitError(f"{problem}.{because()} Lower split.n_folds, or change split.by.")
     raise SplitError(f"{problem} that are independent.{because() or _CUES}")
@@ -223,10 +242,11 @@ def _require_enough(units: np.ndarray, settings: SplitSettings, because: Callabl
 
 def split_that_works(table: Table, refused: SplitSettings, kinship: Kinship) -> str:
     """A sentence that names the nearest one, or nothing if none is found."""
-    by = {} if refused.by == "trial" else {"by": refused.by}
-    fewer = [{"kind": "kfold", "n_folds": n, **by} for n in (10, 5, 4, 3, 2) if n < refused.n_folds]
+    by: dict[str, str] = {} if refused.by == "trial" else {"by": refused.by}
+    by |= {} if refused.per == "subject" else {"per": refused.per}
+    fewer = [{"kind": refused.kind, "n_folds": n, **by} for n in (10, 5, 4, 3, 2) if n < refused.n_folds]
     others: list[dict[str, Any]] = [{"kind": "loso"}, {"kind": "holdout"}, {"kind": "cross_session"}]
-    for values in [*fewer * (refused.kind == "kfold"), *others, {"kind": "kfold", "n_folds": 2}]:
+    for values in [*fewer * ("n_folds" in SPLITS[refused.kind].reads), *others, {"kind": "kfold", "n_folds": 2}]:
         with suppress(InputError):
             folds = Folds(table, SplitSettings.parse(values), kinship)
             if not any(
@@ -240,14 +260,15 @@ def split_that_works(table: Table, refused: SplitSettings, kinship: Kinship) -> 
 def _has_windows(table: Table, units: np.ndarray, label: str, settings: SplitSettings) -> bool:
     """Whether a class has more windows than cues or files, so that keeping those whole may be why a fold lacks it."""
     own = units[table["label"] == label]
-    return settings.kind in ("kfold", "holdout") and settings.by == "trial" and len(np.unique(own)) < len(own)
+    return "by" in SPLITS[settings.kind].reads and settings.by == "trial" and len(np.unique(own)) < len(own)
 
 
 def _validation(table: Table, rows: np.ndarray, settings: SplitSettings, kinship: Kinship) -> np.ndarray:
     """A stratified part of `rows`, made of the largest units that leave every class on both sides."""
     known = {name: table[name][rows] for name in ("subject", "session", "label")}
     rng = np.random.default_rng([settings.seed, len(rows)])
-    for by, whole_people in ((settings.by, True), ("window" if settings.by == "window" else "trial", False)):
+    asked = [(by, True) for by in dict.fromkeys([settings.val_by or settings.by, settings.by])]
+    for by, whole_people in (*asked, ("window" if settings.by == "window" else "trial", False)):
         candidates = _units(table, rows, by, kinship, whole_people)
         order = stratified_order(known, candidates, rng)
         val = np.isin(candidates, share_of_each_class(known["label"], candidates, order, settings.val_fraction))
@@ -263,3 +284,22 @@ def _validation(table: Table, rows: np.ndarray, settings: SplitSettings, kinship
             own = np.flatnonzero(own)
             val[own[len(own) - len(evenly(own, settings.val_fraction)) :]] = True
     return rows[val]
+
+
+def inner_folds(fold: Fold, folds: Folds, most: int) -> list[Fold]:
+    """Folds of what this fold may learn from, for a search. Each validates on another part, and tests nothing.
+
+    They part people if the fold does. Where the trials allow no two, the one fold has a share that validates.
+    """
+    rows, outer = np.union1d(fold.train, fold.val), folds.settings
+    table, kinship = {name: column[rows] for name, column in folds.table.items()}, folds.kinship.of_rows(rows)
+    by = outer.val_by or ("subject" if outer.tests_new_people else outer.by)
+    for unit in dict.fromkeys([by, outer.by, "trial"]):
+        inner = SplitSettings.parse({"kind": "kfold", "by": unit, "seed": outer.seed})
+        for n_folds in range(most, 1, -1):
+            with suppress(InputError):
+                found = Folds(table, inner.with_changes(n_folds=n_folds), kinship)
+                return [
+                    Fold(fold.name, rows[np.union1d(one.train, one.val)], rows[one.test], rows[:0]) for one in found
+                ]
+    return [folds.validating_by(by, fold)._replace(test=rows[:0])]

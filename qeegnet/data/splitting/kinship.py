@@ -84,6 +84,10 @@ class Kinship:
         reasons = {kind: sentence for kind, sentence in self.reasons.items() if kind == "copies"}
         return Kinship(groups, groups, np.full(len(groups), np.nan), reasons=reasons)
 
+    def of_rows(self, rows: np.ndarray) -> "Kinship":
+        in_block = None if self.in_block is None else self.in_block[rows]
+        return Kinship(self.groups[rows], self.clocks[rows], self.onsets[rows], self.seconds, self.reasons, in_block)
+
     def units(self, rows: np.ndarray) -> np.ndarray:
         """For each of these trials, the number of what a split deals out whole: a group, or a stretch of them.
 

@@ -15,13 +15,13 @@ from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.splitting.audit import audit
 from qeegnet.data.splitting.blocks import Order, stored_order
-from qeegnet.data.splitting.cases import Cases, cases_of
+from qeegnet.data.splitting.cases import Cases, cases_of, votes
 from qeegnet.data.splitting.confounds import confounds_of, confounds_text, marked
 from qeegnet.data.splitting.folds import MOST_ROWS, Folds, SplitError, split_that_works
 from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.splitting.likeness import with_likeness
 from qeegnet.data.splitting.splits import Fold, SplitSettings
-from qeegnet.data.trials import Table, Trials
+from qeegnet.data.trials import Table, Trials, group_ids
 from qeegnet.errors import InputError
 
 
@@ -78,10 +78,12 @@ class LabelledTrials:
         return groups if self.cases.of_trial is None and groups.max() + 1 < len(groups) else None
 
     def folds(self, split: SplitSettings) -> CheckedFolds:
-        if self.settings.unit == "subject" and split.kind == "cross_session":
+        if self.settings.unit == "subject" and split.kind in ("cross_session", "within_subject"):
             raise InputError(
                 "With data.unit=subject, all of a subject's sessions give one prediction. Choose split=kfold."
             )
+        if self.settings.unit == "cue" and split.by == "window":
+            raise InputError("With data.unit=cue the windows of a cue vote, and split.by=window parts them. Drop one.")
         most_rows = MOST_ROWS * len(self.cases) / len(self.trials)  # since the audit goes through each case's trials
         table, kinship, notes = self.cases.table, self.kinship.of_cases(self.cases.of_trial), self.notes()
         if self.cases.of_trial is None:
@@ -102,6 +104,26 @@ class LabelledTrials:
     def as_trials(self, fold: Fold) -> Fold:
         """A fold of cases as rows of trials."""
         return Fold(fold.name, *(self.cases.trials_of(part) for part in (fold.train, fold.val, fold.test)))
+
+    def n_predicted(self, cases: np.ndarray) -> int:
+        """The predictions that these cases make: fewer, where the windows of a cue vote."""
+        if self.settings.unit != "cue" or not len(cases):
+            return len(cases)
+        return len(np.unique(self.cues[cases]))
+
+    @cached_property
+    def cues(self) -> np.ndarray:
+        """For each case, a number that the windows of one cue share."""
+        return group_ids(self.cases.table, "file", "cue")
+
+    def scored(self, cases: np.ndarray, probabilities: np.ndarray) -> tuple[Table, np.ndarray, np.ndarray]:
+        """The table, the probabilities and the targets of what is scored of these cases: they, or their cues."""
+        table = {name: column[cases] for name, column in self.cases.table.items()} | {"target": self.targets[cases]}
+        if self.blocks is not None:
+            table["block"] = self.blocks[cases]
+        if self.settings.unit == "cue" and len(cases):
+            table, probabilities = votes(table, probabilities)
+        return table, probabilities, table["target"]
 
     def scaler(self, rows: np.ndarray) -> ChannelScaler:
         """Fitted on these training trials, if the settings ask for z-scores."""

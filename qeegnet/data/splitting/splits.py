@@ -1,6 +1,7 @@
 """Splits: functions from the trials' table to the parts that each fold knows and tests."""
 
 import logging
+import re
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -74,13 +75,56 @@ def _each_subject(table: Table) -> Iterator[tuple[str, np.ndarray]]:
 def kfold(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
     """Stratified k-fold over all subjects' trials, or over whole runs, sessions or subjects."""
     for repeat in range(settings.repeats):
-        order = stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
-        parts = np.argsort(order)[units] % settings.n_folds
-        if settings.by == "time":
-            parts = (share_of_time(table, units) * settings.n_folds).astype(int)
+        parts = _dealt(table, settings, units, repeat)
         for fold in range(settings.n_folds):
-            test = parts == fold
-            yield Part((f"repeat-{repeat + 1}-" if settings.repeats > 1 else "") + f"fold-{fold + 1}", ~test, test)
+            yield Part(_fold_name(settings, repeat, fold), parts != fold, parts == fold)
+
+
+def _dealt(table: Table, settings: "SplitSettings", units: np.ndarray, repeat: int) -> np.ndarray:
+    """For each trial, the fold that tests it."""
+    if settings.by == "time":
+        return (share_of_time(table, units) * settings.n_folds).astype(int)
+    order = stratified_order(table, units, np.random.default_rng([settings.seed, repeat]))
+    return np.argsort(order)[units] % settings.n_folds
+
+
+def _fold_name(settings: "SplitSettings", repeat: int, fold: int) -> str:
+    return (f"repeat-{repeat + 1}-" if settings.repeats > 1 else "") + f"fold-{fold + 1}"
+
+
+def within_subject(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
+    """K-fold inside each subject, or inside each of their sessions. Nobody's folds depend on the others."""
+    for subject, of_subject in _each_subject(table):
+        for session in natural_order(table["session"][of_subject]) if settings.per == "session" else [None]:
+            own = of_subject if session is None else of_subject & (table["session"] == session)
+            name = f"subject-{subject}" + ("" if session is None else f"-session-{session}")
+            their_table = {column: values[own] for column, values in table.items()}
+            their_units = np.unique(units[own], return_inverse=True)[1]
+            for repeat in range(settings.repeats):
+                parts = np.full(len(own), -1)
+                parts[own] = _dealt_as_in_moabb(their_table, settings, their_units, repeat)
+                for fold in range(settings.n_folds):
+                    yield Part(f"{name}-{_fold_name(settings, repeat, fold)}", own & (parts != fold), parts == fold)
+
+
+def _dealt_as_in_moabb(table: Table, settings: "SplitSettings", units: np.ndarray, repeat: int) -> np.ndarray:
+    """As `_dealt`. Where each unit has one label, by the splitter and the seed that MOABB's evaluations use."""
+    from sklearn.model_selection import StratifiedKFold
+
+    labels = table["label"][np.unique(units, return_index=True)[1]]
+    is_pure = (labels[units] == table["label"]).all()
+    if settings.by == "time" or not is_pure or np.unique(labels, return_counts=True)[1].min() < settings.n_folds:
+        return _dealt(table, settings, units, repeat)
+    splitter = StratifiedKFold(settings.n_folds, shuffle=True, random_state=(settings.seed + repeat) % 2**32)
+    parts = np.empty(len(labels), int)
+    for fold, (_, test) in enumerate(splitter.split(labels, labels)):
+        parts[test] = fold
+    return parts[units]
+
+
+def owner_of(fold: str) -> str:
+    """The subject, or their session, in the name of a fold of `within_subject`."""
+    return re.sub(r"(-repeat-\d+)?-fold-\d+$", "", fold)
 
 
 def holdout(table: Table, settings: "SplitSettings", units: np.ndarray) -> Parts:
@@ -132,6 +176,8 @@ class Split(NamedTuple):
     parts: Callable[[Table, "SplitSettings", np.ndarray], Parts]  # the array numbers the units that it must not part
     reads: tuple[str, ...]  # its settings, beside `val_fraction` and `seed`
     words: str  # for reports, with its settings and `units` in braces
+    observes: Literal["subject", "fold"] | None = None  # what is tested by models of its own, if anything
+    on_new_people: bool = False
 
 
 SPLITS = {
@@ -139,14 +185,26 @@ SPLITS = {
         cross_session,
         ("test_sessions", "test_subjects"),
         "Each subject's own model is tested on {test_sessions}, and trained on their other sessions",
+        "subject",
+    ),
+    "within_subject": Split(
+        within_subject,
+        ("n_folds", "repeats", "by", "per", "test_subjects"),
+        "Each {per}'s {units} are dealt into {n_folds} parts, each tested by a model trained on that {per}'s others",
+        "subject",
     ),
     "loso": Split(
-        loso, ("test_subjects",), "Each subject is tested in turn, by a model that was trained on the other subjects"
+        loso,
+        ("test_subjects",),
+        "Each subject is tested in turn, by a model that was trained on the other subjects",
+        "subject",
+        True,
     ),
     "kfold": Split(
         kfold,
         ("n_folds", "repeats", "by", "test_subjects"),
         "The {units} are dealt into {n_folds} parts, each tested by a model trained on the others",
+        "fold",
     ),
     "holdout": Split(
         holdout,
@@ -157,9 +215,10 @@ SPLITS = {
         fixed_subjects,
         ("test_subjects", "val_subjects"),
         "Models are tested on fixed subjects ({test_subjects}) and trained on others",
+        on_new_people=True,
     ),
     "cross_dataset": Split(
-        cross_dataset, ("train_on",), "Models are trained on other datasets, and tested on this one"
+        cross_dataset, ("train_on",), "Models are trained on other datasets, and tested on this one", on_new_people=True
     ),
     "all": Split(everything, (), "One model is trained on all the data, and none are left to test it"),
 }
@@ -185,20 +244,38 @@ class SplitSettings(Settings):
         "`data` settings",
     )
     test_fraction: float = Field(0.2, gt=0, lt=1, description="`holdout`: share that is tested")
-    n_folds: int = Field(5, ge=2, le=10_000, description="`kfold`: folds")
-    repeats: int = Field(1, ge=1, le=10_000, description="`kfold`, `holdout`: times to split afresh")
+    n_folds: int = Field(5, ge=2, le=10_000, description="`kfold`, `within_subject`: folds")
+    repeats: int = Field(1, ge=1, le=10_000, description="`kfold`, `holdout`, `within_subject`: times to split afresh")
     by: Literal["trial", "run", "session", "subject", "time", "window"] = Field(
         "trial",
-        description="`kfold`, `holdout`: what stays on one side: `trial`, `run`, `session`, `subject`, `window`, "
-        "or with `time` a stretch of each subject's trials",
+        description="`kfold`, `holdout`, `within_subject`: what stays on one side: `trial`, `run`, `session`, "
+        "`subject`, `window`, or with `time` a stretch of each subject's trials",
     )
+    per: Literal["subject", "session"] = Field(
+        "subject", description="`within_subject`: k-fold inside each `subject`, or inside each `session` of theirs"
+    )
+    val_by: Literal["trial", "subject"] | None = Field(
+        None,
+        description="what validates whole: `trial` or `subject`; default: as `by`, and in a search for new people "
+        "`subject`",
+    )
+
+    @property
+    def tests_new_people(self) -> bool:
+        return SPLITS[self.kind].on_new_people or self.by == "subject"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         for name in sorted(self.changed() - set(SPLITS[self.kind].reads)):
-            if users := [kind for kind, split in SPLITS.items() if name in split.reads]:
+            users = [kind for kind, split in SPLITS.items() if name in split.reads]
+            if users := sorted(users, key=lambda kind: kind == "within_subject"):
                 raise ValueError(f"split.{name} has no effect on split={self.kind}. Add split={users[0]}, or drop it.")
-        if self.kind == "kfold" and self.n_folds * self.repeats > 100_000:
+        if self.kind == "within_subject" and (self.by in ("subject", self.per) or self.val_by == "subject"):
+            raise ValueError(
+                f"split=within_subject parts each {self.per}, so it cannot keep one whole. "
+                "Use split.by=trial, run or time."
+            )
+        if "n_folds" in SPLITS[self.kind].reads and self.n_folds * self.repeats > 100_000:
             raise ValueError("split.n_folds times split.repeats is above the limit of 100,000 folds.")
         if self.by == "time" and self.repeats > 1:
             raise ValueError("split.by=time draws nothing, so split.repeats would give the same folds. Drop it.")

@@ -16,7 +16,7 @@ from qeegnet.data.splitting.cases import Inputs
 from qeegnet.errors import ForeignError, InputError, foreign_call, suggest
 from qeegnet.features.agate import agate_circuit
 from qeegnet.models.circuits import Census
-from qeegnet.models.contract import Misfit, Model, Weights
+from qeegnet.models.contract import Misfit, Model, Predictor, Weights
 from qeegnet.models.heads import HeadSettings
 from qeegnet.models.pipelines.parts import CLASSIFIERS, FEATURES
 from qeegnet.models.pipelines.settings import PipelineSettings
@@ -52,6 +52,7 @@ class PipelineModel(Model):
         self.features, self.classifier = FEATURES[settings.features], CLASSIFIERS[settings.classifier or ""]
         self.has_circuit = self.features.has_circuit or self.classifier.has_circuit
         self.depends_on_seed = settings.smote or self.classifier.is_random
+        self.starts_at_random = self.has_circuit and self.depends_on_seed
         self.needs_rate = self.features.needs_rate
         if (needed := self.classifier.takes_only) not in (None, settings.features):
             raise InputError(
@@ -214,14 +215,12 @@ class FixedFeatures:
         return self.from_moments(self.moments(inputs)) if inputs.features is None else inputs.features
 
 
-class PipelinePredictor:
-    network = None
-
+class PipelinePredictor(Predictor):
     def __init__(self, fixed: FixedFeatures, pipeline: Pipeline) -> None:
         self.fixed, self.pipeline = fixed, pipeline
 
     @property
-    def circuits(self) -> dict[str, CircuitLayer]:
+    def circuits(self) -> dict[str, CircuitLayer]:  # type: ignore[override]
         return {"classifier": self.pipeline[-1].layer()} if hasattr(self.pipeline[-1], "layer") else {}
 
     def embed(self, inputs: Inputs) -> np.ndarray:

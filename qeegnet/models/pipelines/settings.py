@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field, PositiveFloat
 
 from qeegnet.models.heads import HeadSettings
-from qeegnet.schema import Role, Settings
+from qeegnet.own_code import Part
+from qeegnet.schema import Options, Role, Settings
 
 
 class VQCSettings(Settings):
@@ -90,5 +91,11 @@ class PipelineSettings(Settings):
     )
     n_trees: Annotated[int, Role.HEADLINE] = Field(
         300, ge=1, le=100_000, title="trees", description="trees of a random forest"
+    )
+    estimator: Annotated[Part | None, Role.CODE] = Field(
+        None, title="your own classifier", description="your own scikit-learn classifier of trials, as `file.py:name`"
+    )
+    estimator_options: Options = Field(
+        {}, title="its parameters", description="for its `set_params`, such as `{svc__C: 10}`"
     )
     vqc: VQCSettings = Field(default_factory=VQCSettings)

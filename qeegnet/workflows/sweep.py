@@ -1,10 +1,9 @@
-"""Runs a sweep's trials on one or many workers, and writes what they found."""
+"""`qeegnet sweep`: runs a search's trials on one or many workers, and writes what they found."""
 
 import logging
 import os
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,28 +11,31 @@ from typing import Any
 
 import numpy as np
 import optuna
-from optuna.trial import TrialState
 
 from qeegnet.atomic import write_json, write_text
-from qeegnet.csv_files import write_csv
 from qeegnet.data.dataset import selected_entries
 from qeegnet.data.ids import among, natural_order, require_ids
-from qeegnet.errors import InputError, RunError, Stopped, counted, memory_explained
+from qeegnet.data.splitting.splits import SPLITS, SplitSettings
+from qeegnet.errors import InputError, RunError, Stopped, counted
 from qeegnet.messages import waiting
-from qeegnet.own_code import Code, as_reference, digests, is_reference
+from qeegnet.own_code import digests, is_reference
 from qeegnet.quantum import remote
 from qeegnet.runs.executors import Work, as_they_end, executing
 from qeegnet.runs.folder import RunFolder
 from qeegnet.runs.job import warm_up
-from qeegnet.runs.ownership import new_folder, require_own
+from qeegnet.runs.ownership import new_folder, require_own, set_report_aside
 from qeegnet.runs.placement import Placement, device_here, device_in_worker
 from qeegnet.runs.plan import Plan, make_plan
 from qeegnet.runs.progress import Progress
 from qeegnet.runs.results import summarise
 from qeegnet.runs.run import ready_to_fork, run, unfinished_bill
-from qeegnet.runs.settings import RunRequest, RunSettings, as_it_began, resolve_settings
+from qeegnet.runs.search import space
+from qeegnet.runs.search.settings import SweepSettings, read_sweep_file
+from qeegnet.runs.search.study import SharedStudy, best_of, lags_behind, quiet
+from qeegnet.runs.settings import RunRequest, RunSettings, as_it_began, resolve_settings, run_request
 from qeegnet.runs.tracking import require_login
-from qeegnet.settings.values import differences
+from qeegnet.settings.request import take_group
+from qeegnet.settings.values import as_plain, differences
 from qeegnet.settings.yaml_files import to_yaml
 from qeegnet.stored import FORMAT
 from qeegnet.stored.learnt import SEEN_FILE, LearntTrials
@@ -41,12 +43,8 @@ from qeegnet.stored.results import read_summary
 from qeegnet.workflows import report
 from qeegnet.workflows.command import command
 from qeegnet.workflows.outcomes import Sweep
-from qeegnet.workflows.sweep.definition import SweepSettings, read_sweep
-from qeegnet.workflows.sweep.study import SharedStudy
 
 log = logging.getLogger("qeegnet")
-
-_TEST_EVERYONE = ("loso", "cross_session", "kfold", "holdout")  # so best.yaml has them test only the held-out subjects
 
 
 def sweep(
@@ -101,8 +99,26 @@ def sweep(
     return found
 
 
+def read_sweep(
+    given: str | os.PathLike[str] | Mapping[str, Any], words: Sequence[Any], keywords: Mapping[str, Any] | None = None
+) -> tuple[SweepSettings, RunRequest]:
+    """The sweep, with what is given under `sweep.` applied, and the settings that its runs share."""
+    content = as_plain(given) if isinstance(given, Mapping) else read_sweep_file(given)
+    changes, words, keywords = take_group("sweep", words, keywords or {})
+    try:
+        sweep = SweepSettings.parse(content | as_plain(changes), "sweep.")
+        space.distributions(sweep)
+        space.n_trials(sweep)
+    except InputError as error:
+        raise InputError(f"{'' if isinstance(given, Mapping) else f'{given}: '}{error}") from None
+    request = run_request([*sweep.settings, *words], **keywords)
+    if request.compose().tune.space:
+        raise InputError("A sweep is a search already. Drop `tune`, or give it to train or compare.")
+    return sweep, request
+
+
 def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
-    request = _as_it_began(request)
+    for_winner, request = _as_it_began(request)
     base = _trial_settings(definition, request, {})
     require_login(base)
     plan = make_plan(base)  # so that a fault common to all trials is one message, and the cache is warm
@@ -114,9 +130,10 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
         "fingerprint": plan.description["fingerprint"],
         "samples": plan.description["samples"],
         "code": digests(plan.fitter.code),
-        "code_of_choices": digests(_code_of_choices(definition)),
+        "code_of_choices": digests(definition.code()),
         "leaks": plan.leaks,
         "best_tests_only_held_out": True,
+        "validates_on_new_people": base.split.val_by == "subject",
     }
     stored = read_summary(folder / "sweep.json") if (folder / "sweep.json").exists() else {}
     if stored:
@@ -128,7 +145,7 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     placement = Placement(base)
     (plan,) = placement.with_devices([plan], [stored.get("device")])
     identity["device"] = plan.device
-    summary = partial(_write_summary, shared, identity, request)
+    summary = partial(_write_summary, shared, identity, for_winner)
     ended = {trial["number"] for trial in summary()["trials"] if trial["state"] != "running"}
     for note in plan.folds.notes:
         log.warning(note)
@@ -148,6 +165,8 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
                 progress.ended(str(trial["number"]), f"trial {trial['number']} {trial['state']}: {outcome}")
             summary()
 
+    if len(ended) < shared.n_trials and not base.report:
+        set_report_aside(folder)
     try:
         _work_until_done(shared, request, plan, placement, catch_up, progress)
     except KeyboardInterrupt:
@@ -161,12 +180,16 @@ def _search(definition: SweepSettings, request: RunRequest, name: str) -> Sweep:
     return Sweep(found, folder)
 
 
-def _as_it_began(request: RunRequest) -> RunRequest:
+def _as_it_began(request: RunRequest) -> tuple[RunRequest, RunRequest]:
+    """The settings of the winner, and those of the trials, which validate on new people if the test is on such."""
     asked = request.compose()
-    if not (asked.out and (path := Path(asked.out).expanduser() / "sweep.json").exists()):
-        return request
-    kept = as_it_began(asked, read_summary(path)["settings"])
-    return request.with_values(differences(asked.plain(), kept.plain(), RunSettings))
+    on_new_people = asked.split.tests_new_people and not (asked.split.val_by or asked.split.val_subjects)
+    if asked.out and (path := Path(asked.out).expanduser() / "sweep.json").exists():
+        stored = read_summary(path)
+        kept = as_it_began(asked, stored["settings"])
+        request = request.with_values(differences(asked.plain(), kept.plain(), RunSettings))
+        on_new_people &= stored["validates_on_new_people"]
+    return request, request.with_values({"split.val_by": "subject"} if on_new_people else {})
 
 
 def _work_until_done(
@@ -193,7 +216,7 @@ def _work_until_done(
         each = _dearest_trial(shared.sweep, request, plan)
         on_device = request.with_values({"device": device_in_worker(plan)})
         loop = partial(_work, shared.folder.absolute(), shared.sweep, on_device, budget=each)
-        work = Work(loop, plan.needs_gpu, [*plan.fitter.code.values(), *_code_of_choices(shared.sweep).values()])
+        work = Work(loop, plan.needs_gpu, [*plan.fitter.code.values(), *shared.sweep.code().values()])
         before = shared.trials()
         with (
             remote.agreed(remote.times(each, n_left)),
@@ -216,27 +239,16 @@ def _dearest_trial(definition: SweepSettings, request: RunRequest, plan: Plan) -
     choices = [choice for given in definition.space.values() if isinstance(given, list) for choice in given]
     if not (most or any(name.endswith(".backend") for name in definition.space) or any(map(is_reference, choices))):
         return most
-    for name, distribution in 2 * list(definition.distributions().items()):  # a back end may come after a size
+    for name, distribution in 2 * list(space.distributions(definition).items()):  # a back end may come after a size
         bills = {}
-        for value in getattr(distribution, "choices", None) or (distribution.low, distribution.high):  # type: ignore[attr-defined]
-            with suppress(InputError), _quiet():  # such a trial fails before it sends anything
+        for value in space.extremes(distribution):
+            with suppress(InputError), quiet():  # such a trial fails before it sends anything
                 settings = _trial_settings(definition, request, chosen | {name: value}).with_changes(out=None)
                 bills[value] = unfinished_bill(make_plan(settings))
                 most |= bills[value]
         if bills:
             chosen[name] = max(bills, key=lambda value: bills[value].total())
     return most
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The sweep reports trials, not their folds."""
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)
 
 
 def _work(
@@ -248,19 +260,15 @@ def _work(
 ) -> None:
     """Run trials until none is left. In a worker, each may send its `budget` to remote devices."""
     shared = SharedStudy(folder, definition)
-    while True:
-        with shared.next_trial() as trial:
-            if trial is None:
-                return after_trial()
-            try:
-                with _quiet(), memory_explained(), nullcontext() if budget is None else remote.budget(budget):
-                    shared.end(trial, *_run_trial(shared, trial, request))
-            except (InputError, RunError) as error:
-                shared.end(trial, TrialState.FAIL, reason=str(error))
-        after_trial()
+
+    def score(trial: optuna.Trial) -> float | None:
+        with nullcontext() if budget is None else remote.budget(budget):
+            return _run_trial(shared, trial, request)
+
+    shared.work(score, after_trial)
 
 
-def _run_trial(shared: SharedStudy, trial: optuna.Trial, request: RunRequest) -> tuple[TrialState, float | None]:
+def _run_trial(shared: SharedStudy, trial: optuna.Trial, request: RunRequest) -> float | None:
     settings, objective = _trial_settings(shared.sweep, request, trial.params), shared.sweep.objective
     wandb = settings.wandb.for_member(shared.folder, shared.trial_folder(trial.number).name)
     settings = settings.with_changes(
@@ -269,26 +277,21 @@ def _run_trial(shared: SharedStudy, trial: optuna.Trial, request: RunRequest) ->
 
     def should_continue(folder: RunFolder) -> bool:
         value = summarise(list(folder.finished.values()), "val")[objective]["mean"] if folder.finished else None
-        if value is not None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a trial that was taken over reports a step twice
-                trial.report(value, len(folder.finished))
-        return not folder.failures and not (value is not None and trial.should_prune())
+        return not (folder.failures or (value is not None and lags_behind(trial, value, len(folder.finished))))
 
     (results,) = run([make_plan(settings)], should_continue=should_continue)
     if failed := [fold for fold in results["missing"] if fold["reason"]]:
         raise RunError(f"In {failed[0]['name']}, {failed[0]['reason']}")
     if not results["complete"]:
-        return TrialState.PRUNED, None
+        return None
     if (value := summarise(results["folds"], "val")[objective]["mean"]) is None:
         raise RunError(f"Its validation {objective} is undefined.")
-    return TrialState.COMPLETE, value
+    return value
 
 
 def _trial_settings(definition: SweepSettings, request: RunRequest, parameters: dict[str, Any]) -> RunSettings:
     """No test, no refit on the validation trials, and none of the held-out subjects."""
-    settings = resolve_settings(request.with_values(parameters))
-    settings = settings.with_changes(test=False, recipe=settings.recipe.with_changes(refit=0))
+    settings = resolve_settings(request.with_values(parameters)).for_search()
     if not definition.held_out:
         return settings
     subjects = natural_order(name for entry in selected_entries(settings.data) for name in entry.subjects)
@@ -297,14 +300,6 @@ def _trial_settings(definition: SweepSettings, request: RunRequest, parameters: 
     if not (kept := [name for name in subjects if not among([name], definition.held_out)[0]]):
         raise InputError("sweep.held_out holds out every subject. Leave some for the search.")
     return settings.with_changes(data=settings.data.with_changes(subjects=kept))
-
-
-def _code_of_choices(definition: SweepSettings) -> dict[str, Code]:
-    """The user's own parts that the space names, by their spelling there."""
-    choices = [choice for given in definition.space.values() if isinstance(given, list) for choice in given]
-    # A choice may itself be a list, of augmentations.
-    parts = [part for choice in choices for part in (choice if isinstance(choice, list) else [choice])]
-    return {part: Code.named(as_reference(part)) for part in parts if is_reference(part)}
 
 
 def _searched(definition: SweepSettings) -> dict[str, Any]:
@@ -318,11 +313,16 @@ def _require_same(folder: Path, stored: dict[str, Any], definition: SweepSetting
     if changed:
         raise InputError(f"out: {folder} holds a sweep with other {changed[0]}. Choose another folder.")
     change = plan.change_since(stored, stored["code"])
-    for choice, code in _code_of_choices(definition).items():
+    for choice, code in definition.code().items():
         if not code.was(stored["code_of_choices"].get(choice)):
             change = f"the code of {choice} has changed"
     if change:
         raise InputError(f"out: {folder} holds a sweep with the same settings, but {change}. Choose another folder.")
+
+
+def _tests_everyone(split: SplitSettings) -> bool:
+    """If so, best.yaml has it test only the held-out subjects."""
+    return "test_subjects" in SPLITS[split.kind].reads and split.kind != "fixed_subjects"
 
 
 def _write_summary(
@@ -330,9 +330,7 @@ def _write_summary(
 ) -> dict[str, Any]:
     with shared.turn:
         trials = shared.trials()
-        best = max(
-            (trial for trial in trials if trial["state"] == "complete"), key=lambda trial: trial["value"], default=None
-        )
+        best = best_of(trials)
         summary = {
             "format": FORMAT,
             **identity,
@@ -342,17 +340,10 @@ def _write_summary(
             "trials": trials,
         }
         write_json(shared.folder / "sweep.json", summary)
-        if trials:
-            rows = (
-                {name: trial[name] for name in ("number", "state", "value")}
-                | {name: trial["parameters"].get(name) for name in shared.sweep.space}
-                | {name: trial[name] for name in ("seconds", "reason")}
-                for trial in trials
-            )
-            write_csv(shared.folder / "trials.csv", rows)
+        shared.write_table()
         if best:
             settings = resolve_settings(request.with_values(best["parameters"]), shared.notes)
-            if shared.sweep.held_out and settings.split.kind in _TEST_EVERYONE:
+            if shared.sweep.held_out and _tests_everyone(settings.split):
                 settings = settings.with_changes(split=settings.split.with_changes(test_subjects=shared.sweep.held_out))
             settings = settings.with_changes(tuned_by=str(shared.folder.resolve()))
             write_text(shared.folder / "best.yaml", to_yaml(settings.model_dump(mode="json", exclude={"out"})))

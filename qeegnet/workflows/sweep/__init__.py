@@ -1,1 +1,0 @@
-"""`qeegnet sweep`: a search over settings with Optuna, judged on validation trials alone."""
