@@ -245,7 +245,10 @@ class _TextLoader(yaml.BaseLoader):
 
 
 def load_yaml(text: str) -> Any:
-    return yaml.load(text, _TextLoader)
+    try:
+        return yaml.load(text, _TextLoader)
+    except RecursionError:
+        raise yaml.YAMLError("its brackets are nested too deeply") from None
 
 
 def _alternatives(kind: Any) -> list[Any]:

@@ -12,6 +12,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
@@ -127,7 +128,7 @@ def test_the_page_of_a_paper_runs_on_real_recordings(cli, real_data, without_uma
     Path("eegmmidb").symlink_to(real_data / "eegmmidb")
     follow(ROOT / "docs/paper.md", cli, run)
     assert "schalk2004" not in Path("paper/tuned/references.bib").read_text()  # files do not say whose they are
-    assert "tried 4 sets" in Path("paper/tuned/methods.md").read_text()
+    assert "drew 4 sets" in Path("paper/tuned/methods.md").read_text()
 
 
 @pytest.mark.slow
@@ -148,7 +149,10 @@ def test_a_pages_replay_predicts(page, cli, without_umap):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem)
-def test_an_example_runs(script, capsys, monkeypatch):
+def test_an_example_runs(script, capsys, monkeypatch, request):
+    if script.stem == "clean_with_ica":
+        monkeypatch.setattr(sys, "argv", [str(script), str(request.getfixturevalue("real_data") / "eegmmidb")])
+        return np.testing.assert_array_less(abs(runpy.run_path(str(script), run_name="__main__")["difference"]), 1e-5)
     monkeypatch.setattr(sys, "argv", [str(script), *SMALL[:2]])
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)

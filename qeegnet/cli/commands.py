@@ -68,7 +68,8 @@ def _show_run(results: "Results") -> None:
     checkpoint = folder / results["folds"][0]["checkpoint"]
     trained = folder if len(results["folds"]) == 1 else checkpoint
     words = ["predict", str(trained), example_recording(settings.data, checkpoint), "--output", "predictions.csv"]
-    if any(part.given is None for part in Checkpoint.read(checkpoint).code.values()):  # it holds a compiled circuit
+    stored = Checkpoint.read(checkpoint)
+    if stored.preprocessing.code or any(part.given is None for part in stored.code.values()):
         words.append("--allow-code")
     if any("unstored" in fold for fold in results["folds"]):
         return show.report_path(folder)

@@ -12,7 +12,7 @@ from difflib import get_close_matches
 from qeegnet.cli.parser import build_parser, command_parsers
 from qeegnet.environment import environment
 from qeegnet.errors import DISK_FULL, InputError, RunError, Stopped, memory_explained
-from qeegnet.messages import say, showing_messages
+from qeegnet.messages import printable, say, showing_messages
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,7 +56,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             getattr(commands, f"{options.command}_command")(options, words)
             sys.stdout.flush()
     except (InputError, RunError) as error:
-        say(f"Error: {error}", sys.stderr)
+        prose, *to_paste = str(error).split("\n\n", 1)
+        say(f"Error: {prose}", sys.stderr)
+        for text in to_paste:  # which a broken line would spoil
+            print(f"\n{printable(text)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as stop:
         print("\nStopped.", file=sys.stderr)

@@ -4,21 +4,27 @@ import logging
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from qeegnet.data.cache import cache_folder, cache_path, open_trials, save_trials, stamps
 from qeegnet.data.ids import among, id_key, merged_labels_note, natural_order, one_spelling, require_ids
 from qeegnet.data.preprocessing.preprocessor import SELECTIONS, Preprocessor, require_selections
+from qeegnet.data.questions import Question, all_at_once
 from qeegnet.data.recording import Entry
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.sources import list_entries
 from qeegnet.data.trials import Table, Trials, group_ids, unlabelled
 from qeegnet.errors import InputError, counted, listing, suggest
 from qeegnet.messages import waiting
+from qeegnet.own_code import code_in, digests
 from qeegnet.schema import Role
+from qeegnet.settings.values import merge, nest
 
 log = logging.getLogger("qeegnet")
+
+_MOST_QUESTIONS = 8
 
 
 def load_trials(settings: DataSettings, ch_names: list[str] | None = None) -> Trials:
@@ -43,9 +49,13 @@ def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None)
     preprocessor = Preprocessor(settings, ch_names=ch_names)
     n_trials, reasons = 0, []
     seen: dict[str, set[str]] = {}
-    groups = _by_subject(selected_entries(settings, announce=True))
+    with _asking_all(settings, preprocessor, None):
+        groups = _by_subject(selected_entries(settings, announce=True))
     for number, entries in enumerate(groups, 1):
-        with waiting(f"Reading and preprocessing the recordings ({number} of {len(groups)})"):
+        with (
+            waiting(f"Reading and preprocessing the recordings ({number} of {len(groups)})"),
+            _asking_all(settings, preprocessor, {entry.name for entry in entries}),
+        ):
             trials = (_cached if settings.cache else _read)(entries, preprocessor)
         for column, names in (preprocessor if trials is None else trials).seen.items():
             seen.setdefault(column, set()).update(names)
@@ -63,6 +73,35 @@ def trials_by_subject(settings: DataSettings, ch_names: list[str] | None = None)
         )
 
 
+@contextmanager
+def _asking_all(settings: DataSettings, preprocessor: Preprocessor, names: set[str] | None) -> Iterator[None]:
+    """After a question, reads on as if it had its first answer, to find those that would come next.
+
+    `names` are those of the entries that are being read, or None for the first subject's.
+    """
+    try:
+        yield
+    except Question as first:
+        questions = [first]
+        while len(questions) < _MOST_QUESTIONS:
+            try:
+                name, _, value = questions[-1].stand_in.removeprefix("data.").partition("=")
+                values = merge(settings.plain(), nest([(name, value)], DataSettings), DataSettings)
+                settings = DataSettings.parse(values, "data.")
+                entries = selected_entries(settings)
+                again = [entry for entry in entries if entry.name in names] if names else _by_subject(entries)[0]
+                for _ in Preprocessor(settings, ch_names=preprocessor.ch_names).cut(again):
+                    pass
+            except Question as following:
+                if str(following) not in map(str, questions):
+                    questions.append(following)
+                    continue
+            except InputError:  # which may be of the answer that was assumed
+                pass
+            break
+        raise all_at_once(questions) from None
+
+
 def _read(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | None:
     trials = preprocessor(entries)
     return _balanced(trials) if trials is not None and preprocessor.settings.balance else trials
@@ -75,6 +114,7 @@ def _cached(entries: Sequence[Entry], preprocessor: Preprocessor) -> Trials | No
         unrelated.add("subjects")
     key = [
         settings.model_dump(exclude=unrelated),
+        digests(code_in(settings)),
         [(entry.name, entry.tags, entry.paths, entry.origin, entry.tag_origins) for entry in entries],
         (layout.ch_names, layout.sfreq, layout.n_times, layout.named) if layout else preprocessor.ch_names,
     ]
@@ -149,7 +189,8 @@ def selected_entries(settings: DataSettings, announce: bool = False) -> list[Ent
 
 
 def _known_ids(entry: Entry, column: str) -> tuple[str, ...]:
-    return entry.subjects if column == "subject" else (entry.tags[column],) if column in entry.tags else ()
+    """Empty where only reading can tell."""
+    return (entry.tags[column],) if column in entry.tags else entry.inner_subjects if column == "subject" else ()
 
 
 def _by_subject(entries: Sequence[Entry]) -> list[list[Entry]]:

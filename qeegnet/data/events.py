@@ -23,7 +23,15 @@ def events_named(name: str, events: Collection[str]) -> list[str]:
         for key in (id_key, label_key):
             if found := [event for form in forms for event in events if key(_joined(event)) == key(form)]:
                 return found
-    return []
+    return [event for event in events if _is_short_for(event, name)]
+
+
+def _is_short_for(event: str, name: str) -> bool:
+    """As 8.57 is for 8.571428, rounded or cut off."""
+    short, long = re.fullmatch(r"-?\d{1,9}\.(\d{1,9})", event), re.fullmatch(r"-?\d{1,9}\.(\d{4,30})", name)
+    if not (short and long and len(short[1]) < len(long[1])):
+        return False
+    return name.startswith(event) or f"{float(name):.{len(short[1])}f}" == event
 
 
 def _joined(name: str) -> str:
@@ -46,6 +54,14 @@ def classes_of(names: Iterable[str], events: Mapping[str, str], predicting: bool
             )
         if found:
             classes[name] = events[found[0]]
+    for event in events:
+        rivals = {
+            round(float(name), 5)
+            for name in classes
+            if _is_short_for(event, name) and events_named(name, events) == [event]
+        }
+        if len(rivals) > 1 or (rivals and event in classes):
+            raise InputError(f'data.events: "{event}" is short for several markers. Give more of its digits.')
     return classes
 
 

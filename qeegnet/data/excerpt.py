@@ -30,9 +30,8 @@ def first_excerpt(settings: DataSettings, layout: Layout, file: str) -> Excerpt:
     preprocessor = Preprocessor(settings, layout)
     entries = [entry for entry in selected_entries(settings) if file == entry.name or file.startswith(entry.name + "/")]
     stored = next(found for entry in entries for found in preprocessor.read(entry) if found.name == file)
-    recording = conform.name_channels(stored, settings, layout)
+    *_, recording, sfreq = preprocessor.cleaned(stored)
     rows = conform.channel_rows(recording, layout.ch_names, settings, predicting=False)[: len(layout.ch_names)]
-    sfreq = conform.true_rate(recording, settings, None)
     markers, n_times = _markers(recording), round(_SECONDS * sfreq)
     classes = classes_of((marker.name for marker in markers), settings.events or {}, predicting=False)
     if recording.epoched:

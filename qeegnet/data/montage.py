@@ -33,6 +33,12 @@ def is_band_power(label: str) -> bool:
     return bool(_BAND.search(label.lower()))
 
 
+def body_signal(label: str) -> str | None:
+    """MNE's type for a channel of the eyes, the heart or a muscle, by its name."""
+    found = re.search(r"e[ckom]g|(?<![a-z])[hv]eo(?![a-z])", label.lower())
+    return found and {"ekg": "ecg", "heo": "eog", "veo": "eog"}.get(found[0], found[0])
+
+
 def is_telemetry(label: str) -> bool:
     return bool(_TELEMETRY.search(label.lower()))
 

@@ -21,7 +21,7 @@ class Marker(NamedTuple):
 
 def is_bad(name: str) -> bool:
     """Whether a marker is an annotation that MNE calls bad, or one of EEGLAB's seams."""
-    return name in ("boundary", "BAD") or name.lower().startswith(("bad_", "bad "))
+    return name in ("boundary", "BAD", "EDGE boundary") or name.lower().startswith(("bad_", "bad "))
 
 
 class Gap(NamedTuple):
@@ -69,6 +69,13 @@ class Recording:
     origins: dict[str, str] = field(default_factory=dict)  # where each fact came from, such as {"rate": "the header"}
     rate_doubt: str = ""  # why a column of times gave no rate
     band: tuple[float | None, float | None] | None = None  # in Hz, where MNE's objects and files state their filters
+    rate_is_inferred: bool = False  # from a column of times
+    has_true_clock: bool = False  # its times are evenly spaced, as those of arrival are not
+    started: float | None = None  # in seconds since 1970
+    bad: list[str] = field(default_factory=list)  # the channels that it marks so
+    kinds: dict[str, str] = field(default_factory=dict)  # MNE's type of each channel, where the file states them
+    stored_trace: np.ndarray | None = None  # of its samples before the user's cleaning; see `digests.trace_of`
+    in_microvolts: bool = False  # whether its unit has been settled already
     all_signals: bool = False  # whether the caller vouches that no channel is a trigger or a counter
 
     @property

@@ -6,14 +6,22 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_v
 
 from qeegnet.data.cache import cache_folder
 from qeegnet.data.units import spell_unit
-from qeegnet.schema import OnlyWith, Role, Settings
+from qeegnet.own_code import Part, is_reference
+from qeegnet.schema import OnlyWith, Options, Role, Settings, is_nothing
 
 Names = Annotated[list[str], Field(min_length=1)]
 Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
 Duration = Annotated[float, Field(gt=0, le=86_400)]
 Rate = Annotated[float, Field(ge=1, le=100_000)]
 Unit = Annotated[Literal["V", "mV", "uV", "nV"], BeforeValidator(spell_unit)]
-_ONLY_FOR_SOURCE = {"manifest": "files", "tasks": "files", "group": "files", "name": "moabb", "arguments": "moabb"}
+_ONLY_FOR_SOURCE = {
+    "manifest": "files",
+    "tasks": "files",
+    "group": "files",
+    "reader": "files",
+    "name": "moabb",
+    "arguments": "moabb",
+}
 
 
 class SimulationSettings(Settings):
@@ -30,7 +38,7 @@ class SimulationSettings(Settings):
 
 
 class ArraySettings(Settings):
-    """How to read a file of named arrays, from MATLAB or NumPy."""
+    """How to read a file of named arrays, from MATLAB, NumPy or HDF5."""
 
     signal: str | None = Field(None, description="the variable that holds the EEG; `a.b` for a struct's field")
     labels: str | None = Field(None, description="the variable with a label per trial, or a marker per sample")
@@ -79,6 +87,18 @@ class DataSettings(Settings):
         None, description="channels to use, kept in the files' order; default: all EEG"
     )
 
+    exclude: Annotated[list[str] | None, Role.CHANNELS] = Field(
+        None, title="channels left out: {}", description="channels to leave out"
+    )
+
+    reader: Annotated[Part | None, Role.READING | Role.CODE] = Field(
+        None,
+        title="read by your function {}",
+        description="`file.py:name`, from a path to a Raw, Epochs, a dict as in our `.npz`, or a list of those",
+    )
+    reader_options: Annotated[Options, Role.READING] = Field(
+        {}, description="arguments for that function, or for MNE's reader of a maker's format"
+    )
     sfreq: Annotated[Rate | None, Role.FACT] = Field(
         None, description="rate in Hz, for files that do not say it, or say it wrongly"
     )
@@ -144,6 +164,16 @@ class DataSettings(Settings):
         "this is the order of time; default: judged by their samples",
     )
 
+    preprocess: Annotated[Part | None, Role.FILTER | Role.READING | Role.CODE] = Field(
+        None,
+        title="cleaned by your function {}",
+        description="`file.py:name`, from an MNE Raw to a Raw, before our own steps",
+    )
+    interpolate: Annotated[bool | Names, Role.FILTER | Role.READING] = Field(
+        False,
+        title="bad channels interpolated: {}",
+        description="`true` rebuilds channels that are marked as bad or are missing; a list rebuilds those too",
+    )
     reference: Annotated[Names | None, Role.FILTER] = Field(
         None, title="reference: {}", description="`average`, or the channels whose mean is subtracted"
     )
@@ -160,6 +190,11 @@ class DataSettings(Settings):
         False,
         title="causal: from past samples only",
         description="filter, resample and align from the past only, as live decoding needs",
+    )
+    baseline: Annotated[tuple[Seconds | None, Seconds | None] | None, Role.SCALING | Role.TIMED] = Field(
+        None,
+        title="baseline {} s subtracted",
+        description="seconds whose mean each trial loses, such as `[-0.2, 0]`; `none` is the trial's edge",
     )
     reject: Annotated[PositiveFloat | None, Role.REJECTION] = Field(
         None, title="trials above {} µV dropped", description="drop trials above this many microvolts, peak to peak"
@@ -229,6 +264,20 @@ class DataSettings(Settings):
     def _read_band(cls, band: Any) -> Any:
         return band.replace("-", ",") if isinstance(band, str) and "e-" not in band else band  # 4-38
 
+    @field_validator("interpolate", mode="before")
+    @classmethod
+    def _read_interpolate(cls, given: Any) -> Any:
+        if not isinstance(given, str) or given.lower() in ("true", "false", "yes", "no"):
+            return given or False
+        return False if is_nothing(given) else [name.strip() for name in given.strip("[]").split(",")]
+
+    @field_validator("reader", "preprocess")
+    @classmethod
+    def _is_code(cls, name: str | None) -> str | None:
+        if name is not None and not is_reference(name):
+            raise ValueError(f'"{name}" names no function. Write it as file.py:name.')
+        return name
+
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
@@ -247,6 +296,8 @@ class DataSettings(Settings):
                 raise ValueError(f"data.{name} has no effect on data={self.preset}. Add data={source}.")
         if self.tmax is not None and self.tmax <= (self.tmin or 0):
             raise ValueError(f"data.tmax ({self.tmax:g}) must come after data.tmin ({self.tmin or 0:g}).")
+        if self.reader_options and self.source != "files":
+            raise ValueError(f"data.reader_options has no effect on data={self.preset}. Add data=files.")
         if self.band and self.band[0] and self.band[1] and self.band[0] >= self.band[1]:
             raise ValueError(f"data.band: give the lower edge first, as in [{self.band[1]:g}, {self.band[0]:g}].")
         return self

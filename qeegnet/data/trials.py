@@ -41,6 +41,7 @@ class Layout:
     file_seconds: float | None  # the length of a stored trial; None for continuous files
     file_tmin: float | None
     file_band: list[float | None] | None = None  # in Hz, to which its owner had filtered it
+    baseline: list[int] | None = None  # the first sample of data.baseline in a trial, and its end
 
 
 class Stack:

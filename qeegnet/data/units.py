@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qeegnet.data.questions import question
-from qeegnet.errors import InputError
+from qeegnet.data.questions import Question, question
 
 MICROVOLTS = {"uV": 1.0, "V": 1e6, "mV": 1e3, "nV": 1e-3}
 PLAUSIBLE = (0.1, 3000.0)  # typical amplitude in microvolts: from narrow-band EEG to a dry electrode with mains hum
@@ -69,7 +68,9 @@ def find_scale(size: float, stated: float, where: str, expected: float | None, f
     if not fitting or fitting == ["nV"]:
         problem += " Raw counts of an amplifier have no unit: multiply them by its gain first."
     if not fitting:
-        raise InputError(f"{problem} To take the numbers for microvolts as they are, give data.units=uV.")
+        raise Question(
+            f"{problem} To take the numbers for microvolts as they are, give data.units=uV.", "data.units=uV"
+        )
     meanings = {
         f"data.units={unit}": f"numbers in {unit}, which makes that {size * MICROVOLTS[unit]:.3g} microvolts"
         for unit in fitting

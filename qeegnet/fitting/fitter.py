@@ -79,6 +79,7 @@ class Fitter(ABC):
     needs_threads = False  # torch's own threads speed it up, at the price of last digits that depend on their number
     n_parameters: int | None = None
     census: Census | None = None
+    estimator: str | None = None  # the user's, in words
     n_rounds = 1  # the rows that a fit's history will have
 
     def __init__(self, settings: FitSettings, data: LabelledTrials, start: Start | None = None) -> None:

@@ -26,6 +26,7 @@ class EstimatorFitter(Fitter):
         self.model, self.unscaled = EstimatorModel(settings.model), ChannelScaler.identity(self.shape.n_chans)
         with waiting("Trying your classifier"), using(self.code.values()):
             data.trials.derived(repr(self.code), self._try)
+            self.estimator = " ".join(repr(self.model.build(self.shape)).split())
 
     def _try(self) -> None:
         """On a few trials of each class, and if that fails on many. The result is thrown away."""

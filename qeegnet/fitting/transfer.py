@@ -69,6 +69,7 @@ def inherit(settings: Fitting) -> Fitting:
         trained = trained.with_changes(**upgrade.times_from_stimulus(trained, settings.data))
     given = settings.data.model_fields_set
     unsaid = {name: value for name, value in trained.values_with(_INHERITED).items() if name not in given}
+    start.preprocessing.require_trust(unsaid, _NAME_IT)
     if layout.file_seconds is not None:  # its events renamed stored labels, which the new files may not share
         unsaid.pop("events", None)
     unsaid |= {"channels": layout.ch_names if layout.named else settings.data.channels, "resample": layout.sfreq}
@@ -119,7 +120,8 @@ def take_weights(network: nn.Module, start: Start, shape: Shape, classes: list[s
     if shape[:2] != start.shape[:2]:
         raise InputError(
             f"init_from takes {start.shape.n_chans} channels of {start.shape.n_times} samples, and these trials have "
-            f"{shape.n_chans} of {shape.n_times}. Cut them alike with data.tmin and data.tmax, or data.window."
+            f"{shape.n_chans} of {shape.n_times}. Give it the same channels, and cut alike with data.tmin and "
+            "data.tmax, or data.window."
         )
     before = list(start.preprocessing.classes)
     if before != classes and not isinstance(network, Network):

@@ -52,7 +52,7 @@ def calibration_reference(trained: Preprocessing, data: Any, changes: Mapping[st
 
 def _prepare(trained: Preprocessing, data: Any, changes: Mapping[str, Any]) -> tuple[Preprocessor, list[Entry]]:
     settings = adjusted(trained, changes)
-    return Preprocessor(settings, trained.layout, predicting=True), entries_of(data, settings, trained)
+    return Preprocessor(settings, trained.layout, predicting=True), entries_of(data, settings, trained, changes)
 
 
 def _checked(preprocessor: Preprocessor, entries: Sequence[Entry], events_given: bool) -> Iterable[Trials]:

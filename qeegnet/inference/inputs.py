@@ -1,7 +1,7 @@
 """What a decoder accepts: paths, MNE objects and arrays, with settings that say how to read them."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,8 +49,11 @@ def adjusted(trained: Preprocessing, changes: Mapping[str, Any]) -> DataSettings
     return settings
 
 
-def entries_of(data: Any, settings: DataSettings, trained: Preprocessing) -> list[Entry]:
+def entries_of(data: Any, settings: DataSettings, trained: Preprocessing, given: Collection[str] = ()) -> list[Entry]:
+    """`given` are the settings that the user has named. Code that only the checkpoint names needs their trust."""
     items = data if isinstance(data, list | tuple) and data and all(map(_is_recording, data)) else [data]
+    has_paths = any(isinstance(item, str | os.PathLike) for item in items)
+    trained.require_trust({"preprocess", *["reader"] * has_paths} - set(given))
     entries = [_entry(item, settings, trained) for item in items]
     for i, entry in enumerate(entries):  # in a cohort, each counts as a subject
         if settings.unit == "subject" and "subject" not in entry.tags and not entry.inner_subjects:
@@ -65,7 +68,7 @@ def _is_recording(item: Any) -> bool:
 def _entry(item: Any, settings: DataSettings, trained: Preprocessing) -> Entry:
     if isinstance(item, str | os.PathLike):
         path = existing(Path(item).expanduser())
-        if path.is_dir() and not is_folder_recording(path):
+        if path.is_dir() and not (is_folder_recording(path) or settings.reader):
             raise InputError(f"{path} is a folder. Name the recordings in it, such as {path / '*.edf'}.")
         if (
             settings.event_file

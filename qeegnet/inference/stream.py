@@ -19,6 +19,7 @@ from qeegnet.data.recording import Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, counted, listing
 from qeegnet.inference.inputs import adjusted
+from qeegnet.own_code import name_of
 from qeegnet.stored.preprocessing import Preprocessing
 
 log = logging.getLogger("qeegnet")
@@ -292,6 +293,15 @@ def _grouped(members: Sequence[Member], changes: Mapping[str, Any], calibrate: f
 
 def _stream_settings(trained: Preprocessing, changes: Mapping[str, Any]) -> DataSettings:
     """Settings that have events if windows are cut round markers, and a window if they slide."""
+    if trained.data.preprocess:
+        raise InputError(
+            f"This model cleans with {name_of(trained.data.preprocess)} (data.preprocess), which sees a whole "
+            "recording, and so cannot run on a live signal. Train one without it."
+        )
+    if isinstance(changes.get("interpolate") or trained.data.interpolate, list) or changes.get("interpolate"):
+        raise InputError(
+            "A live signal's channels are not interpolated. Train with data.exclude in place of data.interpolate."
+        )
     if not trained.data.causal:
         raise InputError(
             "This model's filters look forward in time, so a live signal cannot give the numbers that it was tested "

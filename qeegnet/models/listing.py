@@ -36,4 +36,5 @@ def model_settings(settings: ModelSettings) -> dict[str, tuple[str, str]]:
 def meaning_of(setting: str, schema: type[Settings]) -> str:
     """Of one of the schema's settings, by its dotted name. One with no plain title goes by the end of its name."""
     title = getattr(dict(schema.dotted_fields()).get(setting), "title", None)
-    return title if title and not setting.startswith("data.") else setting.rpartition(".")[2].replace("_", " ")
+    name = setting.rpartition(".")[2]
+    return title if title and not setting.startswith("data.") else name if "__" in name else name.replace("_", " ")

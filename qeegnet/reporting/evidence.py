@@ -91,6 +91,8 @@ def add_score_table(page: Page, name: str, runs: Sequence[Run], comparison: Comp
             f"{runs[0].decision_seconds:.3g} s for a decision of {runs[0].name} and a pause of {pause:g} s "
             "(compare.pause)."
         )
+    if "parameters" in table.header and any(run.settings.search.space for run in runs):
+        notes.append("Of a model whose folds chose their own settings, the parameters are the median.")
     if "ensemble accuracy" in table.header:
         notes.append("The ensemble averages the predictions of all random seeds.")
     notes += [f'"{run.name}" always guesses the most frequent class of training.' for run in runs if run.is_baseline]
@@ -132,6 +134,8 @@ def add_tests(page: Page, comparison: ComparisonRecord, sentences: Sequence[str]
     page.table(tables.test_table(comparison), f"All {n_tests} tests" if n_tests > 30 else "")
     correction = {"holm": "Holm's", "bonferroni": "Bonferroni's", "none": "No"}[comparison["settings"]["correction"]]
     notes = [
+        "No standard error is smaller than sampling the test trials would make it, so p may exceed that of the same "
+        "test on the table of scores. Each person is scored alone, so a difference need not be that of the means.",
         "The detectable difference is the smallest that such a study finds four times in five. d is the mean "
         "difference over its standard deviation. Guessing is tested by balanced accuracy, or by AUROC if that is the "
         "metric.",

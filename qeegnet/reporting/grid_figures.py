@@ -107,6 +107,9 @@ def heat_maps(comparison: ComparisonRecord) -> Figure | None:
     if not maps:
         return None
     means = [comparison["models"][name]["mean"] or 0 for cells in maps.values() for name in cells]
+    widths = [np.ptp(ends) for name in comparison["grid"] if (ends := comparison["models"][name]["interval"])]
+    reach = max(np.ptp(means), np.median(widths or [0.01])) / 2  # so that noise does not span all colours
+    low, high = (min(means) + max(means)) / 2 + np.array([-reach, reach])
     ticks = {key: [_in_order([own[name] for own in cells.values()]) for name in key[1:]] for key, cells in maps.items()}
     n_rows, n_columns = (max(len(both[i]) for both in ticks.values()) for i in (0, 1))
     width = 0.9 + 0.95 * n_columns
@@ -121,12 +124,12 @@ def heat_maps(comparison: ComparisonRecord) -> Figure | None:
                 columns.index(values[names[1]]),
             )
             scores[row, column] = model["mean"]
-            is_dark = scores[row, column] > min(means) + 0.6 * np.ptp(means)
+            is_dark = scores[row, column] > low + 0.6 * (high - low)
             interval = "\n({:.2f}, {:.2f})".format(*model["interval"]) if model["interval"] else ""
             ink = "white" if is_dark else "black"
             axes.text(column, row, f"{model['mean']:.3f}{interval}", ha="center", va="center", color=ink, fontsize=8)
         edges = np.arange(len(columns) + 1) - 0.5, np.arange(len(rows) + 1) - 0.5
-        image = axes.pcolormesh(*edges, scores, cmap="Blues", vmin=min(means) - 1e-3, vmax=max(means) + 1e-3)
+        image = axes.pcolormesh(*edges, scores, cmap="Blues", vmin=low, vmax=high)
         axes.set_xticks(range(len(columns)), [label(value_text(value), 12) for value in columns])
         axes.set_yticks(range(len(rows)), [label(value_text(value), 12) for value in rows])
         axes.set(title=label(title), **dict(zip(("ylabel", "xlabel"), short_names(names), strict=True)))

@@ -24,6 +24,11 @@ from qeegnet.settings.values import value_text
 
 _MARK = "Written by qeegnet, and replaced with each report. Copy it before you edit it."
 
+_PATTERNS = (
+    "The scalp maps are activation patterns [@haufe2014]: the covariance of each electrode's band power and waveform "
+    "with a model's output on its test trials, averaged over the folds."
+)
+
 # The keys in references.bib, by what a run's record names.
 _OF_DATA = {
     "physionet": "schalk2004 goldberger2000",
@@ -56,6 +61,9 @@ _OF_LIBRARIES = {
 def write_methods(folder: Path, runs: Sequence[Run], comparison: ComparisonRecord) -> None:
     """A file of that name which we did not write stays as it is."""
     runs = [run for run in runs if not run.is_baseline] or list(runs[:1])
+    has_patterns = any(
+        run.fold_file(fold, "patterns.npz").exists() for run in runs for fold in run.results["folds"][:1]
+    )
     sections = {
         "Data": _shared_or_each(runs, _data),
         "Preprocessing": _shared_or_each(runs, _preprocessing),
@@ -65,6 +73,7 @@ def write_methods(folder: Path, runs: Sequence[Run], comparison: ComparisonRecor
         "Tuning": _shared_or_each(runs, _tuning),
         "Statistics": list(_statistics(comparison)),
         "Software": _shared_or_each(runs[:1], lambda run: _software(runs)),
+        "Patterns": [_PATTERNS] * any(folder.glob("figures/*_spatial.pdf")) * has_patterns,
         "Caveats": list(map(text, comparison["warnings"])),
     }
     body = "".join(f"\n## {title}\n\n" + "\n\n".join(parts) + "\n" for title, parts in sections.items() if parts)
@@ -104,15 +113,18 @@ def _data(run: Run) -> str:
     dropped = "".join(f" {counted(n, 'trial')} {reason} were dropped." for reason, n in data["dropped"].items())
     source = _cite(_OF_DATA.get(settings.source), _OF_DATA.get(settings.name or ""))
     size = f"{counted(len(data['subjects']), 'subject')}{chosen}, with {counted(len(data['ch_names']), 'EEG channel')}"
-    trials = counted(data["n_trials"], "window" if settings.window else "trial")
+    noun = "window" if settings.window else "trial"
+    trials, counts_of = counted(data["n_trials"], noun), "subject" if settings.unit == "subject" else noun
     return f'We used the {kind} "{text(data_name(settings))}"{source}: ' + text(
-        f"{size}. They gave {trials} ({classes}).{dropped}"
+        f"{size}. They gave {trials}. The classes held these {counts_of}s: {classes}.{dropped}"
     )
 
 
 def _preprocessing(run: Run) -> str:
     settings, data = run.settings.data, run.results["data"]
-    sentences = [f"The steps were: {text(preprocessing_text(run.settings))}."]
+    sentences = [f"The steps were: {text(preprocessing_text(run.settings).replace('your function', 'our function'))}."]
+    if settings.events and (settings.tmin is not None or settings.tmax is not None):
+        sentences.append("A trial's times count from its marker.")
     if settings.band:
         how = "forwards only" if settings.causal else "forwards and backwards"
         sentences.append(f"The band was set by a Butterworth filter of order 4, run {how}.")
@@ -127,7 +139,12 @@ def _evaluation(run: Run) -> str:
     settings, sizes = run.settings, protocol_of(run)["split"].partition("; ")[2]
     sentences = [split_sentence(settings.split, run.is_cohort), f"{sizes[:1].upper()}{sizes[1:]}."]
     if settings.data.unit != "trial":
-        sentences.append(f"The windows of a {settings.data.unit} gave one prediction together.")
+        averaged = (
+            "probabilities"
+            if settings.data.unit == "cue" or run.model.learns_in_epochs or settings.model.estimator
+            else "features"
+        )
+        sentences.append(f"The {averaged} of a {settings.data.unit}'s windows were averaged, for one prediction.")
     sentences.append(
         f"Each fold ran with {counted(len(settings.seeds), 'random seed')} ({listing(settings.seeds, 100)})."
     )
@@ -145,9 +162,7 @@ def _models(runs: Sequence[Run], comparison: ComparisonRecord) -> Iterator[str]:
     for name, (run, *others) in variants.items():
         cells = [comparison["grid"][one.name]["values"] for one in (run, *others) if one.name in comparison["grid"]]
         varied = (
-            {key: listing(dict.fromkeys(value_text(cell[key]) for cell in cells), 100) for key in cells[0]}
-            if cells
-            else {}
+            {key: listing(dict.fromkeys(_value(cell[key]) for cell in cells), 100) for key in cells[0]} if cells else {}
         )
         stated = [f"{meaning}: {value}" for key, (meaning, value) in settings_of(run).items() if key not in varied]
         sentences = [
@@ -165,6 +180,10 @@ def _models(runs: Sequence[Run], comparison: ComparisonRecord) -> Iterator[str]:
         yield " ".join(sentences)
 
 
+def _value(value: object) -> str:
+    return f"({value_text(value)})" if isinstance(value, list) else value_text(value)
+
+
 def _sources_of(run: Run) -> list[str | None]:
     model = run.settings.model
     if not run.model.learns_in_epochs:
@@ -177,7 +196,8 @@ def _sources_of(run: Run) -> list[str | None]:
 
 def _training(run: Run) -> str:
     items = protocol_of(run)
-    sentences = [f"The recipe was {recipe_text(run.settings)}."] if "recipe" in items else []
+    how = recipe_text(run.settings).partition(": ")[2] or "the recipe that each fold chose"
+    sentences = [f"It was trained so: {how}."] if "recipe" in items else []
     sentences += [f"{items['refit'][:1].upper()}{items['refit'][1:]}."] if "refit" in items else []
     if run.settings.init_from:
         sentences.append(f"It started from the weights in {Path(run.settings.init_from).name}.")
@@ -216,9 +236,13 @@ def _statistics(comparison: ComparisonRecord) -> Iterator[str]:
         f"The metric was {metric_name(comparison['metric'])}. {PAIRING[comparison['design']]} The tests were "
         f"two-sided, at the level of 5%: {names}{corrected}. {correction[settings['correction']]} was applied among "
         "the pairs of models, and among the tests against always guessing the most frequent class."
+        + " No standard error was taken as smaller than sampling the test trials would make it, so a p-value may "
+        "exceed that of the same test on the table of scores."
         + " Tests against controls were not corrected."
         * any(comparison["controls"].values())
     )
+    if n_untested := len(comparison["comparisons"]) - len(tests):
+        yield f"The design allowed no test of {n_untested} of the {len(comparison['comparisons'])} pairs."
     if any(model["bits"] is not None for model in comparison["models"].values()):
         yield (
             f"The information transfer rate{_cite('wolpaw2002')} follows from each person's balanced accuracy, with a "
@@ -244,4 +268,7 @@ def _software(runs: Sequence[Run]) -> str:
         if is_used.get(name, True)
     ]
     devices = listing(sorted({fold["device"] for run in runs for fold in run.results["folds"] if fold["device"]}))
-    return f"The environment held {', '.join(named)}." + f" Models ran on: {devices}." * bool(devices)
+    return (
+        f"These were installed, though not every model uses each: {', '.join(named)}."
+        + f" Models ran on: {devices}." * bool(devices)
+    )

@@ -23,6 +23,7 @@ log = logging.getLogger("qeegnet")
 
 _MOST_LETTERS = 104  # that fit the page's width in a table
 _PIXELS_PER_INCH = 96
+_NOT_IN_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]")  # which a user's label may hold
 
 
 def with_code(text: str) -> Markup:
@@ -95,7 +96,7 @@ class Page:
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None, "Creator": None})
             figure.set_layout_engine(engine)
             self.figures[name] = figure
-            return svg.getvalue(), pdf.getvalue()
+            return _NOT_IN_XML.sub(b"?", svg.getvalue()), pdf.getvalue()
 
         if rendered := self.attempt(name, render):
             svg, pdf = rendered

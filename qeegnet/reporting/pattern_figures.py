@@ -74,8 +74,8 @@ def activation_patterns(run: Run, source: str, found: dict[str, np.ndarray]) -> 
         placed = [i for i, name in enumerate(names) if name in montage.ch_names]
         is_map, widths = len(placed) >= _FEWEST_PLACES, [len(titles) + 0.9 for *_, titles in blocks]
         info = mne.create_info([names[i] for i in placed], 1.0, "eeg").set_montage(montage) if is_map else None
-        height = 1.25 if is_map else 0.9 + 0.16 * min(len(names), 24)
-        figure = Figure((0.95 * sum(widths) + 0.4, height * len(shown) + 0.2), layout="constrained")
+        height = 1.5 if is_map else 0.9 + 0.16 * min(len(names), 24)
+        figure = Figure((1.15 * sum(widths) + 0.4, height * len(shown) + 0.2), layout="constrained")
         for part, (unit, values, titles) in zip(
             figure.subfigures(1, len(blocks), False, width_ratios=widths)[0], blocks, strict=True
         ):
@@ -91,7 +91,7 @@ def activation_patterns(run: Run, source: str, found: dict[str, np.ndarray]) -> 
                         axes.set_title(title)
                 else:
                     image = channel_matrix(row[0], pattern, names, titles, limit)
-                row[0].set_ylabel(label(run.classes[index], 14))
+                row[0].set_ylabel(label(f"class {run.classes[index]}", 16))
             part.colorbar(image, ax=grid, label=unit, shrink=0.8)
     return figure
 

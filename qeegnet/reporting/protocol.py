@@ -7,6 +7,7 @@ from qeegnet.data.splitting.splits import SPLITS, SplitSettings
 from qeegnet.errors import counted, listing
 from qeegnet.models.listing import meaning_of, model_settings
 from qeegnet.models.settings import model_for
+from qeegnet.own_code import name_of, references_in
 from qeegnet.reporting.names import data_name
 from qeegnet.reporting.scores import Run
 from qeegnet.reporting.tables import ReportTable
@@ -24,7 +25,7 @@ _RECIPE = {
     "weight_decay": "weight decay {}",
 }
 _TUNED = "(chosen in each fold)"
-_SAMPLERS = {"tpe": "a tree-structured Parzen estimator", "random": "a random search", "grid": "a grid search"}
+_SAMPLERS = {"tpe": "a tree-structured Parzen estimator", "random": "a random search", "grid": "a shuffled grid"}
 _BY_TIME = {
     "holdout": "The last {test_fraction:.0%} of each subject's trials test a model trained on the earlier ones",
     "kfold": "Each subject's trials are cut into {n_folds} stretches of time, each tested by a model trained on "
@@ -50,7 +51,7 @@ def data_sentence(run: Run) -> str:
 
 def split_sentence(split: SplitSettings, is_cohort: bool = False) -> str:
     """It also says what a fold is. In a cohort each subject has one label, and so stays in one part."""
-    parts = {"trial": "trials" if split.kind == "within_subject" else "data", "run": "recordings"}.get(
+    parts = {"trial": "trials" if split.kind == "within_subject" else "data", "run": "runs"}.get(
         split.by, f"{split.by}s"
     )
     if is_cohort and split.by != "window":
@@ -76,6 +77,7 @@ def preprocessing_text(settings: RunSettings) -> str:
     low, high = data.band or (None, None)
     if not (low and high):
         values["band"] = f"above {low:g}" if low else f"below {high:g}" if high else None
+    values |= {name: name_of(reference) for name, reference in references_in(data).items()}
     values |= _tuned(settings, "data")
     stated = data.names_with(Role.CUT | Role.PREPROCESSING | Role.REJECTION | Role.SAMPLING)
     steps = [
@@ -147,7 +149,8 @@ def settings_of(run: Run) -> dict[str, tuple[str, str]]:
     tuned = {
         name: (meaning_of(name, RunSettings), _TUNED) for name in run.settings.search.space if name[:6] == "model."
     }
-    return model_settings(run.settings.model) | tuned
+    own = {"model.estimator": ("the classifier", words)} if (words := run.results.get("estimator")) else {}
+    return model_settings(run.settings.model) | own | tuned
 
 
 def tuning_sentence(run: Run) -> str:
@@ -157,8 +160,11 @@ def tuning_sentence(run: Run) -> str:
     where = "on one validation part" if n_inner == "1" else f"over {n_inner} inner folds"
     where += " (of whole subjects, where there were enough)" * run.settings.split.tests_new_people
     n_tried = _span([one["n_trials"] for one in chosen])
+    how = f"{_SAMPLERS[search.sampler]} drew {n_tried} sets of settings from"
+    if all(one["tried_all"] for one in chosen):
+        how = f"all {n_tried} sets of settings were tried of"
     return (
-        f"Within each fold's training part, {_SAMPLERS[search.sampler]} tried {n_tried} sets of settings ({space}). "
+        f"Within each fold's training part, {how} this space: {space}. "
         f"The one with the best {metric_name(search.objective)} {where} was trained anew, and tested once."
     )
 
@@ -166,7 +172,8 @@ def tuning_sentence(run: Run) -> str:
 def searched_text(given: Any) -> str:
     """A list of choices, or a range."""
     if isinstance(given, Mapping):
-        return f"{value_text(given.get('low'))} to {value_text(given.get('high'))}"
+        scale = ", on a log scale" * (str(given.get("log")).lower() == "true")
+        return f"{value_text(given.get('low'))} to {value_text(given.get('high'))}{scale}"
     return " | ".join(map(value_text, given))
 
 

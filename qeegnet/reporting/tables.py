@@ -28,6 +28,10 @@ _LATEX |= {"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "Æ": r
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
 )
+_LATEX_START = r"""% \usepackage{booktabs,graphicx}  With graphicx, a table that is too wide shrinks to fit.
+\providecommand{\resizebox}[3]{#3}%
+\noindent\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%
+"""
 _WRAPS = re.compile(r"(?<=[-. ])(?=[a-zA-Z])")  # where a page may break a line
 
 
@@ -66,7 +70,8 @@ class ReportTable(NamedTuple):
             head = f"{'& ' * self.n_text}\\multicolumn{{{n_numbers}}}{{c}}{{{_as_latex(self.title)}}} \\\\\n{head}"
         parts = filter(None, [head, lines(self.rows[:n_rows]), lines(self.rows[n_rows:])])
         body = "\\toprule\n" + "\\midrule\n".join(parts) + "\\bottomrule\n"
-        return f"% \\usepackage{{booktabs}}\n\\begin{{tabular}}{{{columns}}}\n{body}\\end{{tabular}}\n"
+        table = f"\\begin{{tabular}}{{{columns}}}\n{body}\\end{{tabular}}"
+        return f"{_LATEX_START}{table}}}\n"
 
     def in_parts(self, most_letters: int) -> list["ReportTable"]:
         """Tables that share out its columns, so that none is wider than this once wrapped. Each repeats the first."""
@@ -131,6 +136,10 @@ def _as_latex(text: str) -> str:
 
 def number(value: float | None, form: str = "z.3f") -> str:
     return "" if value is None else format(value, form)
+
+
+def _p(p: float | None) -> str:
+    return number(p, ".1e" if p and p < 1e-3 else ".3f")
 
 
 def _interval(ends: Sequence[float] | None) -> str:
@@ -216,8 +225,8 @@ def test_table(comparison: ComparisonRecord) -> ReportTable:
             _interval(test["interval"]),
             number(test["detectable"]),
             number(test["d"], "z.2f"),
-            number(test["p"], ".3g"),
-            number(test["p_adjusted"], ".3g"),
+            _p(test["p"]),
+            _p(test["p_adjusted"]),
         ]
         for test in comparison["comparisons"]
     ]

@@ -114,6 +114,7 @@ class Plan:
             "classes": self.data.classes,
             "data": self.description,
             "n_parameters": self.fitter.n_parameters,
+            "estimator": self.fitter.estimator,
             "circuits": self.fitter.census,
             "leaks": self.leaks,
             "code": digests(self.code),

@@ -196,6 +196,8 @@ def _idle_tuning(settings: RunSettings, given: Collection[str]) -> Iterator[Idle
         return
     if fixed := [setting for setting in tune.space if not may_differ(setting)]:
         raise InputError(f"tune cannot search {fixed[0]}, which all of a run's folds share. Take it out of `space`.")
+    for setting in settings.search.space.keys() & set(given):
+        yield Idle(f"tune searches {setting}, so the value that is given for it has no effect.")
     if tune.held_out:
         yield Idle("held_out has no effect on tune, since no fold's search sees its test.")
     if unused := [setting for setting in tune.space if setting not in settings.search.space]:

@@ -13,6 +13,7 @@ import cloudpickle
 from qeegnet.atomic import replacing
 from qeegnet.data.trials import Stack
 from qeegnet.errors import InputError
+from qeegnet.own_code import using
 from qeegnet.runs.job import run_job
 from qeegnet.runs.plan import Job, Plan, data_hashes, load_trials_for
 from qeegnet.stored.results import FoldResult
@@ -34,8 +35,9 @@ class SharedPlan:
 
     def _read(self) -> Plan:
         with self.path.open("rb") as file:
-            settings, start = pickle.load(file)
-            trials = load_trials_for(settings, start)
+            settings, start, code = pickle.load(file)
+            with using(code.values()):
+                trials = load_trials_for(settings, start)
 
             class Unpickler(pickle.Unpickler):
                 def persistent_load(self, name: Any) -> Stack:
@@ -57,7 +59,7 @@ def shared(plan: Plan, folder: Path) -> Iterator[SharedPlan]:
 
     handle = SharedPlan(folder.absolute() / ".plan.pickle", uuid4().hex)
     with replacing(handle.path) as scratch, scratch.open("wb") as file:
-        cloudpickle.dump((plan.settings, plan.fitter.start), file)
+        cloudpickle.dump((plan.settings, plan.fitter.start, plan.code), file)
         Pickler(file).dump(plan)
     _plans[handle] = plan
     try:

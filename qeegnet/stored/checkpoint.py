@@ -99,7 +99,7 @@ class Checkpoint:
     def trusted(self, path: Path, allow_code: bool, again: Mapping[str, Any] | None = None) -> "Checkpoint":
         """With the user's parts ready to run; see `trusted_model`."""
         model, code = trusted_model(self.model, self.code, path, allow_code, again or {})
-        return replace(self, model=model, code=code)
+        return replace(self, model=model, code=code, preprocessing=replace(self.preprocessing, allow_code=allow_code))
 
     def predictor(self, device: torch.device) -> Predictor:
         with using(self.code.values()):

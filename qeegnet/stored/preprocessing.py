@@ -1,8 +1,8 @@
 """What a model must remember of its training data, to treat new data alike."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
 from qeegnet.errors import InputError
 from qeegnet.models.shape import Shape
+from qeegnet.own_code import ALLOW_CODE, Code, digests, references_in
 from qeegnet.schema import Role
 
 SHAPES_TRIALS = Role.EVENTS | Role.CUT | Role.PREPROCESSING | Role.REJECTION
 # The settings that prediction repeats. Those that only say where the training data lay are not stored.
-_REPLAYED = {"source", *DataSettings.names_with(Role.READING | SHAPES_TRIALS | Role.CASES)}
+_REPLAYED = {"source", "exclude", *DataSettings.names_with(Role.READING | SHAPES_TRIALS | Role.CASES)}
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,18 @@ class Preprocessing:
     reference: np.ndarray | None = None  # an aligned model's whitener for one person
     calibrated: bool = False  # whether it always applies, or only to trials too few to align themselves
     times_from_window: bool = False  # its times count from the start of a MOABB dataset's window, not the stimulus
+    code: Mapping[str, Code] = field(default_factory=dict)  # the user's, by the name of its setting under `data`
+    allow_code: bool = False  # whether the files that `code` names may run
 
     @property
     def shape(self) -> Shape:
         return model_shape(self.data, self.layout, len(self.classes))
+
+    def require_trust(self, names: Collection[str], remedy: str = ALLOW_CODE) -> None:
+        """Before the stored values of these settings under `data` run the user's code."""
+        for name, part in self.code.items():
+            if name in names and not part.may_run:
+                part.trusted(f"data.{name}", "This model", self.allow_code, remedy=remedy.format(f"data.{name}"))
 
     def scaled(self, X: np.ndarray) -> np.ndarray:
         """A copy of trials that have been through all earlier steps, after the last two: `scale` and `keep`."""
@@ -82,6 +91,7 @@ class Preprocessing:
                 "order": list(STEPS),
                 "settings": self.data.model_dump(mode="json", include=_replayed(self.data)),
                 "layout": layout,
+                "code": digests(self.code),
                 "mean": torch.from_numpy(self.scaler.mean),
                 "std": torch.from_numpy(self.scaler.std),
                 "limit": self.scaler.limit,
@@ -95,14 +105,17 @@ class Preprocessing:
     def from_entries(content: Mapping[str, Any]) -> "Preprocessing":
         stored = content["preprocessing"]
         mean, std, reference = (_as_array(stored[name]) for name in ("mean", "std", "reference"))
+        data = DataSettings.parse(stored["settings"], "data.")
+        code = {name: Code(own, stored["code"].get(name), may_run=False) for name, own in references_in(data).items()}
         return Preprocessing(
-            DataSettings.parse(stored["settings"], "data."),
+            data,
             Layout(ch_names=content["ch_names"], sfreq=content["sfreq"], **stored["layout"]),
             ChannelScaler(mean, std, stored["limit"]),
             content["classes"],
             reference,
             stored["calibrated"],
             stored["times_from_window"],
+            code,
         )
 
 

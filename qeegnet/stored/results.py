@@ -40,6 +40,7 @@ class Tuned(TypedDict):
     parameters: dict[str, Any]
     value: float  # of the objective, as a mean over the inner folds
     n_trials: int
+    tried_all: bool  # of the combinations that its space holds
     n_failed: int
     n_inner_folds: int
     n_parameters: int | None
@@ -115,6 +116,7 @@ class Outline(TypedDict):
     classes: list[str]
     data: DataDescription
     n_parameters: int | None
+    estimator: NotRequired[str | None]  # the user's, as scikit-learn prints it
     circuits: Census | None  # of a network; None for a pipeline, and where it is unknown
     leaks: dict[str, str]  # what inflates the scores, by kind: "test", "validation", "init_from" or "tuning"
     code: dict[str, str]  # a digest of each of the user's own parts

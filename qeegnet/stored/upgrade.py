@@ -86,7 +86,7 @@ def _preprocessing(stored: Content) -> Content:
     """The first release, which stored no `rename`, counted times from the start of MOABB's window."""
     settings = stored["settings"]
     return (
-        {"times_from_window": settings.get("source") == "moabb" and "rename" not in settings, "limit": None}
+        {"times_from_window": settings.get("source") == "moabb" and "rename" not in settings, "limit": None, "code": {}}
         | stored
         | {"settings": _as_before(settings, "data")}
     )

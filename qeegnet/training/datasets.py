@@ -155,10 +155,14 @@ def epochs_recording(epochs: Any, y: Any = None) -> Recording:
     return recording
 
 
-def preprocessed(recording: Recording, settings: DataSettings) -> Trials:
-    if unused := set(settings.stated(Role.ORIGIN | Role.SAMPLING)) - {"source", "simulation"}:
+def preprocessed(recording: Recording, settings: DataSettings, ch_names: list[str] | None = None) -> Trials:
+    """`ch_names` fixes the channels and their order, as a checkpoint to fine-tune does."""
+    if unused := {*settings.stated(Role.ORIGIN | Role.SAMPLING), *["reader"] * bool(settings.reader)} - {
+        "source",
+        "simulation",
+    }:
         raise InputError(f"data.{min(unused)} applies to files, and these trials are in memory. Drop it.")
-    preprocessor = Preprocessor(settings)
+    preprocessor = Preprocessor(settings, ch_names=ch_names)
     trials = preprocessor([Entry(recording.name, lambda wanted: [recording])])
     require_selections(settings, preprocessor.seen)
     if not trials:

@@ -11,6 +11,7 @@ from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
 from qeegnet.data.trials import group_ids
+from qeegnet.own_code import code_in
 from qeegnet.stored.preprocessing import Preprocessing
 from qeegnet.training.batches import Batches
 
@@ -42,7 +43,8 @@ class FoldData:
     def preprocessing(self) -> Preprocessing:
         data, train = self.data, self.rows.train
         scaler = self.scaler or data.scaler(train)
-        return Preprocessing(data.settings, data.trials.layout, scaler, data.classes, data.last_whitener(train))
+        reference, code = data.last_whitener(train), code_in(data.settings)
+        return Preprocessing(data.settings, data.trials.layout, scaler, data.classes, reference, code=code)
 
     def learnt_rows(self) -> np.ndarray:
         """The trials that a model of this fold learns from, or chooses its epoch by."""

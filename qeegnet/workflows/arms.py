@@ -160,7 +160,10 @@ def choose_settings(
     notes: set[str] = set()
     cells, grid = _cells(arms, shared)
     resolved = {name: _resolve_arm(name, shared, own, notes) for name, own in cells.items()}
-    for name, cell in grid.items():  # the values as their settings read them
+    for name, cell in grid.items():
+        if both := cell["values"].keys() & resolved[name].search.space.keys():
+            raise InputError(f"{min(both)} is both varied and searched by `tune`. Take it out of one of the two.")
+        # The values as their settings read them.
         cell["values"] = {setting: _value_of(resolved[name], setting) for setting in cell["values"]}
     _require_distinct(resolved)
     if controls and any(one.init_from and model_for(one.model).controls() for one in resolved.values()):

@@ -27,6 +27,7 @@ EXTRAS = {
     "live": ["mne-lsl"],
     "onnx": ["onnxscript", "onnxruntime"],
     "qiskit": ["qiskit", "qiskit-qasm3-import"],
+    "parquet": ["pyarrow"],
     "slurm": ["submitit"],
     "umap": ["umap-learn"],
 }

@@ -124,7 +124,7 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
             # The trials are cut and labelled already, and an array is like the files that it was trained on.
             trained, layout = start.preprocessing.data, start.preprocessing.layout
             is_cut = trained.window or not is_epochs
-            unneeded = ["events", "window", "stride", *["tmin", "tmax"] * bool(is_cut)]
+            unneeded = ["preprocess", "events", "window", "stride", *["tmin", "tmax"] * bool(is_cut)]
             request = request.over(run_request(data=dict.fromkeys(unneeded) | {"unit": "trial"}))
             sfreq = sfreq or layout.file_sfreq
             if layout.named and not is_epochs and X.ndim == 3:
@@ -152,8 +152,9 @@ class QEEGNetClassifier(ClassifierMixin, BaseEstimator):
             )
         recording.tags["label"] = np.array([str(name) for name in self.classes_])[codes]
         data = settings.data.with_changes(units=None if is_epochs else "uV")  # an array may have been scaled
+        order = settings.data.channels if isinstance(start, Checkpoint) and recording.ch_names else None
         placement = Placement(settings)
-        (plan,) = placement.with_devices([make_plan(settings, preprocessed(recording, data))], [None])
+        (plan,) = placement.with_devices([make_plan(settings, preprocessed(recording, data, order))], [None])
         device = choose_device(device_here(plan, placement.workers([plan], 0)[0]))
         for leak in plan.leaks.values():
             warnings.warn(leak, stacklevel=2)

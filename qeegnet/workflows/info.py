@@ -45,7 +45,11 @@ def info(path: Path) -> Info:
 def _of_checkpoint(path: Path) -> dict[str, str]:
     checkpoint = Checkpoint.read(path)
     data, layout = checkpoint.preprocessing.data, checkpoint.preprocessing.layout
-    needed = [name_of(part.reference) for part in checkpoint.code.values() if part.given is None]
+    needed = [
+        name_of(part.reference)
+        for part in (checkpoint.code | dict(checkpoint.preprocessing.code)).values()
+        if part.given is None
+    ]
     facts = {
         "model": f"{checkpoint.model.name}. {model_for(checkpoint.model).summary()}",
         "classes": listing(checkpoint.preprocessing.classes, 100),

@@ -43,7 +43,7 @@ def refusal(path, *settings):
 def advice(message, meaning):
     """The words that a shell makes of the setting that a question offers for this meaning."""
     offers = re.findall(r"^  for (.*): ('?data\..*)$", message, re.MULTILINE)
-    offers = offers or re.findall(r" For (.*), add (.*)$", message)
+    offers += re.findall(r" For (.*), add (.*)$", message, re.MULTILINE)
     (setting,) = (setting for offered, setting in offers if meaning in offered)
     return shlex.split(setting)
 

@@ -64,6 +64,12 @@ def test_a_grid_that_cannot_run_is_refused(refused, vary, cause):
     assert cause in refused("compare", "--models", "tangent_lr", "--vary", vary)
 
 
+def test_a_setting_cannot_be_both_varied_and_tuned(refused):
+    assert "both varied and" in refused(
+        "compare", "--models", "tangent_lr", "--vary", "model.c=1,2", "tune.space.model.c=[3]"
+    )
+
+
 def test_the_table_of_scores_names_its_metric_and_ends_with_mean_and_deviation(grid):
     table = pd.read_csv(grid[0].folder / "tables/scores.csv", index_col="subject")
     scores = pd.Series(grid[0]["models"]["csp_lda_2"]["scores"])
@@ -85,12 +91,13 @@ def test_every_table_compiles_whatever_its_text(grid):
     ReportTable("odd", ["text", "n"], [[cell, "-1"] for cell in cells]).save(Path())
     tables = "\n\n".join(path.read_text("utf-8") for path in [Path("odd.tex"), *grid[0].folder.glob("tables/*.tex")])
     Path("all.tex").write_text(
-        f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{tables}\\end{{document}}", "utf-8"
+        f"\\documentclass{{article}}\\usepackage{{booktabs,graphicx}}\\begin{{document}}\n{tables}\\end{{document}}",
+        "utf-8",
     )
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "-no-shell-escape", "all.tex"], capture_output=True, stdin=subprocess.DEVNULL
     )
-    assert done.returncode == 0, done.stdout[-800:]
+    assert done.returncode == 0 and b"Overfull" not in done.stdout, done.stdout[-800:]
 
 
 def test_each_figure_is_also_a_pdf_with_a_real_font(grid):

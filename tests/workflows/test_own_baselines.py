@@ -122,3 +122,9 @@ def test_the_classifier_fine_tunes_a_checkpoint_that_was_cut_at_markers(checkpoi
     fitted = qeegnet.QEEGNetClassifier(epochs=1, settings={"init_from": checkpoint, "transfer.freeze": True}).fit(X, y)
     assert torch.equal(fitted.decoder_.network.backbone.temporal.weight, start.network.backbone.temporal.weight)
     assert fitted.predict(X).shape == (16,)
+
+
+def test_the_classifier_matches_the_channels_of_init_from_by_name():
+    qeegnet.QEEGNetClassifier(epochs=1).fit(epochs_of()).save("start.ckpt")
+    fitted = qeegnet.QEEGNetClassifier(epochs=1, settings={"init_from": "start.ckpt"})
+    assert fitted.fit(epochs_of().reorder_channels(CHANNELS[::-1])).decoder_.ch_names == CHANNELS

@@ -59,7 +59,7 @@ def test_the_report_states_no_single_value_for_what_was_tuned(tuned):
     tables = run_page(tuned.folder).tables
     assert len(tables["tangent_lr_tuned"].rows) == 3
     assert [row[1] for row in tables["tangent_lr_settings"].rows if row[2] == "model.c"] == ["(chosen in each fold)"]
-    assert "a grid search tried 4 sets" in (tuned.folder / "methods.md").read_text()
+    assert "a shuffled grid drew 4 sets" in (tuned.folder / "methods.md").read_text()
 
 
 def test_on_noise_a_search_of_30_settings_scores_chance_though_its_winners_do_not():

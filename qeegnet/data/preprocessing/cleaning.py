@@ -56,6 +56,19 @@ class Cleaner:
         offset = int(first * self.ratio)
         return self._clean(first, math.ceil(stop / self.ratio) + margin)[:, start - offset : stop - offset]
 
+    def judge_whole(self) -> None:
+        """Find a continuous recording's unit and amplitude, from the stretches that `amplitudes` would take."""
+        starts = np.linspace(0, max(self.recording.length - 256, 0), 32).astype(int).tolist()
+        pieces = [self.recording.stretch(start, start + 256).take(self.rows, 0) for start in starts]
+        for start, piece in zip(starts, pieces, strict=True):
+            conform.require_finite(piece, self.recording, self.rows, self.rates[0], start)
+        self._judge(np.stack(pieces))
+
+    def _judge(self, signal: np.ndarray) -> np.ndarray:
+        self.scales = conform.microvolt_scales(signal, self.recording, self.rows, self.settings, self.layout)
+        self.amplitude = 0.0 if self.layout else typical(amplitudes(signal) * self.scales)
+        return self.scales
+
     def trace(self) -> np.ndarray:
         """Of a whole continuous recording as it is stored, read a piece at a time."""
         step = max(1, 2**21 // self.recording.signal.shape[0])
@@ -76,13 +89,11 @@ class Cleaner:
         conform.require_finite(signal, recording, self.rows, self.rates[0], start)
         if self.traces is not None:
             self.traces.append(trace_of(signal[..., :n_chans, :]))
-        if self.scales is None:
-            self.scales = conform.microvolt_scales(signal, recording, self.rows, settings, self.layout)
-            self.amplitude = 0.0 if self.layout else typical(amplitudes(signal) * self.scales)
+        scales = self._judge(signal) if self.scales is None else self.scales
         if settings.causal:  # a stream's precision, whatever the file's
             signal = signal.astype(np.float64, copy=False)
-        if (self.scales != 1).any():
-            signal = signal * self.scales[:, None]
+        if (scales != 1).any():
+            signal = signal * scales[:, None]
         if settings.reference:
             signal = referenced(signal, n_chans)
         seams = {gap.sample - start for gap in recording.gaps if gap.is_pause}

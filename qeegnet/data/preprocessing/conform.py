@@ -1,19 +1,33 @@
 """Holds a recording to the run's channels, and finds its true rate and unit."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from qeegnet.data.channels import channel_key, find_channels, numbered_names, shared_reference, standard_names
+from qeegnet.data.channels import (
+    channel_key,
+    find_channels,
+    matching_positions,
+    numbered_names,
+    shared_reference,
+    standard_names,
+)
 from qeegnet.data.montage import is_site, kind_of_non_signal, likely_eeg
+from qeegnet.data.preprocessing.plausibility import is_usual, require_likely_rate, require_one_kind
+from qeegnet.data.questions import Question
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
 from qeegnet.data.units import LARGEST, MICROVOLTS, amplitudes, find_scale, typical
 from qeegnet.errors import InputError, counted, listing
 
-MOST_CHANNELS = 2048
+_NO_SIGNAL = re.compile(
+    r"(time|label|marker|class|event|trigger|stim|sti |status|"
+    r"subject|session|trial|epoch|index|unused|sample|date).*|run|t",
+    re.IGNORECASE,
+)
 
 
 def reference_channels(settings: DataSettings) -> list[str]:
@@ -29,10 +43,6 @@ def wanted_channels(settings: DataSettings, layout: Layout | None) -> list[str] 
 def name_channels(recording: Recording, settings: DataSettings, layout: Layout | None) -> Recording:
     """Fill in `ch_names`, `file_channels` and `eeg`. Channels with no names go by their position."""
     n_chans, names = recording.signal.shape[-2], recording.ch_names
-    if n_chans > MOST_CHANNELS:
-        raise InputError(
-            f"{recording.name} has {n_chans} channels, and the limit is {MOST_CHANNELS}. Are its axes swapped?"
-        )
     if names is None and settings.ch_names:
         names, recording.origins["channels"] = settings.ch_names, "data.ch_names"
         if len(names) != n_chans:
@@ -57,9 +67,11 @@ def name_channels(recording: Recording, settings: DataSettings, layout: Layout |
 def choose_channels(recording: Recording, settings: DataSettings) -> list[str]:
     """The run's channels, from its first recording and in that file's order."""
     labels = recording.file_channels or []
+    present = [name for name in settings.exclude or [] if not recording.in_microvolts]  # or they have gone already
+    excluded = {labels[i] for i in find_channels(present, labels, recording.name, "data.exclude")}
     if settings.channels:
         positions = find_channels(settings.channels, labels, recording.name, "data.channels")
-        chosen = [labels[i] for i in sorted(set(positions))]
+        chosen = [labels[i] for i in sorted(set(positions)) if labels[i] not in excluded]
     else:
         not_signals = _not_signals(recording)
         recording.eeg = eeg = [label for label in recording.eeg or [] if label not in not_signals]
@@ -67,22 +79,44 @@ def choose_channels(recording: Recording, settings: DataSettings) -> list[str]:
         chosen = [
             label
             for label, name in zip(eeg, standard_names(eeg, labels), strict=True)
-            if len(references) > 1 or channel_key(name) not in references
+            if (len(references) > 1 or channel_key(name) not in references) and label not in excluded
         ]
-        if not chosen:
+        if not (chosen or excluded):
             raise InputError(
                 f"{recording.name} holds no EEG channel, only {listing(labels)}. "
                 "To use such channels anyway, name them in data.channels."
             )
-        others = [label for label in labels if label not in eeg]
+        if settings.exclude is None:
+            require_one_kind(recording, chosen)
+        others = [
+            label for label in labels if label not in {*eeg, *excluded} and not _goes_without_saying(label, settings)
+        ]
         if others:
             described = [f"{label} ({not_signals[label]})" if label in not_signals else label for label in others]
             recording.notes.append(
                 f"Left out as not EEG: {listing(described, 40)}. To use one, name it in data.channels."
             )
+    if not chosen:
+        raise InputError(f"data.exclude leaves no channel of {recording.name}. Leave out fewer.")
     if reference := shared_reference(labels):
         recording.notes.append(f"The channels share the reference {reference}, which is dropped from their names.")
     return standard_names(chosen, labels)
+
+
+def eeg_channels(recording: Recording) -> list[str]:
+    """Those that are EEG by their names, and that their samples do not show to be something else."""
+    not_signals = _not_signals(recording)
+    return [label for label in recording.eeg or [] if label not in not_signals]
+
+
+def _goes_without_saying(label: str, settings: DataSettings) -> bool:
+    """Whether its name says that it holds times, labels or ids."""
+    return label == settings.marker or bool(_NO_SIGNAL.fullmatch(label.strip()))
+
+
+def note_bad_channels(recording: Recording, rows: list[int]) -> None:
+    if bad := [label for row in rows if (label := (recording.ch_names or [])[row]) in recording.bad]:
+        recording.notes.append(f"{recording.name} marks {listing(bad)} as bad. See data.interpolate and data.exclude.")
 
 
 def _not_signals(recording: Recording) -> dict[str, str]:
@@ -104,12 +138,25 @@ def _not_signals(recording: Recording) -> dict[str, str]:
     return kinds if len(kinds) < len(eeg) else {}
 
 
-def true_rate(recording: Recording, settings: DataSettings, trained: Layout | None) -> float:
-    """The rate that the user gives, or that the training files proved to have, or that the file states."""
+def true_rate(
+    recording: Recording, settings: DataSettings, trained: Layout | None, study: Layout | None = None
+) -> float:
+    """The rate that the user gives, or that the training files proved to have, or that the file states.
+
+    One that is only inferred gives way to that of the `study`, unless they clearly differ.
+    """
     if settings.sfreq:
         overruled = recording.sfreq not in (None, settings.sfreq)
         recording.origins["rate"] = f"data.sfreq, in place of {recording.sfreq:g} Hz" if overruled else "data.sfreq"
         return settings.sfreq
+    if recording.rate_is_inferred and recording.sfreq and not (trained and recording.sfreq == trained.stated_sfreq):
+        if study and not is_usual(recording.sfreq) and 0.85 < recording.sfreq / study.file_sfreq < 1.03:
+            recording.notes.append(
+                f"The times of {recording.name} give {recording.sfreq:g} Hz. It is read at {study.file_sfreq:g} Hz, as "
+                "the other files are."
+            )
+            return study.file_sfreq
+        require_likely_rate(recording, recording.sfreq)
     if trained and recording.sfreq in (None, trained.stated_sfreq):
         if recording.sfreq not in (None, trained.file_sfreq):
             recording.notes.append(
@@ -118,7 +165,7 @@ def true_rate(recording: Recording, settings: DataSettings, trained: Layout | No
         return trained.file_sfreq
     if recording.sfreq is None:
         fix = recording.rate_doubt or "Give it in Hz, as data.sfreq=RATE."
-        raise InputError(f"{recording.name} does not say its sampling rate. {fix}")
+        raise Question(f"{recording.name} does not say its sampling rate. {fix}", "data.sfreq=RATE", "data.sfreq=250")
     if not 1 <= recording.sfreq <= 100_000:
         raise InputError(f"{recording.name} states a rate of {recording.sfreq:g} Hz. Give the true one as data.sfreq.")
     return float(recording.sfreq)
@@ -131,7 +178,16 @@ def channel_rows(recording: Recording, names: list[str], settings: DataSettings,
         setting = "data.channels (by default, those of the first recording)"
     rows = []
     for wanted, asker in ((names, setting), (reference_channels(settings), "data.reference")):
-        find_channels(wanted, recording.file_channels or [], recording.name, asker)  # to suggest from all of them
+        try:
+            find_channels(wanted, recording.file_channels or [], recording.name, asker)  # to suggest from all of them
+        except InputError as error:
+            lacking = [
+                name
+                for name, found in zip(wanted, matching_positions(wanted, recording.file_channels or []), strict=True)
+                if not found
+            ]
+            could_rebuild = lacking and all(map(is_site, lacking)) and len(names) - len(lacking) >= max(4, len(lacking))
+            raise InputError(f"{error}{' Or add data.interpolate=true.' * bool(could_rebuild)}") from None
         rows += find_channels(wanted, recording.ch_names or [], recording.name, asker)
     return rows
 
@@ -173,7 +229,7 @@ def require_finite(signal: np.ndarray, recording: Recording, rows: list[int], sf
     raise InputError(
         f"{recording.name} holds samples that are NaN, infinite, missing or beyond any amplifier's, the first on "
         f"channel {(recording.ch_names or [])[rows[row]]} {where}. Repair or remove them, or leave the channel "
-        "out with data.channels."
+        "out with data.exclude."
     )
 
 
@@ -181,6 +237,8 @@ def microvolt_scales(
     signal: np.ndarray, recording: Recording, rows: list[int], settings: DataSettings, layout: Layout | None
 ) -> np.ndarray:
     """Microvolts per stored number for each row. Channels that state the same unit are judged together."""
+    if recording.in_microvolts:
+        return np.ones(len(rows))
     if settings.units:
         recording.origins["units"] = f"data.units={settings.units}"
         return np.full(len(rows), MICROVOLTS[settings.units])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qeegnet.data.events import classes_of
+from qeegnet.data.questions import Question, as_list
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
@@ -124,7 +125,11 @@ def _marked_spans(
 
     if classes:
         if settings.tmax is None and not (settings.window or trained):
-            raise InputError("Say where a trial ends, in seconds after its marker, such as data.tmax=4.")
+            raise Question(
+                "Say where a trial ends, in seconds after its marker, such as data.tmax=4.",
+                "data.tmax=SECONDS",
+                "data.tmax=1",
+            )
         fixed = trial_samples(settings, sfreq, trained.n_times if trained and not settings.window else 0)
         markers = sorted(recording.markers)
         onsets = np.array([resampled_onset(marker.sample, ratio, settings.causal) for marker in markers])
@@ -161,12 +166,13 @@ def _marked_spans(
         advice = "Say which mark a trial, with 'data.events={MARKER: CLASS}' and data.tmax=SECONDS."
         if not names:
             advice = "Name their column as data.marker, or their file as data.event_file."
-        raise InputError(
-            f"{recording.name} has {held}. {advice} "
-            "Or take labels from the path, with {label} in data.pattern and data.window=SECONDS."
-        )
+        problem = f"{recording.name} has {held}. {advice} "
+        problem += "Or take labels from the path, with {label} in data.pattern and data.window=SECONDS."
+        raise Question(problem, f"data.events={as_list(list(names)[:20])}") if names else InputError(problem)
     if not (settings.window or settings.tmax):
-        raise InputError(f"{recording.name} is continuous. Give the length of its windows, such as data.window=2.")
+        raise Question(
+            f"{recording.name} is continuous. Give the length of its windows, such as data.window=2.", "data.window=2"
+        )
     stop = shift + trial_samples(settings, sfreq, length - shift)
     return [Span(0, shift, min(stop, length) if settings.window else stop, label)], settings.window
 

@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qeegnet.data.recording import Recording
+from qeegnet.data.settings import DataSettings
+from qeegnet.errors import InputError
+
 
 def to_unit_range(trials: np.ndarray) -> None:
     """Map each trial, over all its channels, onto [-1, 1], in place."""
@@ -50,3 +54,25 @@ class ChannelScaler(NamedTuple):
 def _median_where_alive(powers: np.ndarray) -> float:
     """A channel may be dead in most recordings, and hold a signal in the others."""
     return float(np.median(powers[powers >= 1e-10 * np.quantile(powers, 0.75)]) or powers.mean())
+
+
+def baseline_samples(settings: DataSettings, recording: Recording, sfreq: float, n_times: int) -> list[int] | None:
+    """As MNE takes a baseline: both of its ends belong to it."""
+    if settings.baseline is None:
+        return None
+    start = 0.0 if settings.window else (recording.tmin or 0.0) if settings.tmin is None else settings.tmin
+    times, (low, high) = (round(start * sfreq) + np.arange(n_times)) / sfreq, settings.baseline
+    low, high = times[0] if low is None else low, times[-1] if high is None else high
+    inside = np.flatnonzero((times >= low - 1e-9) & (times <= high + 1e-9))
+    if not len(inside) or low < times[0] - 1 / sfreq or high > times[-1] + 1.001 / sfreq:
+        raise InputError(
+            f"data.baseline runs from {low:g} to {high:g} s, and a {'window' if settings.window else 'trial'} from "
+            f"{times[0]:g} to {times[-1]:g} s. Keep it within that, or change data.tmin."
+        )
+    return [int(inside[0]), int(inside[-1]) + 1]
+
+
+def subtract_baseline(X: np.ndarray, samples: list[int] | None) -> None:
+    """In place, from trials of (..., chans, times)."""
+    if samples:
+        X -= X[..., slice(*samples)].mean(-1, keepdims=True, dtype=np.float64).astype(X.dtype)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,7 +18,9 @@ from qeegnet.data.preprocessing.alignment import RunningReference, mean_covarian
 from qeegnet.data.preprocessing.cleaning import Cleaner
 from qeegnet.data.preprocessing.cutting import Cuts, plan_cuts
 from qeegnet.data.preprocessing.digests import digest_columns
-from qeegnet.data.preprocessing.normalise import to_unit_range
+from qeegnet.data.preprocessing.normalise import baseline_samples, subtract_baseline, to_unit_range
+from qeegnet.data.preprocessing.plausibility import require_signals
+from qeegnet.data.questions import DeadEnd
 from qeegnet.data.recording import SOLE, Entry, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout, Stack, Table, Trials
@@ -37,6 +40,7 @@ STEPS = (
 
 SELECTIONS = {"subject": "subjects", "session": "sessions", "run": "runs"}
 _BLOCK_VALUES = 2**21
+_MOST_AT_ONCE = 2**24  # stored values. Training reads a longer recording in blocks, as prediction reads any
 
 
 @dataclass
@@ -65,19 +69,20 @@ class Preprocessor:
         return replace(Trials.join(finished), seen=self.seen, whiteners=whiteners)
 
     def cut(self, entries: Iterable[Entry]) -> Iterator[Trials]:
-        """The steps up to rejection, a recording at a time. In prediction, a long one comes in blocks."""
+        """The steps up to rejection, a recording at a time. In prediction, a long one comes in several parts."""
         self.seen, self.paths = {}, []
         for entry in entries:
             # Recordings that share a file's name go on counting, as `file` with `trial` or `cue` tells trials apart.
             next_numbers: Counter[tuple[str, str]] = Counter()
-            for recording in filter(self._select, self.read(entry)):
-                first = {column: next_numbers[recording.name, column] for column in ("trial", "cue")}
-                for part in self._cut(recording):
-                    for column, number in first.items():
-                        part.table[column] = numbers = part.table[column] + number
-                        key = recording.name, column
-                        next_numbers[key] = max(next_numbers[key], numbers.max(initial=-1) + 1)
-                    yield part
+            with _offering_a_reader(entry, self.settings):
+                for recording in filter(self._select, self.read(entry)):
+                    first = {column: next_numbers[recording.name, column] for column in ("trial", "cue")}
+                    for part in self._cut(recording):
+                        for column, number in first.items():
+                            part.table[column] = numbers = part.table[column] + number
+                            key = recording.name, column
+                            next_numbers[key] = max(next_numbers[key], numbers.max(initial=-1) + 1)
+                        yield part
 
     def read(self, entry: Entry) -> Iterable[Recording]:
         return entry.recordings(conform.wanted_channels(self.settings, self.layout))
@@ -114,24 +119,34 @@ class Preprocessor:
         settings, trained = self.settings, self.layout if self.predicting else None
         if 0 in stored.signal.shape:
             raise InputError(f"{stored.name} holds no samples.")
-        recording = conform.name_channels(stored, settings, self.layout)
+        as_read, file_rate, recording, rate = self.cleaned(stored)
         names = self.layout.ch_names if self.layout else self.ch_names or conform.choose_channels(recording, settings)
         rows = conform.channel_rows(recording, names, settings, self.predicting)
-        rates = self.rates(recording)
+        conform.note_bad_channels(recording, rows)
+        rates = self._rates(recording, rate)
         filtering = conform.filtered_as_in_training(recording, settings, trained, rates[0])
         cleaner = Cleaner(recording, rows, len(names), rates, filtering, self.layout)
-        cleaner.traces = [] if not self.predicting or (self.hashes and recording.epoched) else None
-        in_blocks = self.predicting and not recording.epoched
+        in_blocks = not recording.epoched and (self.predicting or len(rows) * recording.length > _MOST_AT_ONCE)
+        cleaner.traces = [] if not in_blocks and (self.hashes or not self.predicting) else None
         signal = None if in_blocks else cleaner.whole()
+        if in_blocks and not self.predicting:
+            cleaner.judge_whole()
 
         cuts = plan_cuts(recording, rates, cleaner.n_samples, settings, trained)
         named = stored.ch_names is not None or settings.ch_names is not None
         if self.layout is None:
-            self.layout = _first_layout(recording, names, named, rates, cuts.n_times, cleaner.amplitude, settings)
+            facts = as_read, names, named, (file_rate, rates[1]), cuts.n_times, cleaner.amplitude
+            self.layout = _first_layout(*facts, settings)
         if cuts.n_times != self.layout.n_times:
             raise InputError(
                 f"{recording.name} gives trials of {cuts.n_times} samples, where {self.layout.n_times} are expected. "
                 "Cut all to one length with data.tmin and data.tmax."
+            )
+        starts = recording.tmin, self.layout.file_tmin
+        if not trained and settings.tmin is None and None not in starts and np.ptp(np.array(starts)) > 1 / rates[0]:
+            recording.notes.append(
+                f"The trials of {recording.name} start at {starts[0]:g} s, and those before at {starts[1]:g} s. "
+                "To take the same stretch of all, give data.tmin and data.tmax."
             )
         kept = self._selected(recording)[cuts.cues if recording.epoched else np.zeros_like(cuts.cues)]
         inside = (cuts.starts >= 0) & (cuts.starts + cuts.n_times <= cleaner.n_samples)
@@ -141,26 +156,48 @@ class Preprocessor:
         chosen = np.flatnonzero(kept & inside)
         if settings.causal and not recording.epoched:  # the windows of two markers may interleave
             chosen = chosen[np.argsort(cuts.starts[chosen], kind="stable")]
-        blocks = list(_blocks(cuts, chosen, len(rows) * max(1, rates[0] / rates[1]))) if in_blocks else [chosen]
-        size = 4.0 * max(map(len, blocks)) * len(names) * cuts.n_times
-        require_memory(size, f"The trials of {recording.name}", "Shorten them, or lengthen data.stride.")
+        per_sample = len(rows) * max(1, rates[0] / rates[1]) / (1 if self.predicting else 4)
+        blocks = list(_blocks(cuts, chosen, per_sample)) if in_blocks else [chosen]
+        size = 4.0 * (max(map(len, blocks)) if self.predicting else len(chosen)) * len(names) * cuts.n_times
+        fix = "Lower data.resample, lengthen data.stride, or choose fewer data.channels."
+        require_memory(size, f"The trials of {recording.name}", fix)
         note_faults(recording, cuts, chosen, rates, settings)
         trace = np.concatenate(cleaner.traces) if cleaner.traces else None
-        if in_blocks and self.hashes and (cuts.labels != "").any():
+        if in_blocks and (not self.predicting or (self.hashes and (cuts.labels != "").any())):
             trace = cleaner.trace()
+        if trace is not None and recording.stored_trace is not None:
+            trace = recording.stored_trace
         hashes = _hashes(trace, cuts, chosen, rates) if self.hashes or not self.predicting else {}
         unused = unused_markers(recording, settings)
-        for block in blocks:
-            first, last = (cuts.starts[block].min(), cuts.starts[block].max()) if in_blocks and len(block) else (0, 0)
-            source = cleaner.stretch(int(first), int(last) + cuts.n_times) if signal is None else signal
-            X = _take(source, cuts, block, first)
+        taken: Iterator[np.ndarray] = (
+            _take_block(cleaner, cuts, block) if signal is None else _take(signal, cuts, block, 0) for block in blocks
+        )
+        if len(blocks) > 1 and not self.predicting:  # which keeps a recording's trials together
+            blocks, taken = [chosen], iter([_joined(taken, (len(chosen), len(names), cuts.n_times))])
+        for block, X in zip(blocks, taken, strict=True):
             trials = self._collect(recording, X, cuts, block, rates, dropped, hashes)
             yield replace(trials, unused_markers=unused, origins=origins_of(recording, settings, named))
             dropped, unused = Counter(), Counter()
 
-    def rates(self, recording: Recording) -> tuple[float, float]:
+    def cleaned(self, stored: Recording) -> tuple[Recording, float, Recording, float]:
+        """The recording with named channels and its true rate, and the two after data.preprocess and interpolation."""
+        settings = self.settings
+        require_signals(stored, settings)
+        recording = named = conform.name_channels(stored, settings, self.layout)
+        rate = file_rate = conform.true_rate(named, settings, self.layout if self.predicting else None, self.layout)
+        if settings.preprocess or settings.interpolate:
+            from qeegnet.data.preprocessing import through_mne  # imports MNE
+
+            if settings.preprocess:
+                recording = through_mne.cleaned(recording, rate, settings, self.layout)
+                rate = recording.sfreq or rate
+            if settings.interpolate:
+                needed = self.layout.ch_names if self.layout else self.ch_names or settings.channels or []
+                recording = through_mne.interpolated(recording, settings, needed)
+        return named, file_rate, recording, rate
+
+    def _rates(self, recording: Recording, sfreq: float) -> tuple[float, float]:
         """The recording's rate, and that of its trials."""
-        sfreq = conform.true_rate(recording, self.settings, self.layout if self.predicting else None)
         if self.layout is None:
             return sfreq, self.settings.resample or sfreq
         if not (self.predicting or self.settings.resample or math.isclose(sfreq, self.layout.sfreq, rel_tol=1e-6)):
@@ -182,6 +219,7 @@ class Preprocessor:
     ) -> Trials:
         assert self.layout is not None
         table = _table(recording, cuts, rows, rates) | {name: column[rows] for name, column in hashes.items()}
+        subtract_baseline(X, self.layout.baseline)
         faults = faulty_trials(recording, cuts, rows, rates, self.settings)
         if self.settings.reject or not self.predicting:
             table["span"] = np.ptp(X, axis=-1).max(-1).astype(float)
@@ -195,6 +233,18 @@ class Preprocessor:
             X, table = X[~table["rejected"]], {name: column[~table["rejected"]] for name, column in table.items()}
         sizes = [typical(amplitudes(X))] if len(X) and not self.predicting else []
         return Trials(Stack([X]), table, self.layout, +dropped, recording.notes, sizes)
+
+
+@contextmanager
+def _offering_a_reader(entry: Entry, settings: DataSettings) -> Iterator[None]:
+    try:
+        yield
+    except DeadEnd as error:
+        if settings.reader or settings.source != "files" or not entry.paths:
+            raise
+        from qeegnet.data.readers.starters import with_starter
+
+        raise with_starter(error, entry.paths[0]) from error
 
 
 def kept_rows(settings: DataSettings, layout: Layout) -> list[int]:
@@ -236,6 +286,7 @@ def _first_layout(
         stated_sfreq=recording.sfreq and float(recording.sfreq),
         file_seconds=recording.signal.shape[-1] / float(rates[0]) if recording.epoched else None,
         file_tmin=None if recording.tmin is None else float(recording.tmin),
+        baseline=baseline_samples(settings, recording, rates[1], n_times),
         file_band=None if recording.band in (None, (None, None)) else list(recording.band or ()),
     )
 
@@ -257,6 +308,19 @@ def _blocks(cuts: Cuts, rows: np.ndarray, values_per_sample: float) -> Iterator[
     span = max(4 * cuts.n_times, _BLOCK_VALUES / values_per_sample)
     for nearby in np.split(rows, np.flatnonzero(np.diff(cuts.starts[rows] // span)) + 1):
         yield from np.array_split(nearby, int(len(nearby) * cuts.n_times / (4 * span)) + 1)
+
+
+def _take_block(cleaner: Cleaner, cuts: Cuts, rows: np.ndarray) -> np.ndarray:
+    first, last = (int(cuts.starts[rows].min()), int(cuts.starts[rows].max())) if len(rows) else (0, 0)
+    return _take(cleaner.stretch(first, last + cuts.n_times), cuts, rows, first)
+
+
+def _joined(blocks: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Without holding them twice."""
+    X, done = np.empty(shape, np.float32), 0
+    for block in blocks:
+        X[done : done + len(block)], done = block, done + len(block)
+    return X
 
 
 def _take(signal: np.ndarray, cuts: Cuts, rows: np.ndarray, offset: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from qeegnet.data.preprocessing.cutting import (
 )
 from qeegnet.data.preprocessing.filters import causal_filter, rate_ratio, referenced
 from qeegnet.data.preprocessing.intake import Stretch
+from qeegnet.data.preprocessing.normalise import subtract_baseline
 from qeegnet.data.recording import Gap, Marker, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.trials import Layout
@@ -155,6 +156,7 @@ class WindowCutter:
                 self.dropped["across a gap"] += 1
             else:
                 trial = self._buffer[:, plan.start - self._first :][:, :n_times].copy()
+                subtract_baseline(trial, self._layout.baseline)
                 too_large = self._settings.reject and np.ptp(trial, axis=-1).max() > self._settings.reject
                 rejected = bool(too_large or faults["marked as bad"][i])
                 yield Window(plan.key, float(onsets[i]), plan.label, rejected, trial)

@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 from typing import NamedTuple
 
 from qeegnet.data.montage import likely_eeg
+from qeegnet.data.questions import DeadEnd
 from qeegnet.data.readers.bids import channel_table
 from qeegnet.data.readers.formats import FORMATS, format_of, suffix_of
 from qeegnet.data.readers.label_files import only_label_file
@@ -25,7 +26,7 @@ class LabelFiles(NamedTuple):
 
 def subjects_inside(path: Path, settings: DataSettings, labels: LabelFiles | None = None) -> tuple[str, ...]:
     """Those that a file names, or else its list of labels. A fault is left for `read_file` to explain."""
-    found, subjects = FORMATS.get(suffix_of(path) or ""), ()
+    found, subjects = None if settings.reader else FORMATS.get(suffix_of(path) or ""), ()
     try:
         if found and found.subjects:
             if not found.reader.startswith("delimited"):
@@ -44,13 +45,20 @@ def read_file(
     path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None = None, labels: LabelFiles | None = None
 ) -> Iterator[Recording]:
     """`name` is what messages and tables call the file."""
+    if settings.reader:
+        yield from _read("own:read_own", path, name, settings, wanted, labels or LabelFiles())
+        return
     reader = format_of(path, name).reader
+    if settings.reader_options and not reader.startswith(("vendors", "native:read_brainvision")):
+        raise InputError(
+            f"data.reader_options has no effect on {name}, which no maker's reader of MNE's reads. Drop it."
+        )
     try:
         if path.is_file() and not reader.startswith("delimited"):  # tables have a lower limit of their own
             require_bounded(path, name)
         yield from _read(reader, path, name, settings, wanted, labels or LabelFiles())
     except (ForeignError, OSError) as error:
-        raise InputError(
+        raise DeadEnd(
             f"{name} cannot be read as {suffix_of(path)} ({first_line(error)}). "
             "Check that it is whole, and of that kind."
         ) from error
@@ -73,11 +81,9 @@ def _read(
 
     for recording in resolve_name(f"{__name__}.{reader}")(path, name, own_settings, wanted):
         if eeg is not None:
-            from qeegnet.data.readers.native import note_bad_channels
-
             recording.eeg = likely_eeg([label for label in recording.file_channels or [] if label in eeg])
             recording.origins["channels"] = "channels.tsv"
-            note_bad_channels(recording, [new_names.get(label, label) for label in bad])
+            recording.bad += [new_names.get(label, label) for label in bad]
         if labels.paths:
             _label(recording, path, labels, settings)
         elif labels.certain:
@@ -86,10 +92,14 @@ def _read(
 
 
 def _label(recording: Recording, path: Path, labels: LabelFiles, settings: DataSettings) -> None:
-    from qeegnet.data.readers.beside import add_labels, has_own_labels
+    from qeegnet.data.readers.beside import add_labels, has_own_labels, labels_its_pulses
 
     beside = labels.paths[0].name
-    if not labels.certain and has_own_labels(recording, settings):
+    if (
+        not labels.certain
+        and has_own_labels(recording, settings)
+        and not labels_its_pulses(recording, labels.paths[0], settings)
+    ):
         if labels.paths[0].suffix != ".mat":  # the competitions give true labels for their labelled sessions too
             recording.notes.append(
                 f"{recording.name} has labels of its own, so {beside} is not used. "

@@ -16,7 +16,7 @@ def as_floats(X: np.ndarray) -> np.ndarray:
     return X if X.dtype in (np.float32, np.float64) else X.astype(np.float32 if X.itemsize < 4 else np.float64)
 
 
-def from_arrays(name: str, arrays: Mapping[str, Any], scale: float = 1.0, check_axes: bool = True) -> Recording:
+def from_arrays(name: str, arrays: Mapping[str, Any], scale: float = 1.0) -> Recording:
     """Arrays whose axes are known to be in that order. `scale` is microvolts per number, or NaN if unknown."""
     X = arrays["X"]
     if not isinstance(X, Lazy) and (X.ndim != 3 or X.dtype.kind not in "fiu"):
@@ -35,10 +35,6 @@ def from_arrays(name: str, arrays: Mapping[str, Any], scale: float = 1.0, check_
                 f"{name} has {np.size(arrays['ch_names'])} ch_names, and X has shape {X.shape}. "
                 "Its axes must be (trials, channels, times)."
             )
-    elif check_axes and X.shape[1] > max(X.shape[2], 256):
-        raise InputError(
-            f"{name} has {X.shape[1]} channels of {X.shape[2]} samples. Its axes must be (trials, channels, times)."
-        )
     for key, tag in _TAGS.items():
         if key in arrays:
             values = as_text(arrays[key])

@@ -1,6 +1,7 @@
 """Gives a recording the events or labels that are kept in another file."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
@@ -11,7 +12,7 @@ import numpy as np
 
 from qeegnet.data.events import events_among
 from qeegnet.data.ids import as_text
-from qeegnet.data.questions import question
+from qeegnet.data.questions import Question, question
 from qeegnet.data.readers.bids import is_bids
 from qeegnet.data.readers.event_tables import NAMES, ONSETS, onset_column, table_markers
 from qeegnet.data.readers.formats import stem_of
@@ -56,6 +57,14 @@ def add_labels(recording: Recording, path: Path, file: Path, settings: DataSetti
         marker for marker in recording.markers if is_bad(marker.name) and marker not in markers
     ]
     recording.origins["markers"], recording.marker_candidates = origin, []
+
+
+def labels_its_pulses(recording: Recording, file: Path, settings: DataSettings) -> bool:
+    """Whether its markers are only 0 and 1, and the file lists a label for each 1."""
+    counts = Counter(marker.name for marker in recording.markers)
+    if set(counts) != {"0", "1"} or _NOT_TABLES.fullmatch(file.name):
+        return False
+    return len(table_text(file, str(file), settings.encoding, one_sheet=True).split()) - counts["1"] in (0, 1)
 
 
 def has_own_labels(recording: Recording, settings: DataSettings) -> bool:
@@ -161,9 +170,8 @@ def _with_header(text: str, file: Path, spellings: list[str]) -> TextTable | Non
 def _rate(recording: Recording, settings: DataSettings, file: Path) -> float:
     sfreq = settings.sfreq or recording.sfreq
     if sfreq is None:
-        raise InputError(
-            f"{recording.name} does not say its rate, which {file.name} needs. Give it as data.sfreq=RATE."
-        )
+        problem = f"{recording.name} does not say its rate, which {file.name} needs. Give it as data.sfreq=RATE."
+        raise Question(problem, "data.sfreq=RATE", "data.sfreq=250")
     return sfreq
 
 
@@ -173,12 +181,12 @@ def _array_of_labels(file: Path, recording: Recording, settings: DataSettings) -
     else:
         from pymatreader import read_mat
 
-        from qeegnet.data.readers.matlab import flattened
+        from qeegnet.data.readers.several import flattened
 
         require_bounded(file, str(file))
         with foreign_call():
             content = read_mat(file)
-        variables = Variables(str(file), dict(flattened(content)), settings.mat, "data.mat")
+        variables = Variables(str(file), flattened(content), settings.mat, "data.mat")
     lengths = {recording.length, sum(marker.name in _CUES for marker in recording.markers)}
     lengths.add(sum(marker.name == UNKNOWN_CUE for marker in recording.markers))
     key = next(iter(variables.arrays)) if len(variables.arrays) == 1 else variables.labels("", lengths, set())
@@ -260,6 +268,8 @@ def _add_label_list(recording: Recording, labels: np.ndarray, file: Path, settin
     unknown = [i for i, marker in enumerate(markers) if marker.name == UNKNOWN_CUE]
     is_gdf = any(marker.name == "768" for marker in markers) or recording.name.lower().endswith(".gdf")
     every = [i for i, marker in enumerate(markers) if marker.name in _CUES or not (is_gdf or marker.name == "artifact")]
+    if len(every) != len(labels):  # the pauses between pulses are markers only because data.events has a class 0
+        every = [i for i in every if markers[i].name != "0"]
     cues = unknown if len(unknown) == len(labels) else every
     if len(cues) != len(labels):
         held = f"{recording.length} trials" if recording.epoched else f"{len(unknown or every)} cues"
@@ -270,4 +280,4 @@ def _add_label_list(recording: Recording, labels: np.ndarray, file: Path, settin
             raise InputError(f"{file} contradicts the cues that {recording.name} shows. Do they belong together?")
         if markers[i].name == UNKNOWN_CUE or not unknown:
             markers[i] = markers[i]._replace(name=name)
-    recording.markers = markers
+    recording.markers = [marker for i, marker in enumerate(markers) if marker.name != "0" or i in cues]

@@ -17,7 +17,7 @@ from qeegnet.data.readers.markers import add_markers, marker_names, states, stim
 from qeegnet.data.readers.picking import Picks, pick_channels
 from qeegnet.data.readers.table import TextTable, column_key, read_table
 from qeegnet.data.readers.table_files import first_cells
-from qeegnet.data.readers.table_times import Clock, TimeColumn, find_clock, table_rate, time_columns
+from qeegnet.data.readers.table_times import Clock, TimeColumn, find_clock, lost_rows_note, table_rate, time_columns
 from qeegnet.data.recording import Gap, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
@@ -35,7 +35,7 @@ def read_delimited(path: Path, name: str, settings: DataSettings, wanted: Sequen
     rows = content.complete_rows()
     if not columns.named:
         table_layouts.require_rows_in_time(name, content.signal[:, rows], [], [])
-        table_layouts.require_signals_only(name, content.signal[:, rows])
+        table_layouts.require_signals_only(table, content.signal[:, rows], content.picks.rows)
     ids = find_ids(table, columns, rows, settings)
     notes += unused_column_notes(table, columns, {*content.marks, *(label for label, _ in ids.values())})
     trial_ids = ids.pop("trial", ("", np.zeros(len(rows))))[1]
@@ -130,10 +130,14 @@ class _Content:
 
     def recording(self, rows: np.ndarray, trial_starts: np.ndarray) -> Recording:
         name, picks = self.table.name, self.picks
-        clock, doubt = find_clock(self._time_columns, rows, name, self.settings)
+        clock, doubt = find_clock(self._time_columns, rows, self.table, self.settings)
         sfreq, rate_origin = table_rate(self.table, clock, self.settings)
         recording = Recording(name, self.signal[:, rows], sfreq, origins={"rate": rate_origin}, notes=list(picks.notes))
         recording.gaps, recording.rate_doubt = self._gaps(rows, clock), doubt
+        recording.rate_is_inferred = rate_origin not in ("", "the header")
+        recording.has_true_clock = bool(clock and clock.is_even)
+        if clock and (rate := self.settings.sfreq or sfreq):
+            recording.notes += lost_rows_note(name, clock, rate)
         if self.lost.any():
             recording.notes.append(f"{name} has {counted(int(self.lost.sum()), 'row')} with empty cells, left out.")
         if not self.columns.named and not self.settings.rename:

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from qeegnet.data.readers.markers import add_markers, on_stored_samples, pulses, stimulus_channels
-from qeegnet.data.readers.native import counting_lost_markers, lazy_signal, markers_of, quietly
+from qeegnet.data.readers.native import counting_lost_markers, lazy_signal, markers_of, quietly, started
 from qeegnet.data.readers.picking import pick_channels
 from qeegnet.data.recording import Gap, Marker, Recording
 from qeegnet.data.settings import DataSettings
@@ -50,6 +50,7 @@ def read_edf(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
     scales = np.array([stated_scale(channel.unit) for channel in loaded])
     signal = lazy_signal(raw, positions, factors, name)
     recording = Recording(name, signal, sfreq, picks.loaded, scales, picks.labels, picks.eeg, notes=picks.notes)
+    recording.started = started(raw)
     if raw.preload:
         recording.notes.append(f"Channels of a lower rate are resampled to {sfreq:g} Hz.")
 

@@ -11,7 +11,7 @@ from qeegnet.data.readers.clock import evenly_spaced, samples_at
 from qeegnet.data.readers.markers import marker_names, on_stored_samples
 from qeegnet.data.readers.table import TextTable, column_key, is_number
 from qeegnet.data.readers.table_times import seconds_of_dates
-from qeegnet.data.recording import Marker, Recording
+from qeegnet.data.recording import Marker, Recording, is_bad
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError, counted, listing, suggest
 
@@ -25,6 +25,7 @@ NAMES = [
     "annotation", "marker", "stage", "type", "name", "value", "code", "eventid", "eventcode", "trigger",
     "stimulus", "y",
 ]  # fmt: skip
+_FAR = 1e12  # samples: beyond any recording, and within an integer
 _MEANINGS = {
     "s": "seconds",
     "ms": "milliseconds",
@@ -42,6 +43,10 @@ def table_markers(
         return [], "no rows"
     is_numeric = table.is_numeric(table.header.index(column))
     onsets = table.numbers(column) if is_numeric else _seconds_of_text(table, column)
+    if not is_numeric and recording.started is not None and re.match(r"\d{4}-", table.text(column)[0]):
+        onsets, settings = onsets - recording.started, settings.with_changes(event_unit="s")
+        if not ((onsets >= 0) & (onsets * sfreq <= recording.elapsed(np.array([recording.length])))).any():
+            raise InputError(f"The dates in {table.name} lie outside {recording.name}. Give seconds from its start.")
     names, name_column = _names(table, {column}, settings)
     timed = np.isfinite(onsets)
     if not timed.all():
@@ -69,8 +74,12 @@ def table_markers(
     else:
         counts_from_one = unit == "samples" and column_key(column) == "latency"  # as EEGLAB does
         starts = (onsets - 1 if counts_from_one else onsets) * samples_per[unit]
-    columns = starts.tolist(), names.tolist(), (lengths * samples_per[length_unit]).tolist()
+    starts, lengths = (values.clip(-_FAR, _FAR) for values in (starts, lengths * samples_per[length_unit]))
+    columns = starts.tolist(), names.tolist(), lengths.tolist()
     markers = [Marker(*event) for event in zip(*columns, strict=True) if event[1]]
+    for other in {_first_column(table, ["trialtype"]), _first_column(table, ["value"])} - {name_column, None}:
+        kinds = np.array(table.text(other or ""))[timed]  # a seam counts, whichever column names the events
+        markers += [Marker(start, "boundary") for start in starts[(kinds == "boundary") & (names != "boundary")]]
     if not is_placed:
         markers = on_stored_samples(recording, markers)
     return markers, f"{name_column}, at {column} in {_MEANINGS[unit]}"
@@ -158,7 +167,9 @@ def _bids_names(types: np.ndarray, values: np.ndarray) -> np.ndarray:
     value_names_another_type = any(value in known and name not in ("", value) for name, value in pairs)
     if value_names_another_type or any(map(is_number, known)):
         return np.array([name or (f"value {value}" if value else "") for name, value in pairs], str)
-    return np.array(["/".join(dict.fromkeys(filter(None, pair))) for pair in pairs], str)
+    return np.array(
+        [pair[0] if is_bad(pair[0]) else "/".join(dict.fromkeys(filter(None, pair))) for pair in pairs], str
+    )
 
 
 def _stated_unit(column: str) -> str | None:

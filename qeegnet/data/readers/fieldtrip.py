@@ -7,6 +7,7 @@ import mne
 import numpy as np
 
 from qeegnet.data.ids import as_text
+from qeegnet.data.questions import DeadEnd
 from qeegnet.data.readers.clock import nominal_rate
 from qeegnet.data.readers.native import from_mne, quietly
 from qeegnet.data.readers.variables import Variables
@@ -20,7 +21,7 @@ def read_fieldtrip(path: Path, name: str, key: str, struct: dict[str, Any], sett
     is_epoched = isinstance(struct["time"], list)
     times = struct["time"] if is_epoched else [struct["time"]]
     if len({(len(axis), round(float(axis[0]), 6)) for axis in times}) > 1:
-        raise InputError(f"{name} has trials with different time axes. Cut them alike, as ft_redefinetrial does.")
+        raise DeadEnd(f"{name} has trials with different time axes. Cut them alike, as ft_redefinetrial does.")
     if "fsample" not in struct:
         rate = nominal_rate(1 / float(np.median(np.diff(times[0]))))
         raise InputError(f"{name} lacks the field fsample. In MATLAB, set {key}.fsample = {rate:g} and save it again.")

@@ -4,6 +4,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
+from qeegnet.data.questions import DeadEnd
 from qeegnet.errors import InputError
 
 
@@ -40,7 +41,8 @@ FORMATS = {
     ".ahdr": Format("native:read_brainvision", Kind.OTHER_EEG),
     **dict.fromkeys([".xdf", ".xdfz", ".xdf.gz"], Format("xdf:read_xdf", Kind.OTHER_EEG)),
     ".npy": Format("numpy_files:read_npy", Kind.OTHER_EEG, "numpy_files:npy_subjects"),
-    **dict.fromkeys([".xlsx", ".arff", ".gz", ".zip"], _table(Kind.VAGUE)),
+    **dict.fromkeys([".xlsx", ".arff", ".parquet", ".gz", ".zip"], _table(Kind.VAGUE)),
+    **dict.fromkeys([".h5", ".hdf5"], Format("hdf5:read_hdf5", Kind.VAGUE)),
     **dict.fromkeys(
         [".cnt", ".mff", ".cdt", ".nedf", ".lay", ".nxe", ".mefd", ".ns3", ".ds", ".sqd", ".con"],
         Format("vendors:read_vendor", Kind.OTHER_EEG),
@@ -66,7 +68,6 @@ _CONVERSIONS = {
     ".easy": "Enobio's software also writes .nedf and .edf, which are read.",
     ".xls": "Save it as .xlsx or as CSV.",
     ".ods": "Save it as .xlsx or as CSV.",
-    ".parquet": "Convert it with pandas.read_parquet(FILE).to_csv(NEW, index=False).",
 }
 
 
@@ -95,13 +96,9 @@ def format_of(path: Path, name: str) -> Format:
     if main := main_file(path):
         raise InputError(f"{name} is only a part of a recording. Name {main.name}.")
     if is_pickle(path):
-        raise InputError(
-            f"{name} is a Python pickle, which can run any code when it is opened, so qeegnet never does. If you trust "
-            "it, load it yourself, and save its arrays with numpy.savez(NEW, X=trials, y=labels, sfreq=rate), where "
-            "X is (trials, channels, times) in microvolts."
-        )
+        raise DeadEnd(f"{name} is a Python pickle, which can run any code when it is opened, so qeegnet never does.")
     if (suffix := suffix_of(path)) is None:
-        raise InputError(f"{name} is of no known format. {conversion_advice(path)}")
+        raise DeadEnd(f"{name} is of no known format. {_CONVERSIONS.get(path.suffix.lower(), '')}".strip())
     inner = FORMATS.get(suffix_of(path.stem) or "")
     if suffix in (".gz", ".zip") and inner and inner.kind != Kind.TEXT:
         raise InputError(f"{name} is compressed, which only tables, FIF and XDF may be. Unpack it.")
@@ -113,10 +110,3 @@ def is_pickle(path: Path) -> bool:
         with path.open("rb") as file:
             return file.read(2) in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"(d")
     return path.suffix.lower() in _PICKLES
-
-
-def conversion_advice(path: Path) -> str:
-    if path.suffix.lower() in _PICKLES:
-        return "Pickles are never opened: save their arrays with numpy.savez(NEW, X=trials, y=labels, sfreq=rate)."
-    general = f"Convert it to EDF, CSV or .npz. Recordings end in {', '.join(FORMATS)}."
-    return _CONVERSIONS.get(path.suffix.lower(), general)

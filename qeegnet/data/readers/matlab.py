@@ -10,11 +10,11 @@ from pymatreader import read_mat
 
 from qeegnet.data.competitions import COMPETITIONS
 from qeegnet.data.ids import as_text
-from qeegnet.data.readers.named_arrays import from_variables
-from qeegnet.data.readers.variables import Variables, has_role
+from qeegnet.data.readers.several import recordings_in
+from qeegnet.data.readers.variables import has_role
 from qeegnet.data.recording import Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, counted, foreign_call
+from qeegnet.errors import counted, foreign_call
 
 Struct = dict[str, Any]
 _SUBJECT_NAMES = [
@@ -40,7 +40,7 @@ def read_matlab(path: Path, name: str, settings: DataSettings, wanted: Sequence[
     elif len(with_runs) == 1:
         yield from _read_runs(*with_runs.popitem(), name, settings, wanted)
     else:
-        yield _read_struct(content, name, settings, wanted)
+        yield from _read_struct(content, name, settings, wanted)
 
 
 def matlab_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
@@ -70,7 +70,7 @@ def _read_runs(
     start = 0
     for number, run in enumerate(with_trials, 1):
         fields = {field: value for field, value in run.items() if field == "X" or np.ndim(np.array(value, object)) < 2}
-        recording = _read_struct({key: fields}, name, settings, wanted)
+        (recording,) = _read_struct({key: fields}, name, settings, wanted)
         recording.tags.setdefault("run", str(number))
         recording.start, start = start, start + recording.length
         if n_empty := len(runs) - len(with_trials):
@@ -89,25 +89,11 @@ def _name_competition_channels(recording: Recording) -> None:
             recording.ch_names, recording.origins["channels"] = labels, f"the description of {competition.title}"
 
 
-def _read_struct(content: Struct, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:
-    arrays = dict(flattened(content))
-    if not arrays:
-        raise InputError(f"{name} holds no plain arrays. Save the EEG as an array of (trials, channels, times).")
-    recording = from_variables(Variables(name, arrays, settings.mat, "data.mat"), settings, wanted)
-    if "cnt" in arrays and arrays["cnt"].dtype == np.int16 and "nfo.fs" in arrays:
-        recording.scales = 0.1  # as the Berlin group's competition data are documented
-    return recording
-
-
-def flattened(content: Struct, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """Every array of numbers or text, the fields of structs under dotted names."""
-    for key, value in content.items():
-        if isinstance(value, dict):
-            yield from flattened(value, f"{prefix}{key}.")
-        elif not key.startswith("__"):
-            try:
-                array = np.asarray(value)
-            except ValueError:  # a ragged cell array
-                continue
-            if array.dtype.kind in "fiubU":
-                yield prefix + key, array
+def _read_struct(
+    content: Struct, name: str, settings: DataSettings, wanted: Sequence[str] | None
+) -> Iterator[Recording]:
+    is_berlin = getattr(content.get("cnt"), "dtype", None) == np.int16 and "fs" in content.get("nfo", ())
+    for recording in recordings_in(content, name, "data.mat", settings, wanted):
+        if is_berlin:
+            recording.scales = 0.1  # as that group's competition data are documented
+        yield recording

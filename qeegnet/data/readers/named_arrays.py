@@ -10,7 +10,7 @@ from qeegnet.data.channels import matching_positions, numbered_names
 from qeegnet.data.events import events_among
 from qeegnet.data.ids import as_text
 from qeegnet.data.montage import kind_of_non_signal
-from qeegnet.data.questions import as_list, question
+from qeegnet.data.questions import DeadEnd, as_list, question
 from qeegnet.data.readers.array_events import add_events, labels_beside, onsets_variable
 from qeegnet.data.readers.arrays import from_arrays
 from qeegnet.data.readers.markers import add_markers, marker_names, states, stimulus_channels
@@ -20,6 +20,7 @@ from qeegnet.data.recording import Lazy, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.errors import InputError
 
+_MOST_LIKELY_CHANNELS = 512
 ORDER = ("classes", "trials", "channels", "times")
 Sizes = dict[str, int]  # of each axis, in the array's order
 
@@ -37,18 +38,18 @@ class Evidence(NamedTuple):
 def infer_axes(shape: tuple[int, ...], evidence: Evidence, name: str, setting: str) -> list[str]:
     """The one reading that fits, or else a question."""
     if len(shape) > len(ORDER):
-        raise InputError(f"{name} holds an array of shape {shape}. Save it as (trials, channels, times).")
+        raise DeadEnd(f"{name} holds an array of shape {shape}, which has more axes than (trials, channels, times).")
     readings = [dict(zip(axes, shape, strict=True)) for axes in permutations(ORDER[-len(shape) :])]
     if len(shape) == 2 and evidence.labels_suit_trials and evidence.n_labels in shape:
         readings += [dict(zip(axes, shape, strict=True)) for axes in permutations(("trials", "times"))]
     counted = [sizes for sizes in readings if _fits_counts(sizes, evidence)]
     if not counted:
-        raise InputError(
+        raise DeadEnd(
             f"{name} holds an array of shape {shape}, which does not fit its {evidence.n_labels} labels and "
             f"{evidence.n_names} ch_names. It needs one label for each trial, and one name for each channel."
         )
     fitting = _likely(counted, evidence)
-    if len(fitting) == 1 and "channels" in fitting[0]:
+    if len(fitting) == 1 and ("channels" in fitting[0] or len(counted) > 1):
         return list(fitting[0])
     meanings = {f"{setting}={as_list(sizes)}": described(sizes) for sizes in fitting}
     raise question(f"{name} holds an array of shape {shape}, and does not say what its axes are.", meanings)
@@ -65,12 +66,14 @@ def _likely(readings: list[Sizes], evidence: Evidence) -> list[Sizes]:
     if len(shape) == 4:
         return [sizes for sizes in readings if sizes["times"] == max(shape)] or readings
     if any("channels" not in sizes for sizes in readings):
-        return readings
+        return [sizes for sizes in readings if sizes.get("channels", 1) <= _MOST_LIKELY_CHANNELS]
     readings = [sizes for sizes in readings if sizes["channels"] == evidence.n_expected] or readings
     if evidence.documented and tuple(readings[0]) == ORDER[1:]:
         is_plain = evidence.n_names or readings[0]["channels"] <= readings[0]["times"]
         return readings[:1] if is_plain else readings
-    readings = [sizes for sizes in readings if sizes["channels"] <= min(512, 2 * sizes["times"])] or readings
+    readings = [
+        sizes for sizes in readings if sizes["channels"] <= min(_MOST_LIKELY_CHANNELS, 2 * sizes["times"])
+    ] or readings
     if len(shape) == 3 and not (evidence.n_labels or evidence.n_expected):
         return readings  # nothing tells trials from times
     return [sizes for sizes in readings if sizes["times"] >= 3 * sizes["channels"]] or readings
@@ -118,6 +121,8 @@ def from_variables(
     )
     axes = _axes(signal.shape, evidence, variables)
     sizes = dict(zip(axes, signal.shape, strict=True))
+    if "classes" in sizes and variables.chosen.labels:
+        raise InputError(f"{variables.group}.labels has no effect beside an axis of classes. Drop one of the two.")
     origins["axes"] = f"{key} is {described(sizes)}"
     if tuple(axes) != ORDER[1:]:
         signal = in_order(signal.whole() if isinstance(signal, Lazy) else signal, axes)
@@ -132,8 +137,10 @@ def from_variables(
     for tag in ("subject", "session", "run"):
         if found := variables.ids(tag, X.shape[0]):
             known[tag], origins[tag] = arrays[found], f"the variable {found}"
-    recording = from_arrays(variables.name, known | {"X": X}, 1.0 if documented else np.nan, check_axes=False)
+    recording = from_arrays(variables.name, known | {"X": X}, 1.0 if documented else np.nan)
     recording.origins, recording.all_signals = origins, False
+    if not (is_epoched or labels.key or settings.marker):
+        recording.notes += _labels_of_rows(variables, sizes["channels"])
     _name_channels(recording, settings)
     if is_epoched:
         _add_baseline(recording, variables, settings)
@@ -174,6 +181,17 @@ def _find_labels(
     return Labels(key, variables.label_vector(key, {len(variables.arrays[onsets])} if onsets else set(shape)), onsets)
 
 
+def _labels_of_rows(variables: Variables, n_rows: int) -> list[str]:
+    """A note on a variable with a few repeated values, one for each of what were taken for channels."""
+    found = [
+        key for key, array in variables.arrays.items() if array.shape == (n_rows,) and 1 < len(set(array)) <= n_rows / 2
+    ]
+    return [
+        f"{key} has a value for each of the {n_rows} channels. If those are trials, add {variables.group}.labels={key}"
+        for key in found[:1]
+    ]
+
+
 def _mne_events(variables: Variables, shape: tuple[int, ...]) -> str | None:
     """The `events` of MNE's Epochs: a row for each trial, with its sample, a former code and its own."""
     events = variables.arrays.get("events")
@@ -205,6 +223,8 @@ def _suit_trials(labels: np.ndarray, shape: tuple[int, ...]) -> bool:
     """Whether labels may be one for each trial: they change often, or are too few to be a long recording's."""
     if len(labels) < 2:
         return False
+    if len(labels) == min(shape) and max(shape) > _MOST_LIKELY_CHANNELS:
+        return True
     return bool(np.mean(labels[1:] != labels[:-1]) > 0.3) or (min(shape) > 64 and len(labels) < 20 * min(shape))
 
 
@@ -218,7 +238,7 @@ def _without_spare_axes(signal: Any, axes: Sequence[str] | None) -> Any:
 def _axes(shape: tuple[int, ...], evidence: Evidence, variables: Variables) -> list[str]:
     setting, axes = f"{variables.group}.axes", variables.chosen.axes
     if len(shape) < 2:
-        raise InputError(f"{variables.name} must hold its EEG as (trials, channels, times), not of shape {shape}.")
+        raise DeadEnd(f"{variables.name} must hold its EEG as (trials, channels, times), not of shape {shape}.")
     if axes and len(axes) != len(shape):
         raise InputError(f"{setting} names {len(axes)} axes, and the signal of {variables.name} has shape {shape}.")
     return list(axes or infer_axes(shape, evidence, variables.name, setting))

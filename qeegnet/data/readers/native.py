@@ -16,7 +16,7 @@ from qeegnet.data.readers.picking import pick_channels
 from qeegnet.data.readers.variables import has_role
 from qeegnet.data.recording import Gap, Lazy, Marker, Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, counted, foreign_call, listing
+from qeegnet.errors import InputError, counted, foreign_call
 
 
 @contextmanager
@@ -45,7 +45,7 @@ def read_fif(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
         except ValueError:
             stored = mne.read_epochs(path, proj=False, preload=False)
     recording = from_mne(stored, name, wanted, settings)
-    for tag, ids in _ids_in_metadata(stored).items():
+    for tag, ids in ids_in_metadata(stored).items():
         recording.tags[tag], recording.origins[tag] = ids, "the metadata"
     yield recording
 
@@ -55,11 +55,11 @@ def fif_subjects(path: Path, settings: DataSettings) -> tuple[str, ...]:
         return ()
     with quietly(), foreign_call():
         epochs = mne.read_epochs(path, proj=False, preload=False)
-    ids = _ids_in_metadata(epochs)
+    ids = ids_in_metadata(epochs)
     return tuple(dict.fromkeys(ids["subject"].tolist())) if "subject" in ids else ()
 
 
-def _ids_in_metadata(stored: Any) -> dict[str, np.ndarray]:
+def ids_in_metadata(stored: Any) -> dict[str, np.ndarray]:
     """Each epoch's subject, session and run, from the columns that have one for all."""
     metadata = getattr(stored, "metadata", None)
     if metadata is None:
@@ -75,8 +75,9 @@ def _ids_in_metadata(stored: Any) -> dict[str, np.ndarray]:
 def read_brainvision(
     path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None
 ) -> Iterator[Recording]:
+    options = mne_options(settings)
     with counting_lost_markers(name) as notes, foreign_call():
-        raw = mne.io.read_raw_brainvision(path)
+        raw = mne.io.read_raw_brainvision(path, **options)
     factors = np.array([channel["range"] for channel in raw.info["chs"]])
     recording = from_mne(raw, name, wanted, settings, factors)
     recording.notes += notes
@@ -116,7 +117,7 @@ def signal_of(
     trust_types: bool = False,
 ) -> Recording:
     """As `from_mne`, with no look at stimulus channels. With `trust_types`, EEG needs no name that we know."""
-    other_types = {i for i, kind in enumerate(data.get_channel_types()) if kind != "eeg"}
+    other_types = {i for i, kind in enumerate(data.get_channel_types()) if kind not in ("eeg", "csd")}
     picks = pick_channels(data.ch_names, name, settings, wanted, other_types, trust_types)
     factors = np.ones(len(picks.rows)) if factors is None else factors[picks.rows]
     signal: np.ndarray | Lazy
@@ -133,19 +134,25 @@ def signal_of(
         recording.tmin = data.tmin
     else:
         recording.markers = markers_of(data.annotations, data.info["sfreq"], data.first_time)
+        recording.started = started(data)
         # BrainVision's mark of a pause, which survives conversion to other formats
         seams = {round(marker.sample) for marker in recording.markers if marker.name.startswith("New Segment")}
         recording.gaps = [Gap(seam) for seam in sorted(seams) if 1 < seam < recording.length]
         recording.paths += [Path(file) for file in data.filenames if file]
-    note_bad_channels(recording, [picks.labels[data.ch_names.index(label)] for label in data.info["bads"]])
+    recording.bad = [picks.labels[data.ch_names.index(label)] for label in data.info["bads"]]
+    recording.kinds = dict(zip(picks.labels, data.get_channel_types(), strict=True))
     return recording
 
 
-def note_bad_channels(recording: Recording, marked: Sequence[str]) -> None:
-    if bad := [label for label in recording.ch_names or [] if label in marked]:
-        recording.notes.append(
-            f"{recording.name} marks {listing(bad)} as bad. To leave a channel out, use data.channels."
-        )
+def started(raw: Any) -> float:
+    """The moment of its first sample in seconds since 1970, as MNE dates the annotations that it saves."""
+    return (raw.info["meas_date"].timestamp() if raw.info["meas_date"] else 0.0) + float(raw.first_time)
+
+
+def mne_options(settings: DataSettings) -> dict[str, Any]:
+    if "preload" in settings.reader_options:  # with a word for its value, it would write a file of that name
+        raise InputError("data.reader_options cannot set preload, since qeegnet decides what to load. Drop it.")
+    return settings.reader_options
 
 
 def lazy_signal(raw: Any, picks: list[int], factors: np.ndarray, name: str) -> Lazy:

@@ -9,6 +9,7 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 
 from qeegnet.data.ids import as_text
+from qeegnet.data.questions import DeadEnd
 from qeegnet.data.readers.arrays import as_floats
 from qeegnet.data.readers.label_files import array_companions
 from qeegnet.data.readers.named_arrays import from_variables
@@ -84,8 +85,8 @@ def _member(archive: ZipFile, key: str) -> np.ndarray:
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _refusal_of_objects(where: str, key: str) -> InputError:
-    return InputError(
+def _refusal_of_objects(where: str, key: str) -> DeadEnd:
+    return DeadEnd(
         f"{where} holds Python objects, which are unsafe to load. "
         f"Save plain arrays: np.array({key}, dtype=str) for text, or np.stack({key}) for trials."
     )

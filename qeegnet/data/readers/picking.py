@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from qeegnet.data.channels import find_channels, matching_positions
-from qeegnet.data.montage import is_site, likely_eeg, may_be_eeg
+from qeegnet.data.montage import body_signal, is_site, likely_eeg, may_be_eeg
 from qeegnet.data.settings import DataSettings
 
 
@@ -37,6 +37,9 @@ def pick_channels(
     typed = [label for i, label in enumerate(labels) if i not in other_types]
     eeg = list(filter(may_be_eeg, typed)) if trust_types else likely_eeg(typed)
     rows = sorted({i for found in matching_positions(wanted or [], labels) for i in found})
+    if settings and (settings.preprocess or settings.interpolate):  # which may use any electrode, or the eyes
+        others = [i for i, label in enumerate(labels) if settings.preprocess and body_signal(label)]
+        rows = sorted({*rows, *others, *(i for i, label in enumerate(labels) if label in eeg)})
     return Picks(labels, eeg, rows or [i for i, label in enumerate(labels) if label in eeg] or [0], notes)
 
 

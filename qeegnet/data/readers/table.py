@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from qeegnet.data.montage import recognised_eeg
+from qeegnet.data.questions import DeadEnd
 from qeegnet.data.readers.table_files import table_text
 from qeegnet.data.units import stated_scale
 from qeegnet.errors import InputError, first_line, listing
@@ -145,9 +146,11 @@ def _number(cell: str, decimal_comma: bool) -> float:
 def _split(line: str, delimiter: str) -> list[str]:
     """A line's cells, without empty ones at its end."""
     line = " ".join(line.split()) if delimiter == " " else line
-    cells = [
-        cell.strip(" \t\u200b") for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # a cell of over 128 KiB, as a long row is under the wrong delimiter
+        cells = line.split(delimiter)
+    cells = [cell.strip(" \t\u200b") for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -244,7 +247,7 @@ def _header_above_numbers(lines: list[str], name: str) -> tuple[str, int, int]:
         if decimals and (" " in parting or not re.search(r"^\W*\d|,", content[0])):
             delimiter = " " if " " in parting else ";"
     if not (expected := usual(delimiter)):
-        raise InputError(f"{name} holds no table of numbers. It needs a row per sample and a column per channel.")
+        raise DeadEnd(f"{name} holds no table of numbers. It needs a row per sample and a column per channel.")
 
     n_words = max(len(_split(line, delimiter)) for line in sample[:20]) - expected
 
@@ -254,7 +257,16 @@ def _header_above_numbers(lines: list[str], name: str) -> tuple[str, int, int]:
         mostly_numbers = 2 * n_numbers(line, delimiter) >= expected and len(words) <= n_words + 1
         return mostly_numbers and not _COMMENT.match(line)
 
-    first = next(i for i in range(len(lines)) if all(map(is_data, lines[i : i + 3])))
+    def is_event(line: str) -> bool:
+        """A row with a time, and with empty cells for most of its numbers."""
+        cells = line.split(delimiter)
+        return len(cells) >= expected and line[:1].isdigit() and 2 * sum(not cell.strip() for cell in cells) >= expected
+
+    first = next((i for i in range(len(lines)) if all(map(is_data, lines[i : i + 3]))), None)
+    if first is None:
+        raise DeadEnd(f"{name} holds no table of numbers. It needs a row per sample and a column per channel.")
+    while first > 1 and is_event(lines[first - 1]):
+        first -= 1
     cells = [cell for cell in _split(lines[first], delimiter) if cell]
     if len(cells) > 2 and cells == [str(i) for i in range(len(cells))]:  # the names that pandas gives to an array
         return delimiter, first, first + 1

@@ -1,15 +1,16 @@
-"""The text of a table, whether its file is plain, compressed, a workbook or ARFF."""
+"""The text of a table, whether its file is plain, compressed, a workbook, Parquet or ARFF."""
 
 import gzip
 import io
 import re
 import warnings
 import zipfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
 
-from qeegnet.data.questions import question
+from qeegnet.data.questions import DeadEnd, question
 from qeegnet.data.readers.unpacking import FREE_TABLE_BYTES, require_bounded
 from qeegnet.errors import ForeignError, InputError, first_line, foreign_call, listing, suggest
 from qeegnet.memory import require_memory
@@ -29,6 +30,8 @@ def table_text(
         require_memory(12 * size, f"Reading {name}", "Split it, or convert it to EDF.")
         if suffix == ".xlsx":
             return _worksheet(path, name, sheet, one_sheet)
+        if suffix == ".parquet":
+            return _parquet(path, name).to_csv(sep="\t", index=False, lineterminator="\n")
         content = _content(path, name)
     except (ForeignError, OSError) as error:
         raise InputError(f"{name} cannot be read ({first_line(error)}). Check that it is whole.") from error
@@ -36,7 +39,7 @@ def table_text(
     require_memory(n_bytes, f"Reading {name}", "Split it, or convert it to EDF.")
     text = decoded(content, name, encoding, _FIX)
     if "\0" in text:
-        raise InputError(f"{name} is not text. Export it as CSV, or unpack it if it holds another format.")
+        raise DeadEnd(f"{name} is not text. Export it as CSV, or unpack it if it holds another format.")
     return _from_arff(text) if suffix == ".arff" else text
 
 
@@ -49,6 +52,9 @@ def first_cells(path: Path) -> list[str]:
             warnings.simplefilter("ignore")
             sheets = pd.read_excel(path, sheet_name=None, header=None, nrows=50)
         return [str(cell) for cells in sheets.values() for cell in cells.to_numpy().ravel()]
+    if suffix == ".parquet":
+        require_bounded(path, path.name, FREE_TABLE_BYTES)
+        return list(map(str, _parquet(path, path.name).columns))
     if suffix == ".zip":
         with foreign_call(), zipfile.ZipFile(path) as archive, archive.open(_only_member(archive, path.name)) as member:
             start = member.read(_START)
@@ -95,6 +101,19 @@ def _worksheet(path: Path, name: str, chosen: str | None, one_sheet: bool) -> st
         raise question(f"{name} has several sheets.", readings)
     cells = filled[chosen] if chosen else next(iter(filled.values()), pd.DataFrame())
     return cells.to_csv(sep="\t", header=False, index=False, lineterminator="\n")
+
+
+def _parquet(path: Path, name: str) -> pd.DataFrame:
+    """An index that has a name, or holds times, is a column too."""
+    if not (find_spec("pyarrow") or find_spec("fastparquet")):
+        raise InputError(f"{name} is read through the package pyarrow. Install it: pip install pyarrow")
+    with foreign_call():
+        table = pd.read_parquet(path)
+        if table.index.dtype.kind in "mM" and table.index.name is None:
+            table = table.rename_axis("time")
+        table = table.reset_index(drop=not any(table.index.names))
+        spans = {column: table[column].dt.total_seconds() for column in table if table[column].dtype.kind == "m"}
+        return table.assign(**spans)
 
 
 def _from_arff(text: str) -> str:

@@ -1,10 +1,12 @@
 """Refuses the tables that are not a row per sample and a column per channel, by the name of their layout."""
 
 from collections.abc import Sequence
+from itertools import count
 
 import numpy as np
 
 from qeegnet.data.montage import is_band_power, is_site, kind_of_non_signal, recognised_eeg
+from qeegnet.data.questions import DeadEnd, as_list, question
 from qeegnet.data.readers.table import TextTable, column_key
 from qeegnet.errors import InputError, listing
 
@@ -23,9 +25,9 @@ def require_wide_samples(table: TextTable, labels: Sequence[str], asked_for: boo
     for i, label in enumerate(labels):
         cells = table.sampled(i)
         if cells and (column_key(label) in _CHANNEL_COLUMNS or 2 * sum(map(is_site, cells)) > len(cells)):
-            raise InputError(
-                f'{table.name} is in long format, or has a row per channel: its column "{label}" names the channels. '
-                "Reshape it to a row per sample and a column per channel, as pandas.DataFrame.pivot does."
+            raise DeadEnd(
+                f'{table.name} is in long format, or has a row per channel: its column "{label}" names the channels.',
+                "channels" if len(table.rows) < table.width else "long",
             )
 
 
@@ -46,26 +48,40 @@ def require_rows_in_time(name: str, signal: np.ndarray, labels: Sequence[str], m
     is_smoother_along = rows_are_unrelated and to_next_column < margin * min(to_next_row, to_far_column)
     has_label_per_row = any(np.mean(names[1:] != names[:-1]) > 0.3 and (names != "").all() for names in marks)
     if is_smoother_along or has_label_per_row:
-        raise InputError(
-            f"{name} seems to have a row per trial or per channel, with time along its {len(signal)} columns. "
-            "Save trials as .npz, with X of (trials, channels, times), y and sfreq; transpose a row per channel."
+        raise DeadEnd(
+            f"{name} seems to have a row per trial or per channel, with time along its {len(signal)} columns.",
+            "trials" if has_label_per_row else "channels",
         )
 
 
 def require_lasting_labels(name: str, column: str, labels: np.ndarray) -> None:
     """Samples keep a label for a while, or have a marker now and then. Trials each have their own."""
     if len(labels) > 16 and (labels != "").all() and np.mean(labels[1:] != labels[:-1]) > 0.3:
-        raise InputError(
+        raise DeadEnd(
             f"The column {column} of {name} changes nearly every row, so this is a row per trial, not per sample. "
-            "Features cannot be used. Save raw trials as .npz, with X of (trials, channels, times), y and sfreq."
+            "Features cannot be used, and raw trials need a reader.",
+            "trials",
         )
 
 
-def require_signals_only(name: str, signal: np.ndarray) -> None:
-    """With no header, a time or a marker column has a meaning that only the user knows."""
-    for i, column in enumerate(signal):
-        if kind_of_non_signal(column) not in (None, "flat"):
-            raise InputError(
-                f"{name} has no header, and its column {i + 1} looks like a time, a counter or a marker. "
-                f"Name all its {len(signal)} columns in data.ch_names, calling such ones time, index and marker."
-            )
+def require_signals_only(table: TextTable, signal: np.ndarray, positions: Sequence[int]) -> None:
+    """With no header, a time or a marker column has a meaning that only the user knows.
+
+    `signal` holds the columns of numbers, which are at these `positions`.
+    """
+    kinds = {i: kind for i, row in zip(positions, signal, strict=True) if (kind := kind_of_non_signal(row))}
+    if not (odd := [i for i, kind in kinds.items() if kind != "flat"]):
+        return
+    names, numbers = [], count(1)
+    for i in range(table.width):
+        name = "time" if i not in positions and ":" in "".join(table.sampled(i)[:1]) else "unused"
+        if i in positions and kinds.get(i) == "a counter":
+            name = "time" if (signal[positions.index(i)] % 1).any() or signal[positions.index(i), 0] > 1e9 else "index"
+        elif i in positions:
+            name = {"a trigger": "marker", "flat": "unused"}.get(kinds.get(i, "")) or f"ch{next(numbers)}"
+        names.append(f"{name}{i + 1}" if name in names else name)
+    raise question(
+        f"{table.name} has no header, and its column {odd[0] + 1} looks like a time, a counter or a marker. "
+        f"Name all its {table.width} columns in data.ch_names, calling such ones time, index and marker.",
+        {f"data.ch_names={as_list(names)}": "what they look like"},
+    )

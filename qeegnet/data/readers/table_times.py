@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qeegnet.data.questions import question
-from qeegnet.data.readers.clock import nominal_rate, timing_of
+from qeegnet.data.readers.clock import is_in_bursts, nominal_rate, timing_of, unevenness
 from qeegnet.data.readers.columns import SECONDS, Columns
 from qeegnet.data.readers.table import TextTable
 from qeegnet.data.recording import Gap
@@ -38,6 +38,7 @@ class Clock(NamedTuple):
     rate: float
     gaps: list[Gap]
     exact: bool  # whether the rate is certain enough to doubt a stated one
+    is_even: bool  # as a sampling clock is, but for rounding
 
 
 def table_rate(table: TextTable, clock: Clock | None, settings: DataSettings) -> tuple[float | None, str]:
@@ -53,6 +54,15 @@ def table_rate(table: TextTable, clock: Clock | None, settings: DataSettings) ->
         readings = {f"data.sfreq={stated:g}": "the header's rate", f"data.sfreq={clock.rate:g}": "that of the times"}
         raise question(f"{table.name} states {stated:g} Hz, and its {clock.column} shows {clock.rate:g} Hz.", readings)
     return stated, "the header"
+
+
+def lost_rows_note(name: str, clock: Clock, rate: float) -> list[str]:
+    """Times of arrival show how many rows are lost, and not where."""
+    if clock.is_even or not 0.02 < (share := 1 - clock.rate / rate) < 0.5 or len(clock.seconds) < 5 * rate:
+        return []
+    return [
+        f"At {rate:g} Hz, {name} lacks {share:.0%} of its rows, at unknown places. Its trials may span such a loss."
+    ]
 
 
 def _stated_rates(lines: list[str]) -> dict[float, str]:
@@ -88,17 +98,22 @@ def _dates(table: TextTable, column: int) -> np.ndarray:
 
 
 def find_clock(
-    columns: list[TimeColumn], rows: np.ndarray, name: str, settings: DataSettings
+    columns: list[TimeColumn], rows: np.ndarray, table: TextTable, settings: DataSettings
 ) -> tuple[Clock | None, str]:
     """The first column that gives a rate for these rows, or else why none does. Too slow a table is refused."""
     slow = doubt = runs_backwards = ""
+    name, rates = (
+        table.name,
+        [settings.sfreq] if settings.sfreq else list(_stated_rates([*table.preamble, *table.header])),
+    )
     for column in columns:
         times = _filled(column.read()[rows])
-        timing = timing_of(times)
+        known = column.unit or _unit_of_dates(times[0])
+        timing = timing_of(times, 1 / (rates[0] * known) if known and len(rates) == 1 else None)
         if timing is None:
             runs_backwards = runs_backwards or _runs_backwards(times, column.label)
             continue
-        unit = column.unit or _unit_of_dates(times[0]) or _likely_unit(timing.step)
+        unit = known or _likely_unit(timing.step)
         if unit is None:
             doubt = doubt or (
                 f"Its column {column.label} advances by {timing.step:.4g} a row, in no stated unit. "
@@ -108,7 +123,9 @@ def find_clock(
         rate = 1 / (timing.step * unit)
         if SLOWEST <= rate <= FASTEST:
             exact = timing.steady and len(times) > rate and len(np.unique(times)) > len(times) / 2
-            return Clock(column.label, times * unit, nominal_rate(rate), timing.gaps, exact), ""
+            exact, strays = exact and not is_in_bursts(timing.gaps, len(times)), unevenness(times - times[0], timing)
+            nominal = nominal_rate(rate, 2 * strays / len(times))
+            return Clock(column.label, times * unit, nominal, timing.gaps, exact, exact and strays < 1.5), ""
         # data.sfreq may overrule a column whose unit could be stated wrongly, but not dates.
         is_overruled = settings.sfreq and (_unit_of_dates(times[0]) is None or settings.sfreq < 2 * rate)
         if rate < SLOWEST and not is_overruled:

@@ -5,6 +5,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO
 
@@ -39,8 +40,13 @@ def _unpacked_sizes(path: Path) -> Iterator[int]:
         elif start.startswith(b"\x1f\x8b"):
             with gzip.open(path) as stream:
                 yield from map(len, iter(lambda: stream.read(_PIECE), b""))
-        elif start.startswith(b"MATLAB 7.3"):
+        elif start.startswith((b"MATLAB 7.3", b"\x89HDF")):
             yield from _hdf5_sizes(path)
+        elif start.startswith(b"PAR1") and find_spec("pyarrow"):
+            from pyarrow.parquet import read_metadata
+
+            metadata = read_metadata(path)
+            yield 8 * metadata.num_rows * metadata.num_columns
         elif start.startswith(b"MATLAB 5"):
             yield from _matlab_sizes(file, "<II" if start.endswith(b"IM") else ">II")
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from qeegnet.data.montage import is_site
-from qeegnet.data.questions import question
+from qeegnet.data.questions import DeadEnd, question
 from qeegnet.data.settings import ArraySettings
 from qeegnet.errors import InputError, listing, suggest
 
 _PARTS = "train|test|val"
 # What each role may be called, in lower case with no underscores. A variable with the role's own name comes first.
 ROLES = {
-    "sfreq": r"fs|sfreq|srate|fsample|samp(le|ling)?(rate|freq|frequency)",
+    "sfreq": r"fs|sfreq|srate|fsample|(amp|eeg)?samp(le|ling)?(rate|freq|frequency)(hz)?",
     "ch_names": r"ch(an|annel)?(names|labels)|channels|chans?|clab|electrodes",
     "y": rf"(true|{_PARTS})?(y|ydec|labels?|class(es|labels?)?|targets?|markers?|trig(gers?)?|stim|arr1)({_PARTS})?",
     "onsets": r"pos|trial|trig|onsets?|events|latency|t",
@@ -90,9 +90,7 @@ class Variables:
         large = [key for key in large if not has_role(key, "y")] or large
         if not large:
             held = listing(f"{key} {array.shape}" for key, array in self.arrays.items()) or "no plain arrays"
-            raise InputError(
-                f"{self.name} has no array X of (trials, channels, times), nor one like it. It has: {held}."
-            )
+            raise DeadEnd(f"{self.name} has no array X of (trials, channels, times), nor one like it. It has: {held}.")
         if len(large) > 1:
             readings = {f"{self.group}.signal={key}": f"the array of shape {shapes[key]}" for key in large}
             raise question(f"{self.name} may have its EEG in {listing(large)}.", readings)

@@ -9,10 +9,11 @@ from urllib.parse import unquote
 import mne
 import numpy as np
 
-from qeegnet.data.readers.native import counting_lost_markers, from_mne
-from qeegnet.data.recording import Recording
+from qeegnet.data.questions import DeadEnd, question
+from qeegnet.data.readers.native import counting_lost_markers, from_mne, mne_options
+from qeegnet.data.recording import Marker, Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError, foreign_call
+from qeegnet.errors import ForeignError, InputError, foreign_call
 
 # MNE's reader for each suffix that `mne.io.read_raw` does not know, or knows for several formats.
 _READERS = {
@@ -24,6 +25,7 @@ _READERS = {
     ".mefd": "mef",
     ".nedf": "nedf",
 }
+_CURRY_PARTS = (".dpa", ".dpo", ".dap", ".rs3", ".cef", ".ceo")
 _PACKAGES = {"ant": "antio", "curry": "curryreader", "mef": "pymef", "nedf": "defusedxml", ".mff": "mffpy"}
 
 
@@ -39,19 +41,48 @@ def read_vendor(path: Path, name: str, settings: DataSettings, wanted: Sequence[
         yield _read_bci2000(path, name, settings, wanted)
         return
     elif suffix == ".dat" and not path.with_suffix(".dap").exists():
-        raise InputError(
+        raise DeadEnd(
             f"{name} is not from BCI2000, and lacks the .dap file of Curry's. "
             "If it is a table, rename it to end in .txt."
         )
     package = _PACKAGES.get(reader or "") or _PACKAGES.get(suffix)
     if package and not find_spec(package):
         raise InputError(f"{name} is read through the package {package}. Install it: pip install {package}")
-    with counting_lost_markers(name) as notes, foreign_call():
-        raw = getattr(mne.io, f"read_raw_{reader}" if reader else "read_raw")(path)
+    options = mne_options(settings)
+    try:
+        with counting_lost_markers(name) as notes, foreign_call():
+            raw = getattr(mne.io, f"read_raw_{reader}" if reader else "read_raw")(path, **options)
+    except ForeignError as error:
+        if reader == "cnt" and not options and "data_format" in str(error):
+            readings = {f"data.reader_options={{data_format: int{n}}}": f"samples of {n} bits" for n in (16, 32)}
+            raise question(f"The header of {name} does not show the size of its samples.", readings) from error
+        if options:
+            raise InputError(f"{name} cannot be read with these data.reader_options ({error}). Check them.") from error
+        raise
     recording = from_mne(raw, name, wanted, settings)
+    if reader == "egi":
+        recording.markers = _joined(recording.markers)
     recording.notes += notes
-    recording.paths += path.rglob("*") if path.is_dir() else [p for p in path.parent.iterdir() if p.stem == path.stem]
+    recording.paths += path.rglob("*") if path.is_dir() else side_files(path)
     yield recording
+
+
+def side_files(path: Path) -> list[Path]:
+    """Those that are there, and those of Curry's that would count if they came."""
+    of_curry = [path.with_name(start + end) for start in (path.stem, path.name) for end in _CURRY_PARTS]
+    return [*(other for other in path.parent.iterdir() if other.stem == path.stem), *of_curry]
+
+
+def _joined(markers: list[Marker]) -> list[Marker]:
+    """MNE gives an EGI event that lasts n samples as n events."""
+    events: list[Marker] = []
+    for marker in sorted(markers, key=lambda marker: (marker.name, marker.sample)):
+        last = events[-1] if events and events[-1].name == marker.name else None
+        if last and marker.sample - (last.sample + max(last.length, 1)) < 0.5:
+            events[-1] = last._replace(length=marker.sample + max(marker.length, 1) - last.sample)
+        else:
+            events.append(marker)
+    return sorted(events)
 
 
 def _read_bci2000(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Recording:

@@ -17,7 +17,6 @@ from qeegnet.data.readers.formats import (
     FORMATS,
     TEXT,
     Kind,
-    conversion_advice,
     is_folder_recording,
     main_file,
     suffix_of,
@@ -74,14 +73,16 @@ def _found_below(root: Path, settings: DataSettings) -> list[Entry]:
         if settings.event_file
         else set()
     )
-    names = recordings_among(root, [name for name in tags if root / name not in named], settings.pattern)
+    candidates = [name for name in tags if root / name not in named]
+    names = (_for_own_reader if settings.reader else recordings_among)(root, candidates, settings.pattern)
+    if not names and (unknown := _for_own_reader(root, candidates, "*.*")) and not any(map(suffix_of, unknown)):
+        names = unknown  # of which the first will say how to read it
     held = files_below(root)
     if not names:
         asked = (
             f'No recording matches data.pattern="{settings.pattern}"' if settings.pattern else "There is no recording"
         )
-        advice = "" if any(map(suffix_of, held)) or not held else conversion_advice(Path(held[0]))
-        raise InputError(f"{asked} in {root}, which holds {listing(held, 4) or 'no files'}. {advice}".strip())
+        raise InputError(f"{asked} in {root}, which holds {listing(held, 4) or 'no files'}.")
     entries = [file_entry(root / name, name, tags[name], settings) for name in names]
     notes = unread_note(root, held, entries)
     return of_chosen_tasks([replace(entry, notes=notes) for entry in entries], settings)
@@ -121,6 +122,7 @@ def file_entry(
     path: Path, name: str, tags: dict[str, str], settings: DataSettings, events: Path | None = None
 ) -> Entry:
     """A file with the tags of its path. `events` overrules the file of events that would be found for it."""
+    name, tags = _as_unicode(name), {tag: _as_unicode(value) for tag, value in tags.items()}
     origins = dict.fromkeys(from_name := bids_tags(path), "the BIDS names") | dict.fromkeys(tags, "data.pattern")
     tags = from_name | tags
     labels = _label_files(path, tags, settings, events)._replace(tags=tags)
@@ -128,6 +130,11 @@ def file_entry(
     inner_subjects = () if "subject" in tags else subjects_inside(path, settings, labels)
     read = partial(read_file, path, name, settings, labels=labels)
     return Entry(name, read, tags, (path, *filter(None, beside)), inner_subjects, tag_origins=origins)
+
+
+def _as_unicode(name: str) -> str:
+    """A file's name may hold bytes that are no UTF-8, and that no table or page could hold."""
+    return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 
 def _label_files(path: Path, tags: dict[str, str], settings: DataSettings, given: Path | None) -> LabelFiles:
@@ -207,6 +214,20 @@ def recordings_among(root: Path, names: list[str], pattern: str | None) -> list[
         other = stems.setdefault(re.sub(r"([_-](raw|epo))?(\.[a-zA-Z]\w*)+$", "", name), name)
         if suffix_of(other) != suffix_of(name):
             raise _which_format(f"{other} and {name} may be one recording twice.", [other, name], pattern)
+    return names
+
+
+def _for_own_reader(root: Path, names: list[str], pattern: str | None) -> list[str]:
+    """Files of any one kind, but for labels and notes. A pattern that ends in a suffix may also name folders."""
+    has_suffix = bool(pattern and Path(pattern).suffix)
+    names = [name for name in names if (root / name).is_file() or has_suffix]
+    if not has_suffix or pattern == "*.*":
+        names = [name for name in names if not _ABOUT_THE_STUDY.fullmatch(Path(name).name)]
+        names = [name for name in names if Path(name).suffix not in (".py", ".pyc", ".yaml", ".yml")]
+    names = [name for name in names if (root / name).is_dir() or not looks_like_labels(root / name)]
+    if len(suffixes := dict.fromkeys(Path(name).suffix for name in names)) > 1 and not has_suffix:
+        readings = {f"data.pattern={pattern or '**/*'}{suffix}": f"the {suffix} files" for suffix in suffixes}
+        raise question(f"{root} holds several kinds of file, and data.reader is for one.", readings)
     return names
 
 

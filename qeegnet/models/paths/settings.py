@@ -30,7 +30,7 @@ class PathSettings(Settings):
     )
     band: Annotated[tuple[float, float], Role.HEADLINE] = Field(
         (1, 45),
-        title="frequencies of the spectral path (Hz)",
+        title="widest frequencies of the spectral path (Hz)",
         description="the frequencies of the spectral path, in Hz",
     )
 

@@ -1,5 +1,6 @@
 """`tune`: a search inside one fold's training part. Only its winner meets the fold's test."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -85,6 +86,10 @@ def inner_scores(plan: Plan, job: Job, search: TuneSettings, device: torch.devic
 def tuned(plan: Plan, job: Job, folder: Path, device: torch.device) -> tuple[Plan, Tuned]:
     """The plan with the settings that this job's search chooses. It goes on from what `folder` holds."""
     search = plan.settings.search
+    # Each fold draws its own values, so that no one draw's luck reaches them all. Models get the same ones.
+    search = search.with_changes(seed=zlib.crc32(f"{search.seed} {job.key}".encode()))
+    if is_whole := space.is_within_budget(search):
+        search = search.with_changes(sampler="grid")
     if plan.settings.transfer.trials == 0:
         raise InputError("With transfer.trials=0 a fold has no trials to tune on. Drop one of the two.")
     known: dict[str, list[float]] = {}  # by the values that were tried, which a sampler may draw again
@@ -119,6 +124,7 @@ def tuned(plan: Plan, job: Job, folder: Path, device: torch.device) -> tuple[Pla
         "parameters": best["parameters"],
         "value": best["value"],
         "n_trials": len(trials),
+        "tried_all": is_whole,
         "n_failed": sum(trial["state"] == "failed" for trial in trials),
         "n_inner_folds": len(inner_folds(winner.fold(job).cases, winner.folds, search.folds)),
         "n_parameters": winner.fitter.n_parameters,

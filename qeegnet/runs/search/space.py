@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -49,6 +50,13 @@ def grid(sweep: SweepSettings) -> list[dict[str, Any]]:
 
 def n_trials(sweep: SweepSettings) -> int:
     return min(sweep.trials, len(grid(sweep))) if sweep.sampler == "grid" else sweep.trials
+
+
+def is_within_budget(sweep: SweepSettings) -> bool:
+    """Whether its trials suffice for every combination."""
+    with suppress(InputError):  # as a range with no step has no end of them
+        return len(grid(sweep)) <= sweep.trials
+    return False
 
 
 def extremes(distribution: Any) -> Sequence[Any]:

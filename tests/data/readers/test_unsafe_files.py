@@ -52,7 +52,7 @@ def test_a_pickle_is_never_opened_and_its_conversion_is_explained(path):
     else:
         Path(path).write_bytes(pickle.dumps(Trap(), 2))
     message = refusal(path)
-    assert ("numpy.savez" in message or "np.stack" in message) and not Path("sprung").exists()
+    assert ("data.reader" in message or "np.stack" in message) and not Path("sprung").exists()
 
 
 @pytest.mark.parametrize(("path", "start", "package"), [("a.cnt", b"RIFF", "antio"), ("a.cdt", b"", "curryreader")])
