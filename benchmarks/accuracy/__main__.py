@@ -9,7 +9,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from benchmarks.accuracy.options import parse_options
-from benchmarks.accuracy.tasks import SSVEP_FREQUENCIES, Task, five_tasks
+from benchmarks.accuracy.tasks import SSVEP_FREQUENCIES, Task, seven_tasks
 
 
 class Group(NamedTuple):
@@ -81,7 +81,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 def main() -> None:
     options = parse_options(__doc__, add_options)
-    tasks = five_tasks(options.folder, options.out)
+    tasks = seven_tasks(options.folder, options.out)
     tasks = {name: tasks[name] for name in options.tasks or tasks}
     outcomes: dict[str, dict[str, Outcome]] = {}
     for group in options.groups:

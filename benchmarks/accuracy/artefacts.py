@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.accuracy.options import parse_options
-from benchmarks.accuracy.tasks import five_tasks
+from benchmarks.accuracy.tasks import seven_tasks
 
 RAIL = 187_500.0  # microvolts, of an OpenBCI Cyton
 KINDS = ("clean", "1% of the trials", "one recording")
@@ -53,7 +53,7 @@ def main() -> None:
     options = parse_options(__doc__)
     from qeegnet import train
 
-    tasks = five_tasks(options.folder, options.out)
+    tasks = seven_tasks(options.folder, options.out)
     for name, write in (("imagery", write_imagery), ("p300", write_p300)):
         settings = tasks[name].settings("test")
         for number, kind in enumerate(KINDS):

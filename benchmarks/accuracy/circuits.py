@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.accuracy.options import parse_options
-from benchmarks.accuracy.tasks import five_tasks
+from benchmarks.accuracy.tasks import seven_tasks
 
 CONTROLS = ("no_circuit", "classical", "frozen", "no_entanglement")
 SEEDS = [0, 1]
@@ -79,7 +79,7 @@ def main() -> None:
     options = parse_options(__doc__)
     from qeegnet.reporting.statistics import t_test
 
-    tasks = five_tasks(options.folder, options.out)
+    tasks = seven_tasks(options.folder, options.out)
     for name, place in PLACES.items():
         scores = accuracy_by_subject(place, tasks, options.out / "circuits" / name)
         print(f"{name}: {len(scores)} subjects, accuracy {scores.circuit.mean():.3f}")

@@ -7,7 +7,7 @@ Each cell after the accuracy is the preset's gain over one control: the mean ove
 
 from benchmarks.accuracy.circuits import CONTROLS
 from benchmarks.accuracy.options import parse_options
-from benchmarks.accuracy.tasks import five_tasks
+from benchmarks.accuracy.tasks import seven_tasks
 
 PRESETS = ("quanvnet", "hqtcn", "qlstm", "qattention")
 
@@ -16,7 +16,7 @@ def main() -> None:
     options = parse_options(__doc__, lambda parser: parser.add_argument("--models", nargs="+", default=PRESETS))
     from qeegnet import compare
 
-    task = five_tasks(options.folder, options.out)["imagery"]
+    task = seven_tasks(options.folder, options.out)["imagery"]
     for name in options.models:
         out, tests = str(options.out / "hybrids" / name), {"metric": task.metric}
         found = compare([name], controls=True, compare=tests, out=out, progress=False, **task.settings("test"))

@@ -13,7 +13,7 @@ def parse_options(
     """Call it before importing NumPy or torch."""
 
     def add_options(parser: argparse.ArgumentParser) -> None:
-        parser.add_argument("folder", type=Path, help="holds bci_iv_2b, muse_p300, ssvep_exo and eegmat")
+        parser.add_argument("folder", type=Path, help="holds the recordings of docs/accuracy.md")
         parser.add_argument("--out", type=Path, default=Path("checkpoints/accuracy"), help="the same one resumes")
         extend(parser)
 

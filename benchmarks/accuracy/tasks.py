@@ -1,4 +1,4 @@
-"""Five tasks on real recordings. Each has a part to tune on, and sessions or subjects that are set aside to test."""
+"""Seven tasks on real recordings. Each has a part to tune on, and sessions or subjects that are set aside to test."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ Settings = dict[str, Any]
 
 SSVEP_TUNING, SSVEP_TEST = ["01", "02", "03", "04"], ["05", "07", "10", "12"]
 SSVEP_FREQUENCIES = [13, 17, 21]
+MOTOR_TASKS = ("moved-side", "imagined-side", "moved-limbs", "imagined-limbs")
 _COPY = "subject07/record-[2012.07.11-15.33.08]_raw.fif"  # of a recording of subject 3, at the source too
 
 
@@ -18,15 +19,15 @@ class Task(NamedTuple):
     data: Settings
     tuning: Settings  # further settings, under which no test trial is loaded
     test: Settings
-    has_short_trials: bool = True  # of 205 to 256 samples
+    has_short_trials: bool = True  # of 200 to 320 samples
 
     def settings(self, part: str) -> Settings:
         own = {"tuning": self.tuning, "test": self.test}[part]
         return own | {"data": {"preset": "files"} | self.data | own.get("data", {})}
 
 
-def five_tasks(folder: Path, out: Path) -> dict[str, Task]:
-    """`folder` holds the recordings. A manifest is written into `out`."""
+def seven_tasks(folder: Path, out: Path) -> dict[str, Task]:
+    """`folder` holds the recordings. Manifests are written into `out`."""
     ssvep = {
         "manifest": str(_ssvep_manifest(folder / "ssvep_exo", out / "ssvep_exo.csv")),
         "events": {"1": "rest", "2": "13Hz", "3": "21Hz", "4": "17Hz"},
@@ -46,6 +47,7 @@ def five_tasks(folder: Path, out: Path) -> dict[str, Task]:
         "band": [1, 30],
     }
     workload = sorted(path.stem.removeprefix("subject") for path in (folder / "eegmat").glob("subject*.npz"))
+    spellers = sorted(path.stem for path in (folder / "gtec_p300").glob("*.mat"))
     return {
         "imagery": Task(
             "motor imagery, sessions",
@@ -83,7 +85,36 @@ def five_tasks(folder: Path, out: Path) -> dict[str, Task]:
             {"data": {"subjects": workload[::2]}, "split": {"preset": "kfold", "n_folds": 4, "by": "subject"}},
             {"split": {"preset": "fixed_subjects", "test_subjects": workload[1::2]}},
         ),
+        "motor": Task(
+            "64 channels, 30 trials",
+            "balanced_accuracy",
+            {"manifest": str(_motor_manifest(folder / "eegmmidb", out / "eegmmidb.csv")), "events": ["T1", "T2"]}
+            | {"tmin": 0.5, "tmax": 3, "band": [4, 38], "resample": 128},
+            {"data": {"sessions": ["1"]}, "split": {"preset": "within_subject", "repeats": 2}},
+            {"split": "cross_session"},
+        ),
+        "p300_subjects": Task(
+            "P300, new subjects",
+            "auroc",
+            {"path": str(folder / "gtec_p300"), "pattern": "{subject}.mat", "mat": {"signal": "y", "labels": "trig"}}
+            | {"events": {"-1": "nontarget", "1": "target"}, "tmin": 0, "tmax": 0.8, "band": [1, 30]},
+            {"data": {"subjects": spellers[:2]}, "split": "loso"},
+            {"split": {"preset": "fixed_subjects", "test_subjects": spellers[2:]}},
+        ),
     }
+
+
+def _motor_manifest(folder: Path, manifest: Path) -> Path:
+    """Each task of each person counts as a subject. Its first two runs are their session 1, and its third session 2."""
+    rows = []
+    for path in sorted(folder.glob("S*/S*R*.edf")):
+        if (run := int(path.stem[-2:])) > 2:
+            task = MOTOR_TASKS[(run - 3) % 4]
+            rows.append(
+                {"file": str(path.resolve()), "subject": f"{path.parent.name}-{task}", "session": 1 + (run > 10)}
+            )
+    write_csv(manifest, rows)
+    return manifest
 
 
 def _ssvep_manifest(folder: Path, manifest: Path) -> Path:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from benchmarks.accuracy.options import parse_options
-from benchmarks.accuracy.tasks import five_tasks
+from benchmarks.accuracy.tasks import seven_tasks
 
 SPACE: dict[str, list[Any]] = {  # the first of each is the default
     "model.eegnet.n_filters": [8, 4, 16],
@@ -42,7 +42,7 @@ def main() -> None:
     options = parse_options(__doc__, lambda parser: parser.add_argument("--trials", type=int, default=30))
     import optuna
 
-    tasks = five_tasks(options.folder, options.out)
+    tasks = seven_tasks(options.folder, options.out)
     study = optuna.create_study(
         storage=f"sqlite:///{options.out / 'eegnet.db'}",
         sampler=optuna.samplers.TPESampler(seed=0),

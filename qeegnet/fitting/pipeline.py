@@ -22,6 +22,7 @@ from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
 from qeegnet.errors import InputError
 from qeegnet.features import FidelityKernel
+from qeegnet.features.filter_bank import BandTangents
 from qeegnet.fitting.fitter import Fit, Fitted, Fitter
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.messages import waiting
@@ -185,7 +186,11 @@ def fit_pipeline(
     def add(*transformers: Any) -> None:
         nonlocal X
         for transformer in transformers:
-            X = transformer.fit(X, y).transform(X)
+            X = (
+                transformer.fit_transform(X, y)
+                if isinstance(transformer, BandTangents)
+                else transformer.fit(X, y).transform(X)
+            )
             steps.append(transformer)
 
     add(*chosen.fitted(shape))

@@ -129,7 +129,7 @@ def _as_latex(text: str) -> str:
             return "$o$" if letter == "omicron" else f"$\\{letter}$"
         if len(bare) == 2 and bare[0].isascii() and bare[1] in _ACCENTS:
             return f"\\{_ACCENTS[bare[1]]}{{{bare[0]}}}"
-        return f"{{[}}U+{ord(mark):04X}]"
+        return f"{{[}}U+{ord(mark):04X}]\\allowbreak{{}}"
 
     return "".join(map(spelt, text))
 

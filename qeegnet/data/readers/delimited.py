@@ -10,6 +10,7 @@ import numpy as np
 
 from qeegnet.data.events import events_among
 from qeegnet.data.montage import is_site, is_telemetry
+from qeegnet.data.questions import DeadEnd
 from qeegnet.data.readers import table_layouts
 from qeegnet.data.readers.columns import ID_NAMES, Columns, find_ids, name_columns, unused_column_notes
 from qeegnet.data.readers.counters import is_counter, skipped_counts
@@ -75,7 +76,9 @@ def _drop_incomplete_end(table: TextTable) -> list[str]:
 def _pick(table: TextTable, columns: Columns, settings: DataSettings, wanted: Sequence[str] | None) -> Picks:
     if not columns.named:
         picks = pick_channels(columns.labels, table.name, settings, None)
-        return picks._replace(rows=[i for i in range(table.width) if table.is_numeric(i)])
+        if not (numeric := [i for i in range(table.width) if table.is_numeric(i)]):
+            raise DeadEnd(f"{table.name} has no column of numbers. It needs one for each channel.")
+        return picks._replace(rows=numeric)
     reserved = {"", settings.marker, *(settings.id_columns or {}).values()}
     not_signals = {i for i, label in enumerate(columns.labels) if label in reserved or not table.is_numeric(i)}
     picks = pick_channels(columns.labels, table.name, settings, wanted, not_signals)

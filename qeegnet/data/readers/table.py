@@ -123,7 +123,7 @@ class TextTable:
                 names = self.delimiter.join(map(str, range(self.width)))  # as rows may be shorter
                 body = io.BytesIO("\n".join([names, *self.rows]).encode())
                 return pd.read_csv(body, header=0, names=range(self.width), usecols=columns, dtype=dtype, **options)
-        except pd.errors.ParserError as error:
+        except ValueError as error:
             raise InputError(f"{self.name} is not a regular table ({first_line(error)}). Check its quotes.") from None
 
 

@@ -174,4 +174,4 @@ def seconds_of_dates(cells: list[str]) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         moments = pd.to_datetime(pd.Series(cells), errors="coerce", format="mixed", utc=True)
-    return (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+    return (moments.dt.tz_localize(None).to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
