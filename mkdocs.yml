@@ -71,6 +71,7 @@ nav:
       - hybrids.md
       - own-circuits.md
       - own-parts.md
+      - own-reading.md
       - backends.md
       - pipelines.md
   - Other methods:

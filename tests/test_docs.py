@@ -42,8 +42,8 @@ def commands(block):
 
 
 def shortened(words):
-    if words[0] not in ("train", "prepare", "compare", "sweep", "reproduce"):
-        return words
+    if words[0] not in ("train", "prepare", "compare", "sweep", "reproduce") or "comparison/" in " ".join(words):
+        return words  # finished runs take no settings
     return words + [word for word in SMALL if "transfer" not in word or "transfer.pretrain=true" in words]
 
 

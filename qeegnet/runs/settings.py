@@ -173,9 +173,9 @@ def with_tuning_defaults(request: RunRequest) -> RunRequest:
     return request.over(defaults).with_values({"tune.settings": []})
 
 
-def with_seeds_of(settings: RunSettings, earlier: Iterable[int]) -> RunSettings:
+def with_seeds_of(settings: RunSettings, earlier: Iterable[int | str]) -> RunSettings:
     """Seeds add up: a folder keeps those that it has."""
-    kept = set(earlier) - set(settings.seeds)
+    kept = set(map(int, earlier)) - set(settings.seeds)
     return settings.with_changes(seeds=sorted({*kept, *settings.seeds})) if kept else settings
 
 

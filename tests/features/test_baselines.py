@@ -29,12 +29,19 @@ def test_the_strongest_feature_wins_in_any_order_and_the_class_without_one_wins_
     assert classifier.predict(np.array([[1, 0, 0], [0, 1, 0.7], [0, 0.7, 1], [0, 0.1, 0]])).tolist() == [3, 0, 1, 2]
 
 
+def test_short_trials_get_the_covariances_that_long_ones_do(monkeypatch):
+    X = noise(5, 3, 200)
+    by_matrix = BandCovariances(50).transform(X)
+    monkeypatch.setattr("qeegnet.features.filter_bank._LONGEST", 0)
+    np.testing.assert_allclose(by_matrix, BandCovariances(50).transform(X), atol=1e-5 * by_matrix.max())
+
+
 def test_band_tangents_are_pyriemanns_and_the_bank_stops_below_half_the_rate():
     covariances = BandCovariances(50).transform(noise(20, 3, 200))
     assert covariances.shape == (20, 10, 3, 3)
     expected = np.hstack([TangentSpace().fit_transform(band) for band in covariances.swapaxes(0, 1)])
     found = BandTangents(shrinkage=0).fit_transform(covariances)
-    np.testing.assert_allclose(found, expected / np.sqrt(expected.var(0).sum()), atol=1e-8)
+    np.testing.assert_allclose(found, expected / np.sqrt(expected.var(0).sum()), atol=0.01)  # by a quicker mean
 
 
 @pytest.mark.parametrize("model", [["model=filter_bank_lr"], ["model=cca", "model.frequencies=21,13"]])

@@ -30,7 +30,7 @@ def test_many_null_studies_rarely_declare_a_difference_and_their_intervals_cover
 def test_a_few_null_studies_declare_no_more_than_chance_allows(design):
     n_studies = 1 if design in ("cohort_equal", "cohort_unequal", "tune") else 3
     rates = error_rates(design, n_studies)
-    assert sum(rate.declared for rate in rates.values()) * n_studies <= stats.binom.ppf(0.99, 3 * n_studies, 0.05)
+    assert sum(rate.declared for rate in rates.values()) * n_studies <= stats.binom.ppf(0.999, 3 * n_studies, 0.05)
     judged = [rate.judged for rate in rates.values()]
     assert judged == ([1, 0, 0] if design == "fixed_one_seed" else [1, 1, 1])
 

@@ -59,7 +59,7 @@ def test_a_report_refuses_predictions_that_are_cut_short(run, refused):
 def test_a_lost_results_json_is_made_again_from_the_folds(run, cli, monkeypatch, lose, command):
     monkeypatch.setattr(NetworkFitter, "fit", lambda *_: pytest.fail("a fold was trained again"))
     monkeypatch.setattr(
-        "qeegnet.reporting.run_page.write_page", lambda folder, *_: type("Page", (), {"folder": folder})
+        "qeegnet.reporting.run_page.write_page", lambda folder, *_: type("Page", (), {"folder": folder, "figures": {}})
     )
     lose(Path("run/results.json"))
     assert len(load("run").members) == 2 and cli(*command).status == 0

@@ -79,7 +79,7 @@ def test_other_classes_get_a_new_classifier(start):
     ("settings", "message"),
     [
         (["init_from=START", "model.head.n_qubits=6"], "fixed by init_from"),
-        (["init_from=START", "data.tmax=0.5"], "Cut them alike"),
+        (["init_from=START", "data.tmax=0.5"], "cut alike"),
         (["transfer.pretrain=true", "split=loso"], "split=cross_session"),
         (["transfer.freeze=true"], "random backbone"),
         (["transfer.trials=999"], "must lie between"),

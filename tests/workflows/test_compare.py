@@ -122,6 +122,7 @@ def test_the_full_report_holds_its_figures_and_tables_and_fetches_nothing(cli, c
     assert set(saved) == {
         "differences",
         "paired_scores",
+        "tangent_lr_spatial",
         "learning_curves",
         "confusion",
         "roc",

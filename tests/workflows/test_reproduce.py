@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 
 import pandas as pd
@@ -25,7 +26,8 @@ def test_every_study_runs_on_other_data(cli, name):
     assert status == 0 and len(parts) == (1 if name == "qeegnet_table3" else len(read_study(name).parts))
     for key in parts:
         part, table = read_study(name).parts[key], pd.read_csv(f"s/tables/{key}.csv", index_col="model")
-        assert list(table.index) == [*part.models, "majority"] and table.accuracy.between(0, 1).all()
+        cells = sum(math.prod(map(len, own.vary.values())) for own in part.models.values())
+        assert len(table) == cells + 1 and table.index[-1] == "majority" and table.accuracy.between(0, 1).all()
         assert ("published" in " ".join(table.columns)) == bool(part.published)
     assert ("for other data" in Path("s/report.html").read_text()) == any(
         read_study(name).parts[key].published for key in parts
@@ -38,9 +40,8 @@ def test_every_studys_own_settings_compose(name):
     for part in study.parts.values():
         assert set(part.published) <= set(part.models)
         for own in part.models.values():
-            assert (
-                compose([*study.settings, *part.settings, *part.data, *own]).data.source != "simulated" or study.private
-            )
+            words = [*study.settings, *part.settings, *part.data, *own.settings]
+            assert compose(words).data.source != "simulated" or study.private
 
 
 def test_the_papers_tables_keep_its_recipe_and_quote_its_figures(cli):

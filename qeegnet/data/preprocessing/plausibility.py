@@ -85,17 +85,23 @@ def require_likely_rate(recording: Recording, rate: float) -> None:
     if is_in_bursts(recording.gaps, recording.length) and recording.clock is not None:
         problem = f"By its times, {recording.name} lacks more samples than it has. They may be times of arrival."
         mean = recording.length / float(np.ptp(recording.clock))
-        raise question(problem, _as_devices(USUAL_RATES[np.argsort(np.abs(USUAL_RATES - mean))[:2]]) | own)
+        raise question(problem, _as_devices(_likeliest(0.95 * mean)) | own)
     problem = f"The times of {recording.name} give {rate:g} Hz, which {{}}. Lost rows make a rate seem lower."
     nearby = USUAL_RATES[(0.8 * rate < USUAL_RATES) & (1.3 * rate > USUAL_RATES)]
     if not (is_usual(rate) or (recording.has_true_clock and rate % 10 == 0)):
-        above = sorted(nearby[nearby > 0.98 * rate], key=lambda usual: usual not in _OF_HEADSETS)
-        readings = own | _as_devices(above[:3]) if recording.has_true_clock else _as_devices(above[:3]) | own
+        devices = _as_devices(_likeliest(rate))
+        readings = own | devices if recording.has_true_clock else devices | own
         raise question(problem.replace("{}", "is no usual rate"), readings)
     *hums, own_hum = _hums(recording, rate, [*nearby, rate])
     if max(hums, default=0) > max(_HUM, 4 * own_hum):
         readings = _as_devices(nearby[np.array(hums) > max(hums) / 2]) | own
         raise question(problem.replace("{}", "moves the mains hum off 50 and 60 Hz"), readings)
+
+
+def _likeliest(rate: float) -> list[float]:
+    """The usual rates that look like this one when rows are lost."""
+    above = USUAL_RATES[(0.98 * rate < USUAL_RATES) & (1.3 * rate > USUAL_RATES)]
+    return sorted(above, key=lambda usual: usual not in _OF_HEADSETS)[:3]
 
 
 def _as_devices(rates: Iterable[float]) -> dict[str, str]:

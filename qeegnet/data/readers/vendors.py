@@ -53,7 +53,7 @@ def read_vendor(path: Path, name: str, settings: DataSettings, wanted: Sequence[
         with counting_lost_markers(name) as notes, foreign_call():
             raw = getattr(mne.io, f"read_raw_{reader}" if reader else "read_raw")(path, **options)
     except ForeignError as error:
-        if reader == "cnt" and not options and "data_format" in str(error):
+        if reader == "cnt" and not options and "data_format" in str(error.cause):
             readings = {f"data.reader_options={{data_format: int{n}}}": f"samples of {n} bits" for n in (16, 32)}
             raise question(f"The header of {name} does not show the size of its samples.", readings) from error
         if options:
