@@ -17,9 +17,11 @@ from qeegnet.training.fold import FoldData
 _MOST_CASES, _MOST_ROWS = 200, 2048
 
 
-def examine(fitted: Fitted, fold: FoldData, inputs: Callable[[np.ndarray], Inputs]) -> dict[str, Any]:
-    """With exact circuits. A surrogate learns on training trials, and is judged on test or else validation trials."""
-    predictor, (_, train, val, test) = fitted.best.exact_predictor(), fold.cases
+def examine(
+    predictor: Predictor, fitted: Fitted, fold: FoldData, inputs: Callable[[np.ndarray], Inputs]
+) -> dict[str, Any]:
+    """The `predictor` has exact circuits. A surrogate learns on training trials, and is judged on held-out ones."""
+    _, train, val, test = fold.cases
     judged = test if len(test) else val
     if not (len(train) and len(judged)):
         return {}

@@ -17,7 +17,7 @@ from qeegnet.devices import own_random_numbers
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.kernels.threads import kernels_alone_use_threads
 from qeegnet.models.circuits import Census
-from qeegnet.models.contract import Weights
+from qeegnet.models.contract import Predictor, Weights
 from qeegnet.own_code import using
 from qeegnet.quantum.remote import Bill
 from qeegnet.stored.checkpoint import Checkpoint
@@ -114,6 +114,10 @@ class Fitter(ABC):
 
     def warm_up(self, device: str) -> None:  # noqa: B027
         """Import and compile what a fit needs, so that no fold's time counts it, and forked workers inherit it."""
+
+    def share_features(self, predictor: Predictor) -> Predictor:
+        """Let the predictor of one of its checkpoints use what a frozen backbone has made of the trials."""
+        return predictor
 
     def illustrations(self) -> dict[str, Any]:
         """The arrays behind the report's figures of the data as this model sees them."""

@@ -7,19 +7,23 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any, cast
 
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 from torch import nn
 
 from qeegnet.data.splitting.labelled import LabelledTrials
+from qeegnet.data.splitting.splits import Fold
 from qeegnet.errors import InputError, counted, listing
-from qeegnet.fitting import transfer
+from qeegnet.fitting import pretrained, transfer
 from qeegnet.fitting.fitter import CircuitHistory, Fit, Fitted, Fitter, Start
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.fitting.stages import FitState, Stage, Training, copy_weights, plan_stages
 from qeegnet.kernels.threads import kernels_alone_use_threads
 from qeegnet.messages import waiting
 from qeegnet.models.circuits import census_of, is_head_alone, require_head_reach
+from qeegnet.models.contract import Predictor
+from qeegnet.models.encoder import FeatureMemory
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.own_modules import survey_of
@@ -64,6 +68,10 @@ class NetworkFitter(Fitter):
             require_head_reach(found, settings.model)
             parameter_groups(settings.recipe, network)
             self._check_circuits(found, device)
+            if pretrained.has_new_head(settings) and not settings.model.backbone_weights:
+                pretrained.require_loaded(cast(Network, network), self.build)
+            key = pretrained.memory_key(network, settings)
+        self._memory = data.trials.derived(f"features {key}", FeatureMemory) if key else None
         self.census = census_of(network, found)
         self._described = circuit_entries(found.layers) if self.code.keys() & _OWN_MODULES else None
         self._amplitudes = sum(
@@ -78,12 +86,21 @@ class NetworkFitter(Fitter):
         self.n_parameters = sum(weight.numel() for weight in [*trained, *(path.weight for path in paths)])
 
     def build(self) -> nn.Module:
-        """A network as a fit starts with it: new, or with the weights of `init_from`."""
+        """A network as a fit starts with it: new, or with the weights of `init_from` or of its backbone."""
         with using(self.code.values()):
             network = self.model.build(self.shape)
         if self.start is not None:
             transfer.take_weights(network, self.start, self.shape, self.data.classes)
+        elif isinstance(network, Network) and network.settings.backbone_weights:
+            from qeegnet.models.pretrained.weights import load_backbone
+
+            load_backbone(network)
         return network
+
+    def share_features(self, predictor: Predictor) -> Predictor:
+        if self._memory and isinstance(predictor.network, Network):
+            predictor.network.backbone.memory = self._memory
+        return predictor
 
     def _check_circuits(self, found: Survey, device: torch.device) -> None:
         """Whether each one fits in memory, whether its device can run it, and what a remote one would be sent."""
@@ -137,7 +154,7 @@ class NetworkFitter(Fitter):
 
     def seconds(self, fold: FoldData) -> float:
         per_trial = 4e-5 + 7e-9 * self.shape.n_chans * self.shape.n_times + 1.25e-8 * self._amplitudes
-        if self.needs_threads or self.backends - {"auto"}:  # it does not run on our kernels
+        if (self.needs_threads and not self._memory) or self.backends - {"auto"}:  # it does not run on our kernels
             per_trial *= 14
         return per_trial * self._n_passes(fold)[0]
 
@@ -152,7 +169,8 @@ class NetworkFitter(Fitter):
             return {}
         from qeegnet.fitting.examination import examine
 
-        return examine(fitted, fit.fold, lambda cases: self.inputs(cases, fitted.best))
+        predictor = self.share_features(fitted.best.exact_predictor())
+        return examine(predictor, fitted, fit.fold, lambda cases: self.inputs(cases, fitted.best))
 
     def warm_up(self, device: str) -> None:
         if self._is_warm:
@@ -174,6 +192,11 @@ class NetworkFitter(Fitter):
                     for layer in circuit_layers(network).values():
                         layer.training_settings = layer.settings.ideal()  # noise would only take time
                     network(torch.ones(2, *self.shape[:2])).sum().backward()
+        if self._memory and device == "cpu" and self.data.settings.scale != "channel":  # for forked workers to inherit
+            everything = np.arange(len(self.data.targets))
+            with waiting("Computing the frozen backbone's features"), torch.random.fork_rng([]):
+                fold = FoldData(self.data, Fold("all", everything, everything[:0], everything[:0]))
+                pretrained.remember(self._memory, cast(Network, self.build()), fold, torch.device(device))
         if not is_direct:
             with waiting("Loading the training libraries"):
                 import_module("qeegnet.fitting.trainer")
@@ -181,6 +204,9 @@ class NetworkFitter(Fitter):
     def fit(self, fit: Fit) -> Fitted:
         """Goes on from the folder's last.ckpt, if an earlier start left one."""
         network, stages = self.build(), plan_stages(fit.fold, self.settings)
+        if self._memory and isinstance(network, Network):
+            pretrained.remember(self._memory, network, fit.fold, fit.device)
+            network.backbone.memory = self._memory
         starts = {}
         for name, layer in circuit_layers(network).items():
             layer.settings = layer.training_settings  # under `ideal_training`, noise moves neither epoch nor draws
@@ -269,7 +295,7 @@ def _begin(training: Training, stage: Stage) -> bool:
         network.to(training.fit.device).fit_paths(examples, recipe.class_weights == "balanced", build_on)
     network.train()
     if stage.frozen:
-        cast(Network, network).freeze_backbone()
+        cast(Network, network).freeze_backbone(pretrained.has_new_head(training.settings))
     return True
 
 

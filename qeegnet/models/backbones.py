@@ -46,7 +46,10 @@ def build_backbone(shape: Shape, settings: NetworkSettings, instance: nn.Module 
     if settings.backbone in BACKBONES:
         return BACKBONES[settings.backbone](shape, settings)
     from qeegnet.models.braindecode import BraindecodeBackbone, find_model
+    from qeegnet.models.pretrained.backbones import PRETRAINED
 
+    if settings.backbone_weights and settings.backbone.lower() in PRETRAINED:
+        return PRETRAINED[settings.backbone.lower()](shape, settings.backbone_options)
     if is_reference(settings.backbone):
         part = resolve(settings.backbone, "model.backbone")
     else:

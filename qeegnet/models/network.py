@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from qeegnet.models.alterations import Blueprint
 from qeegnet.models.backbones import build_backbone
 from qeegnet.models.circuits import rewrite
+from qeegnet.models.encoder import Encoder
 from qeegnet.models.heads import HEADS, Head
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.own_modules import rows_per_trial
@@ -30,7 +31,7 @@ class Network(nn.Module):
         self._blueprint = Blueprint(self.modules())
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.backbone.model(self._checked(x)) if self.headless else self.head(self.backbone(self._checked(x)))
+        return self.backbone.classify(self._checked(x)) if self.headless else self.head(self.backbone(self._checked(x)))
 
     def embed(self, x: Tensor) -> Tensor:
         """What the classifier sees of the trials `x`, (batch, features)."""
@@ -64,9 +65,14 @@ class Network(nn.Module):
         prefix = "backbone.model.final_layer." if self.headless else own
         return [name for name in self.state_dict() if name.startswith(prefix)]
 
-    def freeze_backbone(self) -> None:
-        """Its weights and its batch norms' statistics stay as they are. A model's own classifier still learns."""
+    def freeze_backbone(self, has_new_head: bool = False) -> None:
+        """Its weights and its batch norms' statistics stay as they are. A model's own classifier still learns.
+
+        For a new head, so does the norm that brings the features to its size.
+        """
         self.backbone.eval()
+        if has_new_head and isinstance(self.backbone, Encoder):
+            self.backbone.norm.train()
         for name, parameter in self.backbone.named_parameters():
             parameter.requires_grad_(self.headless and name.startswith("model.final_layer."))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ from qeegnet.quantum.layer import idle_family_settings
 from qeegnet.quantum.rewriting import RUNNING, CircuitsSettings, matching
 from qeegnet.schema import Idle
 
+_OF_A_BACKBONE = ("transfer.freeze", "recipe.backbone_lr")
+
 
 class NetworkModel(Model):
     depends_on_seed = starts_at_random = learns_in_epochs = True
@@ -54,13 +57,14 @@ class NetworkModel(Model):
         if setting == "recipe.circuit_lr" or (group, part) == ("model", "circuits"):
             return self.may_hide_circuits or settings.head.kind != "linear"
         if group != "model":
-            return not (settings.network and setting == "transfer.freeze")
+            return not (settings.network and setting in _OF_A_BACKBONE)
         if settings.network:
             return part in ("preset", "network", "backbone_options")
         return {
             "head": name == "kind" or settings.head.kind != "linear",
             "eegnet": settings.backbone == "eegnet" or is_reference(settings.backbone),  # which may be a subclass
             "backbone_options": self.is_hybrid or settings.backbone not in BACKBONES,
+            "backbone_sha256": bool(settings.backbone_weights),
             "paths": {"band": bool(settings.paths.spectral), "network": settings.paths.are_used}.get(name, True),
         }.get(part, part == "preset" or part in NetworkSettings.model_fields)
 
@@ -76,10 +80,8 @@ class NetworkModel(Model):
 
     def refusal_of(self, setting: str) -> str | None:
         part = setting.split(".")[1]
-        if setting == "transfer.freeze":
-            return (
-                f"transfer.freeze needs a backbone, and {name_of(self.settings.network)} is one whole network. Drop it."
-            )
+        if setting in _OF_A_BACKBONE:
+            return f"{setting} needs a backbone, and {name_of(self.settings.network)} is one whole network. Drop it."
         if part in ("circuits", "circuit_lr"):
             return f"{setting} has no effect: this model holds no circuit. Drop it."
         if part == "head" and (name := setting.rpartition(".")[2]) in (*RUNNING, "control"):
@@ -193,6 +195,9 @@ class NetworkModel(Model):
         settings = self.settings
         own = f"It is your own network, {name_of(settings.network)}." if settings.network else None
         sentences = [own or self._backbone_and_head(), *self._circuit_sentences(census)]
+        if settings.backbone_weights and not own:
+            name = Path(settings.backbone_weights).parts[-2:]
+            sentences.insert(1, f"Its backbone started from the weights {'/'.join(name)}.")
         if used := [name for name in PATH_WORDS if getattr(settings.paths, name)]:
             weights = ", ".join(f"{name} {getattr(settings.paths, name):g}" for name in ("network", *used))
             count = "Two classical linear paths add their" if len(used) > 1 else "A classical linear path adds its"
@@ -221,7 +226,9 @@ class NetworkModel(Model):
         head = settings.head
         if settings.backbone == "eegnet":
             backbone = "A convolutional network, EEGNet, turns each trial into features"
-        elif head.kind == "linear" and not (self.may_hide_circuits or settings.backbone in BACKBONES):
+        elif head.kind == "linear" and not (
+            self.may_hide_circuits or settings.backbone in BACKBONES or settings.backbone_weights
+        ):
             return f"It is the network {name_of(settings.backbone)}."
         else:
             backbone = f'The network "{name_of(settings.backbone)}" turns each trial into features'

@@ -23,6 +23,14 @@ class NetworkSettings(Settings):
         title="its options",
         description="arguments of a hybrid, a braindecode model or your own, such as `{drop_prob: 0.3}`",
     )
+    backbone_weights: str | None = Field(
+        None,
+        title="its pretrained weights",
+        description="the backbone's pretrained weights: a file, a folder, or a name on the Hugging Face hub",
+    )
+    backbone_sha256: str | None = Field(
+        None, title="their SHA-256 begins", description="the first 16 digits of their file's hash, which a run fills in"
+    )
     eegnet: EEGNetSettings = Field(default_factory=EEGNetSettings)
     head: HeadSettings = Field(default_factory=HeadSettings)
     circuits: CircuitsSettings = Field(default_factory=CircuitsSettings)

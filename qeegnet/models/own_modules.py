@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from qeegnet.errors import ForeignError, InputError, explain, foreign_call
+from qeegnet.models.encoder import Encoder
 from qeegnet.models.shape import Shape
 from qeegnet.own_code import accepted, name_of
 from qeegnet.quantum.copying import copied
@@ -77,15 +78,15 @@ def require_classifier(network: nn.Module, shape: Shape) -> None:
         )
 
 
-class OwnBackbone(nn.Module):
+class OwnBackbone(Encoder):
     """The user's module, with its features shaped as maps."""
 
     def __init__(self, module: nn.Module, shape: Shape) -> None:
         super().__init__()
-        self.module = module
+        self.module, self.norm = module, nn.Identity()
         self.output_shape = tuple(as_maps([blank_output(module, shape, "model.backbone")]).shape[1:])
 
-    def forward(self, x: Tensor) -> Tensor:
+    def encode(self, x: Tensor) -> Tensor:
         return as_maps([self.module(x)])
 
 

@@ -199,6 +199,9 @@ def _training(run: Run) -> str:
     how = recipe_text(run.settings).partition(": ")[2] or "the recipe that each fold chose"
     sentences = [f"It was trained so: {how}."] if "recipe" in items else []
     sentences += [f"{items['refit'][:1].upper()}{items['refit'][1:]}."] if "refit" in items else []
+    if "backbone" in run.results["leaks"]:
+        digits = run.settings.model.backbone_sha256
+        sentences.append(f"What its pretrained weights (SHA-256 {digits}...) have learnt from is unknown.")
     if run.settings.init_from:
         sentences.append(f"It started from the weights in {Path(run.settings.init_from).name}.")
     if run.settings.transfer.pretrain:

@@ -109,7 +109,7 @@ def protocol_of(run: Run) -> dict[str, str]:
         part: _span([fold[f"n_{part}"] for fold in folds])
         for part in ("train", "val", "test", "pretrain", "seen_of_test_subjects")
     }
-    pretraining = [settings.init_from] if settings.init_from else []
+    pretraining = [source for source in (settings.model.backbone_weights, settings.init_from) if source]
     if settings.transfer.pretrain:
         pretraining.append(f"{sizes['pretrain']} {counted_in} of other subjects")
     chosen = {"subject": data["subjects"], "session": settings.data.sessions, "run": settings.data.runs}

@@ -134,7 +134,7 @@ def _score(plan: Plan, job: Job, fit: Fit, fitted: Fitted, folder: Path) -> Fold
     def predict(decoder: Decoder, cases: np.ndarray) -> np.ndarray:
         if not len(cases):
             return np.empty((0, len(data.classes)))
-        return decoder._predictor.predict_proba(plan.fitter.inputs(cases, fitted.best))
+        return plan.fitter.share_features(decoder._predictor).predict_proba(plan.fitter.inputs(cases, fitted.best))
 
     result: FoldResult = {
         "name": job.name,

@@ -21,7 +21,9 @@ from qeegnet.devices import named_device
 from qeegnet.fitting import transfer
 from qeegnet.fitting.fitter import Fitter, Start
 from qeegnet.fitting.kinds import fitter_for
+from qeegnet.fitting.pretrained import UNKNOWN_PAST
 from qeegnet.messages import waiting
+from qeegnet.models.settings import model_for
 from qeegnet.own_code import Code, digests
 from qeegnet.quantum.family import GPU_BACKEND, OWN_ENGINES
 from qeegnet.quantum.remote import Bill, is_remote
@@ -148,6 +150,8 @@ def make_plan(settings: RunSettings, loaded: Trials | None = None) -> Plan:
             leaks |= transfer.audit_start(
                 start, (transfer.fold_data(fold, data, settings).cases for fold in folds), data
             )
+        if settings.model.backbone_weights and model_for(settings.model).reads("model.backbone_weights"):
+            leaks["backbone"] = UNKNOWN_PAST.format(settings.model.backbone_weights)
         if settings.tuned_by and settings.test:
             leaks |= _audit_tuning(Path(settings.tuned_by), folds, data)
     fitter = fitter_for(settings, data, start, device)

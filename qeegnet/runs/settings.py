@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, field_validator
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.splitting.splits import SPLITS
 from qeegnet.errors import InputError, listing, suggest
+from qeegnet.fitting.pretrained import provided_for
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.fitting.transfer import inherit, overruled_by_start
 from qeegnet.messages import waiting
@@ -238,16 +239,13 @@ def resolve_settings(
         idle += model.idle_settings()
     if model.reads("recipe"):
         recipe, of_recipe = applicable(settings.recipe)
-        settings, idle = settings.with_changes(recipe=recipe), idle + of_recipe
+        settings, of_backbone = provided_for(settings.with_changes(recipe=recipe), request.names())
+        idle += of_recipe + of_backbone
     if settings.out is not None and is_run_folder(Path(settings.out).expanduser()):
         earlier = read_outline(Path(settings.out).expanduser())["settings"]
         settings = with_seeds_of(as_it_began(settings, earlier), earlier["seeds"])
         idle = [Idle(sentence) for sentence, _ in idle]  # a run that has begun keeps its settings, whatever they are
     notes += settle([*idle, *_idle_tuning(settings, given)])
-    if settings.transfer.freeze and not (settings.init_from or settings.transfer.pretrain):
-        raise InputError(
-            "transfer.freeze would keep a random backbone. Add init_from=CHECKPOINT or transfer.pretrain=true."
-        )
     said = set() if said is None else said
     for note in notes:
         if note not in said:

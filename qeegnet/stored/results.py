@@ -118,7 +118,7 @@ class Outline(TypedDict):
     n_parameters: int | None
     estimator: NotRequired[str | None]  # the user's, as scikit-learn prints it
     circuits: Census | None  # of a network; None for a pipeline, and where it is unknown
-    leaks: dict[str, str]  # what inflates the scores, by kind: "test", "validation", "init_from" or "tuning"
+    leaks: dict[str, str]  # what inflates the scores, by kind: "test", "validation", "init_from", "backbone", "tuning"
     code: dict[str, str]  # a digest of each of the user's own parts
     audited: int  # the `SPLIT_RULES` under which its folds were made; 0 if they were never audited
 

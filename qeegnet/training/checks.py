@@ -51,6 +51,7 @@ def applicable(recipe: RecipeSettings) -> tuple[RecipeSettings, list[Idle]]:
     if not accepts(optimiser, "lr"):
         idle.append(Idle(f"recipe.lr={recipe.lr:g} does not apply: {name_of(recipe.optimiser)} sets its own rate."))
         drop("circuit_lr", None, "optimiser", "sets its own rate")
+        drop("backbone_lr", None, "optimiser", "sets its own rate")
     if not accepts(optimiser, "weight_decay"):
         drop("weight_decay", 0.0, "optimiser", "takes no `weight_decay`")
     if makes_a_scheduler(find_schedule(recipe)):

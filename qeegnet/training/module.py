@@ -106,6 +106,7 @@ class EEGModule(LightningModule):
         super().__init__()
         self.model_settings, self.recipe = module_settings(settings, model, recipe)
         self._code = model.code if isinstance(model, StoredModel) else code_in(self.model_settings, "model.")
+        self._needs_weights = bool(self.model_settings.backbone_weights) and not isinstance(model, StoredModel)
         built = model.network if isinstance(model, RunStage) else model if isinstance(model, nn.Module) else None
         self.register_module("network", built)
         self.register_module("loss", None)  # both are built once the data's shape is known
@@ -170,6 +171,9 @@ class EEGModule(LightningModule):
             )
         elif self.preprocessing is None and self.shape.sfreq not in (None, shape.sfreq) and model.needs_rate:
             raise InputError(f"The network was built for {self.shape.sfreq:g} Hz, and the data have {shape.sfreq:g}.")
+        scaling = data.preprocessing.data.scale, data.preprocessing.data.align
+        if getattr(getattr(self.network, "backbone", None), "takes_microvolts", False) and scaling != ("none", "none"):
+            raise InputError("This backbone scales microvolts itself. Give the data scale='none' and align='none'.")
         if fitting and self.preprocessing is not data.preprocessing:
             self.preprocessing = data.preprocessing
             self._learn_from(LearntTrials.of(data._fold_data.data.trials, data._fold_data.learnt_rows()))
@@ -179,6 +183,10 @@ class EEGModule(LightningModule):
         if self.network is None:
             with using(self._code.values()):
                 self.network = NetworkModel(self.model_settings).build(shape)
+            if self._needs_weights and isinstance(self.network, Network):
+                from qeegnet.models.pretrained.weights import load_backbone
+
+                load_backbone(self.network)
         elif not isinstance(self.network, Network):
             require_classifier(self.network, shape)
         self.shape = shape
@@ -389,7 +397,7 @@ class EEGModule(LightningModule):
         self._remember(checkpoint)
         if about_to_learn:
             self._learn_from(about_to_learn)
-        for name in ("lr", "circuit_lr", "weight_decay") if is_resuming and checkpoint.get("recipe") else ():
+        for name in ("lr", "circuit_lr", "backbone_lr", "weight_decay") if is_resuming and checkpoint.get("recipe") else ():
             if (stored := checkpoint["recipe"].get(name)) != getattr(self.recipe, name):
                 warnings.warn(f"A resumed fit keeps its optimiser, and so recipe.{name}={stored}.", stacklevel=2)
                 self.recipe = self.recipe.with_changes(**{name: stored})

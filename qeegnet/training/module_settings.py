@@ -88,6 +88,10 @@ def module_settings(words: tuple[str, ...], model: Any, recipe: Any) -> tuple[Mo
         raise InputError(f"model={settings.model.name} is no network, so no Trainer fits it. Use qeegnet.train.")
     if "model" not in complete:
         notes += settle([*unread(settings.model, request.changes()), *model_for(settings.model).idle_settings()])
+    if "model" not in complete and settings.model.backbone_weights:
+        from qeegnet.models.pretrained.weights import pinned
+
+        settings = settings.with_changes(model=pinned(settings.model))
     recipe, idle = (settings.recipe, []) if "recipe" in complete else applicable(settings.recipe)
     for note in notes + settle(idle):
         log.warning(note)

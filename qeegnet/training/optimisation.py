@@ -12,6 +12,7 @@ from torch.optim import Optimizer, lr_scheduler
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from qeegnet.errors import InputError
+from qeegnet.models.network import Network
 from qeegnet.own_code import accepted, accepts
 from qeegnet.quantum.finding import find_circuits
 from qeegnet.quantum.rewriting import stand_ins
@@ -30,17 +31,25 @@ def optimiser_factory(recipe: RecipeSettings) -> Callable[..., Optimizer]:
 
 
 def parameter_groups(recipe: RecipeSettings, module: nn.Module) -> list[Any]:
-    """What the optimiser gets. With `circuit_lr`, the circuits' weights are a group, and so are their controls'."""
+    """What the optimiser gets: the weights, or if some have a rate of their own, groups that have a `name`."""
     trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
-    if recipe.circuit_lr is None:
+    parts: dict[str, list[nn.Parameter]] = {}
+    if recipe.backbone_lr is not None:
+        if (network := next((part for part in module.modules() if isinstance(part, Network)), None)) is None:
+            raise InputError("recipe.backbone_lr has no effect: this network has no backbone. Drop it.")
+        own = network.backbone.named_parameters()
+        parts["backbone"] = [weight for name, weight in own if not name.startswith("model.final_layer.")]
+    if recipe.circuit_lr is not None:
+        if not (layers := find_circuits(module) | stand_ins(module)):
+            raise InputError("recipe.circuit_lr has no effect: this network holds no circuit layer. Drop it.")
+        parts["circuit"] = [weight for layer in layers.values() for weight in layer.parameters()]
+    if not parts:
         return trained
-    if not (layers := find_circuits(module) | stand_ins(module)):
-        raise InputError("recipe.circuit_lr has no effect: this network holds no circuit layer. Drop it.")
-    own = {id(parameter) for layer in layers.values() for parameter in layer.parameters()}
-    groups: list[dict[str, Any]] = [
-        {"params": [parameter for parameter in trained if id(parameter) not in own]},
-        {"params": [parameter for parameter in trained if id(parameter) in own], "lr": recipe.circuit_lr},
-    ]
+    name_of = {id(weight): name for name, weights in parts.items() for weight in weights}
+    groups: list[dict[str, Any]] = [{"name": "rest"}]
+    groups += [{"name": name, "lr": getattr(recipe, f"{name}_lr")} for name in parts]
+    for group in groups:
+        group["params"] = [weight for weight in trained if name_of.get(id(weight), "rest") == group["name"]]
     return [group for group in groups if group["params"]]
 
 
@@ -110,7 +119,9 @@ def build_scheduler(recipe: RecipeSettings, optimiser: Optimizer, span: Span) ->
     lengths = (
         {"total_steps": span.n_steps} if every_step else dict.fromkeys(["T_max", "total_iters", "n_epochs"], n_epochs)
     )
-    highest = [group["lr"] for group in optimiser.param_groups] if recipe.circuit_lr else recipe.lr
+    highest = (
+        [group["lr"] for group in optimiser.param_groups] if recipe.circuit_lr or recipe.backbone_lr else recipe.lr
+    )
     scheduler = schedule(optimiser, **accepted(schedule, lengths | {"max_lr": highest}) | recipe.schedule_options)
     if not isinstance(scheduler, LRScheduler):
         raise TypeError(f"it gives a {type(scheduler).__name__}, not a torch scheduler")

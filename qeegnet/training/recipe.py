@@ -18,6 +18,12 @@ class RecipeSettings(Settings):
     circuit_lr: float | None = Field(
         None, gt=0, title="learning rate of the circuits", description="a learning rate for the circuits' angles alone"
     )
+    backbone_lr: float | None = Field(
+        None,
+        gt=0,
+        title="learning rate of the backbone",
+        description="a learning rate for the backbone alone; with `model.backbone_weights`, a thirtieth of `lr`",
+    )
     weight_decay: float = Field(0.01, ge=0, description="the optimiser's weight decay")
     select: Literal["val_loss", "val_accuracy", "val_balanced_accuracy", "last"] = Field(
         "val_loss", description="what chooses the epoch: `val_loss`, `val_accuracy`, `val_balanced_accuracy` or `last`"
@@ -98,8 +104,9 @@ class RecipeSettings(Settings):
         return Overruled(needed, f"recipe.{cause}={changes[cause]} changes {effects}: {reason}.")
 
     def at_rate(self, lr: float) -> Self:
-        """With another learning rate. That of the circuits changes in proportion."""
-        return self.with_changes(lr=lr, circuit_lr=self.circuit_lr and self.circuit_lr * lr / self.lr)
+        """With another learning rate. Those of the circuits and the backbone change in proportion."""
+        others = {"circuit_lr": self.circuit_lr, "backbone_lr": self.backbone_lr}
+        return self.with_changes(lr=lr, **{name: rate and rate * lr / self.lr for name, rate in others.items()})
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -60,7 +60,7 @@ def _starter_for(path: Path, layout: str) -> Callable[[Path], Code]:
     if re.search(rb"(?im)^@problemname", start):
         return _time_series
     is_table = b"\0" not in start or path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
-    return (lambda path: _table(path, layout)) if is_table else _unknown
+    return (lambda path: _table(path, layout, start)) if is_table else _unknown
 
 
 def _unknown(path: Path) -> Code:
@@ -97,7 +97,7 @@ def _time_series(path: Path) -> Code:
     )
 
 
-def _table(path: Path, layout: str) -> Code:
+def _table(path: Path, layout: str, start: bytes) -> Code:
     import pandas as pd
 
     suffix = path.suffix.lower()
@@ -105,6 +105,9 @@ def _table(path: Path, layout: str) -> Code:
         "read_parquet" if suffix == ".parquet" else "read_excel" if suffix in (".xlsx", ".xls", ".ods") else "read_csv"
     )
     options: dict[str, Any] = {"sep": None, "engine": "python"} if function == "read_csv" else {}
+    if options and suffix not in (".gz", ".zip"):  # pandas may take any letter for the separator
+        mark = max("\t;|,", key=lambda mark: start.count(mark.encode()) * (1 if mark == "," else 2))
+        options = {"sep": mark if mark.encode() in start else r"\s+"}
     table = getattr(pd, function)(path, **options, **({"nrows": 500} if options else {}))
     is_numbers = pd.to_numeric(
         table.columns.astype(str).str.replace(r"(\.\d+)\.\d+$", r"\1", regex=True), "coerce"

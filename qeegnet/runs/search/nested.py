@@ -79,7 +79,8 @@ def inner_scores(plan: Plan, job: Job, search: TuneSettings, device: torch.devic
         fit = Fit(replace(outer, cases=cases), plan.fit_seed(job), device)
         with fitter.seeded(fit):
             checkpoint = fitter.fit(fit).validated
-            probabilities = checkpoint.predictor(device).predict_proba(fitter.inputs(cases.val, checkpoint))
+            predictor = fitter.share_features(checkpoint.predictor(device))
+            probabilities = predictor.predict_proba(fitter.inputs(cases.val, checkpoint))
         yield one_score(search.objective, *plan.data.scored(cases.val, probabilities)[1:])
 
 

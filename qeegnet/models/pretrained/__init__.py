@@ -1,0 +1,1 @@
+"""Backbones that start from published weights: `model.backbone_weights`."""
