@@ -1,5 +1,6 @@
-# QEEGNet with two linear paths beside it.
-# One is for rhythms, and one for evoked responses.
+# QEEGNet with three linear paths beside it.
+# They are for rhythms, evoked responses and patterns over many channels,
+# and the training trials decide how much each part is heard.
 model:
   head: {kind: quantum}
-  paths: {network: 0.4, spectral: 2.8, evoked: 1.6}
+  paths: {network: 0.4, spectral: 2.8, evoked: 1.6, covariance: 6, learn: true}

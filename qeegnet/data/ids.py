@@ -56,7 +56,7 @@ def natural_order(names: Iterable[str]) -> list[str]:
     """The distinct names, with S2 before S10."""
 
     def key(name: str) -> tuple[list[Any], str]:
-        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))], name
+        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,100})", name))], name
 
     return sorted({str(name) for name in names}, key=key)
 

@@ -39,7 +39,7 @@ from qeegnet.training.checks import check_parts
 from qeegnet.training.fold import FoldData
 from qeegnet.training.losses import class_weights_of
 from qeegnet.training.optimisation import build_optimiser, parameter_groups, rate_factor
-from qeegnet.training.path_examples import examples_of_fold
+from qeegnet.training.path_examples import examples_of_fold, unseen_of_fold
 from qeegnet.training.recipe import set_norm_momentum
 
 log = logging.getLogger("qeegnet")
@@ -281,7 +281,7 @@ def _earlier_state(fit: Fit, network: nn.Module) -> FitState:
 
 def _begin(training: Training, stage: Stage) -> bool:
     """Make the network ready for a stage. False if that has no epoch left to train."""
-    network, recipe = training.network, training.settings.recipe
+    network = training.network
     if training.epochs_left(stage) <= 0:
         return False
     if stage.name == "refit" and training.state.stopped_early:
@@ -289,14 +289,24 @@ def _begin(training: Training, stage: Stage) -> bool:
             "A callback stopped the training of %s, so there is no refit on its validation trials.", stage.fold.name
         )
         return False
-    if isinstance(network, NetworkWithPaths) and not training.state.epochs_of(stage.name):
-        build_on = stage.name != "refit"  # which replaces the fit before it, and so has the same start
-        examples = examples_of_fold(network, stage.fold)
-        network.to(training.fit.device).fit_paths(examples, recipe.class_weights == "balanced", build_on)
+    if isinstance(network, NetworkWithPaths):
+        _ready_paths(network.to(training.fit.device), training, stage)
     network.train()
     if stage.frozen:
         cast(Network, network).freeze_backbone(pretrained.has_new_head(training.settings))
     return True
+
+
+def _ready_paths(network: NetworkWithPaths, training: Training, stage: Stage) -> None:
+    fold, is_refit = stage.fold, stage.name == "refit"  # which replaces the fit before it, and so has the same start
+    if not training.state.epochs_of(stage.name):
+        has_say = is_refit and network.settings.paths.learn
+        unseen = unseen_of_fold(network, fold, training.fit.fold.rows.val) if has_say else None
+        is_balanced = training.settings.recipe.class_weights == "balanced"
+        network.fit_paths(examples_of_fold(network, fold), is_balanced, not is_refit, unseen)
+    validation = fold.batches(fold.rows.val, evaluation_batch(network, network.shape))
+    network.memory = FeatureMemory()
+    network.memory.learn(network.path_logits, (trials for trials, _ in validation), training.fit.device)
 
 
 def train_directly(training: Training, stage: Stage) -> None:

@@ -94,4 +94,4 @@ def remember(memory: FeatureMemory, network: Network, fold: FoldData, device: to
     rows = np.concatenate(fold.rows[1:]) if is_fitted else np.arange(len(fold.data.trials))
     batches = fold.batches(rows, min(32, evaluation_batch(network, network.shape)))
     with evaluating(network):
-        memory.learn(network.backbone.to(device), (trials for trials, _ in batches), device)
+        memory.learn(network.backbone.to(device).encode, (trials for trials, _ in batches), device)

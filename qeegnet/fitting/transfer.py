@@ -95,6 +95,7 @@ def _inherited_model(start: Checkpoint, given: ModelSettings) -> ModelSettings:
     model = model.with_changes(head=head, circuits=model.circuits.with_changes(**for_all))
 
     default = Request(FitSettings).compose().model
+    given = given.with_changes(paths=upgrade.paths_as_before(given.paths, model.paths))
     asked = flatten(differences(default.plain(), given.plain(), ModelSettings), ModelSettings, "model.")
     found = flatten(model.plain(), ModelSettings, "model.")
     for name, value in asked.items():

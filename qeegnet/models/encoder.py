@@ -1,7 +1,7 @@
 """Backbones that wrap another module, and the memory by which a frozen one meets each trial only once."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
@@ -29,7 +29,7 @@ class Encoder(nn.Module):
 
 
 class FeatureMemory:
-    """One encoder's features, by the hash of each scaled trial. So an augmented trial is simply unknown."""
+    """What a fixed function has made of trials, by the hash of each. So an augmented trial is simply unknown."""
 
     def __init__(self) -> None:
         self.features: dict[bytes, Tensor] = {}
@@ -39,12 +39,12 @@ class FeatureMemory:
         return self
 
     @torch.no_grad()
-    def learn(self, encoder: Encoder, batches: Iterable[Tensor], device: torch.device) -> None:
-        """As many as fit. The `encoder` is in evaluation mode."""
+    def learn(self, encode: Callable[[Tensor], Tensor], batches: Iterable[Tensor], device: torch.device) -> None:
+        """As many as fit."""
         for x in batches:
             keys = [_hash(trial) for trial in x]
             if self.n_bytes < _MOST_BYTES and not all(key in self.features for key in keys):
-                features = encoder.encode(x.to(device)).cpu().clone()  # a view may hold on to much more
+                features = encode(x.to(device)).cpu().clone()  # a view may hold on to much more
                 for key, own in zip(keys, features, strict=True):
                     self.features.setdefault(key, own)
                 self.n_bytes += features.nbytes

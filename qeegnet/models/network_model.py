@@ -65,7 +65,8 @@ class NetworkModel(Model):
             "eegnet": settings.backbone == "eegnet" or is_reference(settings.backbone),  # which may be a subclass
             "backbone_options": self.is_hybrid or settings.backbone not in BACKBONES,
             "backbone_sha256": bool(settings.backbone_weights),
-            "paths": {"band": bool(settings.paths.spectral), "network": settings.paths.are_used}.get(name, True),
+            "paths": name in PATH_WORDS
+            or bool(settings.paths.spectral if name == "band" else settings.paths.are_used or not name),
         }.get(part, part == "preset" or part in NetworkSettings.model_fields)
 
     def varies_with(self, setting: str) -> bool:
@@ -198,10 +199,11 @@ class NetworkModel(Model):
         if settings.backbone_weights and not own:
             name = Path(settings.backbone_weights).parts[-2:]
             sentences.insert(1, f"Its backbone started from the weights {'/'.join(name)}.")
-        if used := [name for name in PATH_WORDS if getattr(settings.paths, name)]:
+        if used := settings.paths.names:
             weights = ", ".join(f"{name} {getattr(settings.paths, name):g}" for name in ("network", *used))
-            count = "Two classical linear paths add their" if len(used) > 1 else "A classical linear path adds its"
-            paths = ", and ".join(PATH_WORDS[name] for name in used)
+            count = "Classical linear paths add their" if len(used) > 1 else "A classical linear path adds its"
+            paths = "; ".join(PATH_WORDS[name] for name in used)
+            weights = f"adjusted on the training trials, from {weights}" if settings.paths.learn else weights
             sentences.append(f"{count} class scores (logits) to the network's: {paths} (weights: {weights}).")
         return " ".join(sentences)
 

@@ -1,6 +1,7 @@
 """Which frequencies and moments a network's linear paths rely on."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qeegnet.models.paths.evoked import EvokedPath
@@ -12,7 +13,7 @@ from qeegnet.stored.checkpoint import Checkpoint
 CAPTION = (
     "What the linear paths add to the class scores (logits) of the training trials, as a root mean square. A peak "
     "that stands well above the rest is a frequency or a moment that tells the classes apart. A low, uneven floor is "
-    "fitted noise. The line is the mean over folds, and the shade their range."
+    "fitted noise. The line is the mean over folds, and the shade their range. The dots are folds too."
 )
 _STANDS_OUT = 3  # times the median, for a peak to be named
 _FAINT = 0.1  # of the other path's peak
@@ -39,23 +40,39 @@ def path_influence(run: Run) -> Figure | None:
     elif settings.evoked:
         places["evoked"] = "seconds into the trial", EvokedPath(shape).seconds
 
-    figure, all_axes = panels(len(places), size=(3, 2.3), sharey=True)
+    figure, all_axes = panels(len(places) + 1, size=(3, 2.3))
+    _draw_parts(all_axes[-1], checkpoints)
     means = []
-    for axes, (name, (unit, where)) in zip(all_axes, places.items(), strict=True):
-        influences = [checkpoint.weights[f"paths.{name}.influence"] for checkpoint in checkpoints]
-        by_fold = getattr(settings, name) * np.stack(influences)
+    for axes, (name, (unit, where)) in zip(all_axes[:-1], places.items(), strict=True):
+        by_fold = np.stack([_influence(checkpoint, name) for checkpoint in checkpoints])
         axes.fill_between(where, by_fold.min(0), by_fold.max(0), color=colour(0), alpha=0.2, linewidth=0)
         axes.plot(where, by_fold.mean(0), color=colour(0))
         axes.set(title=_TITLES[name], xlabel=unit)
         axes.margins(x=0, y=0.15)
         means.append((axes, where, by_fold.mean(0), _PEAKS[name]))
-    highest = max(influence.max() for _, _, influence, _ in means)
+    highest = max((influence.max() for _, _, influence, _ in means), default=0)
+    top = max(axes.get_ylim()[1] for axes in all_axes[: len(places) or 1])
     for axes, where, influence, form in means:
         verdict = _peak_text(where, influence, form, highest)
         axes.text(0.98, 0.98, verdict, ha="right", va="top", transform=axes.transAxes)
+        axes.set_ylim(0, top)
     all_axes[0].set_ylabel("added to the class scores")
-    all_axes[0].set_ylim(bottom=0)
     return figure
+
+
+def _influence(checkpoint: Checkpoint, path: str) -> np.ndarray:
+    """Of each of its groups, at the weight that the path has in this fold."""
+    settings, weights = checkpoint.model.paths, checkpoint.weights
+    say = weights["say"][1 + settings.names.index(path)] if settings.learn else getattr(settings, path)
+    return np.asarray(say * weights[f"paths.{path}.influence"])
+
+
+def _draw_parts(axes: Axes, checkpoints: list[Checkpoint]) -> None:
+    names = checkpoints[0].model.paths.names
+    sizes = np.array([[np.linalg.norm(_influence(checkpoint, name)) for name in names] for checkpoint in checkpoints])
+    axes.bar(names, sizes.mean(0), 0.6, color=colour(0), alpha=0.4)
+    axes.plot(np.tile(np.arange(len(names)), len(sizes)), sizes.ravel(), ".", color=colour(0))
+    axes.set_title("each path as a whole")
 
 
 def _peak_text(where: np.ndarray, influence: np.ndarray, form: str, highest: float) -> str:

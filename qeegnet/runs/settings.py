@@ -16,6 +16,7 @@ from qeegnet.fitting.pretrained import provided_for
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.fitting.transfer import inherit, overruled_by_start
 from qeegnet.messages import waiting
+from qeegnet.models.paths.settings import PathSettings
 from qeegnet.models.settings import model_for, unread
 from qeegnet.runs.search.settings import TuneSettings
 from qeegnet.schema import Idle, OnlyWith, Role, Settings, settle
@@ -186,6 +187,9 @@ def as_it_began(settings: RunSettings, earlier: Mapping[str, Any] | None) -> Run
         own = getattr(settings, group)
         if name not in own.model_fields_set and earlier and earlier[group].get(name, "unsaid") == value:
             settings = settings.with_changes(**{group: own.with_changes(**{name: value})})
+    if earlier and earlier["model"].get("preset") == settings.model.preset:
+        paths = upgrade.paths_as_before(settings.model.paths, PathSettings.parse(earlier["model"].get("paths", {})))
+        settings = settings.with_changes(model=settings.model.with_changes(paths=paths))
     return settings
 
 

@@ -45,7 +45,7 @@ def _advice(group: str, name: str) -> str:
 def find_file(group: str, name: str) -> Path:
     """A sweep or a study: the user's file, or one of ours by its name or by its path in the checkout."""
     path = Path(name).expanduser()
-    if path.is_file():
+    if os.path.isfile(path):  # unlike Path's method, it takes a name of any length
         return path
     if path.parent not in (Path(), Path("configs", group)) or path.stem not in preset_names(group):
         raise InputError(f'"{name}" is no file, and no {group} of ours. {suggest(path.stem, preset_names(group))}')

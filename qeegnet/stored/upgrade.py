@@ -27,6 +27,7 @@ from qeegnet.data.splitting.kinship import Kinship
 from qeegnet.data.trials import group_ids
 from qeegnet.errors import ForeignError, InputError, foreign_call
 from qeegnet.models.own_circuit import is_module
+from qeegnet.models.paths.settings import PathSettings
 from qeegnet.own_code import ALLOW_CODE, Code, as_reference, name_of, using
 from qeegnet.quantum.rewriting import EXACT
 from qeegnet.settings.yaml_files import read_yaml
@@ -39,6 +40,12 @@ Content = dict[str, Any]
 RAN_BARE = "ran_bare"  # marks the content of a checkpoint whose head is a `BareFunction`
 # What the releases did before these settings existed, by their group and name.
 AS_BEFORE = {("data", "clip"): None, ("model", "angle_range"): 1.0}
+
+
+def paths_as_before(now: PathSettings, earlier: PathSettings) -> PathSettings:
+    """qeegnet_plus had two paths, at fixed weights. Naming it again still means that model to its own files."""
+    has_additions = now.learn and not (earlier.learn or earlier.covariance)
+    return now.with_changes(covariance=0, learn=False) if has_additions and earlier.are_used else now
 
 
 def _as_before(settings: Content, group: str) -> Content:

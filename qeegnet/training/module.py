@@ -397,7 +397,9 @@ class EEGModule(LightningModule):
         self._remember(checkpoint)
         if about_to_learn:
             self._learn_from(about_to_learn)
-        for name in ("lr", "circuit_lr", "backbone_lr", "weight_decay") if is_resuming and checkpoint.get("recipe") else ():
+        for name in (
+            ("lr", "circuit_lr", "backbone_lr", "weight_decay") if is_resuming and checkpoint.get("recipe") else ()
+        ):
             if (stored := checkpoint["recipe"].get(name)) != getattr(self.recipe, name):
                 warnings.warn(f"A resumed fit keeps its optimiser, and so recipe.{name}={stored}.", stacklevel=2)
                 self.recipe = self.recipe.with_changes(**{name: stored})

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qeegnet.data.preprocessing.normalise import ChannelScaler
 from qeegnet.models.paths.linear_path import Examples
-from qeegnet.models.paths.network import NetworkWithPaths
+from qeegnet.models.paths.network import NetworkWithPaths, Unseen
 from qeegnet.training.fold import FoldData
 
 _MOST_VALUES = 2**27  # half a gigabyte
@@ -17,10 +17,20 @@ _BATCH_SIZE = 32
 
 
 def examples_of_fold(network: NetworkWithPaths, fold: FoldData, scaler: ChannelScaler | None = None) -> Examples:
-    """They are the same in every process and under every seed."""
+    return fold.batches(_sample(network, fold), _BATCH_SIZE, scaler=scaler)
+
+
+def unseen_of_fold(network: NetworkWithPaths, fold: FoldData, rows: np.ndarray) -> Unseen | None:
+    """Those of the fold's examples that are among `rows`, which the network has not learnt from."""
+    sample = _sample(network, fold)
+    places = np.flatnonzero(np.isin(sample, rows))
+    return network.unseen(torch.from_numpy(places), fold.batches(sample[places], _BATCH_SIZE)) if len(places) else None
+
+
+def _sample(network: NetworkWithPaths, fold: FoldData) -> np.ndarray:
+    """It is the same in every process and under every seed."""
     n_most = max(_BATCH_SIZE, _MOST_VALUES // _n_features(network))
-    sample = np.sort(np.random.default_rng(0).permutation(fold.rows.train)[:n_most])
-    return fold.batches(sample, _BATCH_SIZE, scaler=scaler)
+    return np.sort(np.random.default_rng(0).permutation(fold.rows.train)[:n_most])
 
 
 def examples_of_loader(network: NetworkWithPaths, loader: Iterable[Any]) -> Examples:

@@ -4,7 +4,7 @@ import pytest
 
 from tests.fuzzing import try_one
 
-FOUND = {"tables": [45, 941, 944, 1262, 1271, 1883], "events": [26, 219], "settings": [403]}
+FOUND = {"tables": [45, 941, 944, 1262, 1883], "events": [26, 219, 37444], "settings": [403, 23341]}
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -8,10 +8,15 @@ import onnxruntime
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import LogisticRegression
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from qeegnet import EEGDataModule, EEGModule, InputError, compare, load, train
 from qeegnet.fitting.stages import Training
+from qeegnet.models.paths.covariance import CovariancePath
+from qeegnet.models.paths.linear_path import group_sparse_regression, trial_shares
+from qeegnet.models.paths.mixing import likeliest_weights
+from qeegnet.models.shape import Shape
 from qeegnet.training import path_examples
 from tests.models.test_paths import flicker
 from tests.recordings import files, write_npz
@@ -39,7 +44,7 @@ def test_its_network_is_qeegnet_weight_for_weight_and_the_paths_add_what_that_mi
     with_paths, alone = train(*plus()), train(*plus("model=qeegnet"))
     torch.testing.assert_close({name: weights(with_paths)[name] for name in weights(alone)}, weights(alone))
     assert with_paths["summary"]["accuracy"]["mean"] > 0.9 > alone["summary"]["accuracy"]["mean"]
-    assert with_paths["n_parameters"] == alone["n_parameters"] + 3 * (32 * 11 + 64 * 4)
+    assert with_paths["n_parameters"] == alone["n_parameters"] + 3 * (32 * 11 + 64 * 4 + 10)
 
 
 @pytest.mark.parametrize("n_times", [128, 101])
@@ -121,7 +126,8 @@ def test_under_the_users_trainer_a_datamodule_and_a_loader_give_the_same_paths()
     own.fit(other, DataLoader(TensorDataset(torch.tensor(X[rows]), torch.tensor(Y[rows])), 7, shuffle=True))
     own.save_checkpoint("loader.ckpt")
     x, restored = torch.tensor(NEW).float(), EEGModule.load_from_checkpoint("loader.ckpt")
-    torch.testing.assert_close(restored.network.path_logits(x), module.network.path_logits(x), atol=0.02, rtol=0)
+    for found, expected in zip(restored.network.linear_paths(), module.network.linear_paths(), strict=True):
+        torch.testing.assert_close(found(x), expected(x), atol=0.01, rtol=0)
 
 
 class Endless(IterableDataset):
@@ -182,3 +188,45 @@ def test_what_cannot_work_is_refused(refused):
     assert "no say" in refused("train", *plus("model.paths.network=0"))
     with pytest.raises(InputError, match="sfreq"):
         EEGModule(model="qeegnet_plus", n_chans=4, n_times=128, n_outputs=3)
+
+
+def test_the_covariance_paths_features_are_the_difference_of_two_matrix_roots():
+    x, path = torch.randn(20, 64, 40) * torch.rand(20, 64, 1) ** 8, CovariancePath(Shape(64, 40, 2, 64))
+    x[0, 0] *= 1e4
+    path.adapt([(x, torch.arange(20) % 2)])
+    sources = (path.whitener @ path.standardised(x)).double()
+    sources /= (sources.square().mean((1, 2), keepdim=True) / 4).clamp(min=1).sqrt()
+    variances, axes = torch.linalg.eigh(sources @ sources.mT / 40 + 0.3 * torch.eye(64))
+    expected = (axes * (variances.sqrt() - variances.rsqrt())[:, None]) @ axes.mT
+    torch.testing.assert_close(
+        path.features(x)[:, 0] / path.factors, expected.flatten(1)[:, path.entries].float(), atol=2e-3, rtol=0
+    )
+
+
+def test_held_out_logits_are_those_of_fits_to_the_other_trials():
+    torch.manual_seed(0)
+    targets = torch.arange(40) % 2
+    features, used = torch.randn(40, 1, 6) + 0.5 * targets[:, None, None], torch.arange(40) >= 10
+    features -= features.mean(0)
+    shares = torch.stack([trial_shares(targets), trial_shares(targets, used)])
+    _, logits = group_sparse_regression(features, targets, shares, torch.zeros(2, 1, 6), 0.1, 0)
+    rows = (features - features[used].mean(0))[:, 0]
+    reference = LogisticRegression(C=2 / (0.1 * 30), fit_intercept=False, tol=1e-8).fit(rows[used], targets[used])
+    np.testing.assert_allclose(logits[:, 1].diff()[:, 0], reference.decision_function(rows), atol=5e-3)
+
+
+def test_a_part_that_knows_the_labels_gains_weight_and_one_of_noise_loses_it():
+    torch.manual_seed(0)
+    targets = torch.arange(400) % 2
+    logits = torch.randn(400, 2, 2)
+    logits[:, 0] = 0.3 * (logits[:, 0] + torch.eye(2)[targets])  # whose right weight is 1 / 0.3
+    knowing, noisy = likeliest_weights(logits, targets, torch.ones(2))
+    assert 2.5 < knowing < 4.2 and noisy < 0.3
+
+
+def test_a_run_of_two_fixed_paths_still_resumes_and_starts_others_under_the_presets_name():
+    words = ["model=qeegnet_plus", "data.simulation.n_trials=12", "recipe.epochs=2", "report=false"]
+    train(*words, "model.paths={covariance: 0, learn: false}", "data.subjects=1", "out=old")
+    assert not train(*words, "data.subjects=1", "out=old").record["settings"]["model"]["paths"]["learn"]
+    start = f"init_from={next(Path('old/folds').glob('*/best.ckpt'))}"
+    assert list(train(*words, "data.subjects=2", start).decoder().network.paths) == ["spectral", "evoked"]

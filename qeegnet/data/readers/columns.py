@@ -1,6 +1,7 @@
 """What a table's columns are: their names and units, and which of them hold ids."""
 
 import re
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +47,9 @@ def name_columns(table: TextTable, settings: DataSettings) -> Columns:
         match = _UNIT.fullmatch(label)
         if match and (stated_scale(unit := match[2] or match[3] or "") > 0 or unit in SECONDS):
             labels[i], units[i] = match[1], unit
-    for label in likely_eeg(labels):
-        if label and labels.count(label) > 1:
+    counts = Counter(labels)
+    for label in likely_eeg(list(counts)):
+        if label and counts[label] > 1:
             raise InputError(f'{table.name} has two columns named "{label}". Rename or remove one.')
     return Columns(labels, units, bool(header or settings.ch_names))
 

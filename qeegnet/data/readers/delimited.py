@@ -19,6 +19,7 @@ from qeegnet.data.readers.picking import Picks, pick_channels
 from qeegnet.data.readers.table import TextTable, column_key, read_table
 from qeegnet.data.readers.table_files import first_cells
 from qeegnet.data.readers.table_times import Clock, TimeColumn, find_clock, lost_rows_note, table_rate, time_columns
+from qeegnet.data.readers.variables import has_role
 from qeegnet.data.recording import Gap, Recording
 from qeegnet.data.settings import DataSettings
 from qeegnet.data.units import stated_scale
@@ -26,12 +27,19 @@ from qeegnet.errors import InputError, counted, listing
 
 _FEWEST_BLANK_LINES = 4  # that are lost samples. A spreadsheet may have fewer for the sake of its looks
 
+_WIDEST = 10_000  # columns
+
 
 def read_delimited(path: Path, name: str, settings: DataSettings, wanted: Sequence[str] | None) -> Iterator[Recording]:
     """A recording for each run of rows with the same subject, session and run."""
     table = read_table(path, name, encoding=settings.encoding, sheet=settings.stream)
     notes = _drop_incomplete_end(table)
     columns = name_columns(table, settings)
+    if table.width > _WIDEST:
+        layout = (
+            "trials" if any(has_role(label, "y") for label in {*columns.labels[:9], columns.labels[-1]}) else "channels"
+        )
+        raise DeadEnd(f"{name} has {table.width:,} columns, so its rows are no samples.", layout)
     content = _Content(table, columns, _pick(table, columns, settings, wanted), settings)
     rows = content.complete_rows()
     if not columns.named:

@@ -1,8 +1,7 @@
 """What the paths share: fixed features in groups, and a linear classifier that is fitted in one go."""
 
 import math
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -52,8 +51,11 @@ class LinearPath(nn.Module):
         self.gain.copy_(self._gain_for(examples))
 
     @torch.no_grad()
-    def fit(self, examples: Examples, build_on: bool = False) -> None:
-        """With `build_on`, it starts from what it knows now, and moves only as far as new trials warrant."""
+    def fit(self, examples: Examples, build_on: bool = False, hold_out: bool = False) -> Tensor | None:
+        """With `build_on`, it starts from what it knows now, and moves only as far as new trials warrant.
+
+        With `hold_out`, it gives each trial's logits by a fit to the other trials, unless a class has too few.
+        """
         known = self.weight if build_on else self.prior
         has_new_channel = ((self.gain == 0) & (self._gain_for(examples) > 0)).any()
         if has_new_channel or not known.any():  # learnt weights hold only for the features that they were learnt on
@@ -74,13 +76,25 @@ class LinearPath(nn.Module):
         features -= centre
         scale = (torch.linalg.vector_norm(features, dim=(1, 2)).square().mean().sqrt()).clamp(min=1e-3)
         features /= scale
-        ridge = self.ridge / len(self.weight)
-        regress = partial(group_sparse_regression, prior=self.prior * scale, ridge=ridge, threshold=self.threshold)
-        weight = regress(features, targets)
-        self.weight.copy_(weight / scale)
-        self.bias.copy_(bias_for_rare_classes(regress, features, targets, len(weight)))
-        for group in range(len(self.influence)):
-            self.influence[group] = (features[:, group] @ weight[:, group].T).square().mean().sqrt()
+        counts = torch.bincount(targets)
+        counts = counts[counts > 0]
+        is_uneven = bool(counts.max() > _UNEVEN * counts.min())
+        parts = _parts_of(targets) if (hold_out or is_uneven) and counts.min() >= _N_PARTS else None
+        shares = [trial_shares(targets)]
+        shares += [] if parts is None else [trial_shares(targets, parts != part) for part in range(_N_PARTS)]
+        weights, logits = group_sparse_regression(
+            features, targets, torch.stack(shares), self.prior * scale, self.ridge / len(self.weight), self.threshold
+        )
+        self.weight.copy_(weights[0] / scale)
+        self.influence.copy_(torch.einsum("ngs,cgs->gnc", features, weights[0]).square().mean((1, 2)).sqrt())
+        self.bias.zero_()
+        if parts is None:
+            return None
+        held_out = logits[torch.arange(len(parts), device=parts.device), parts + 1]
+        middle = class_middle(held_out, targets)
+        if is_uneven:  # the weights fit the noise of a rare class's few trials, so its new ones score lower
+            self.bias.copy_(-middle)
+        return held_out - middle
 
     def _gain_for(self, examples: Examples) -> Tensor:
         variances = torch.cat([trials.to(self.gain).var(2) for trials, _ in examples])
@@ -102,63 +116,58 @@ def loudness_weights(powers: Tensor) -> Tensor:
 _MOST_STEPS = 500
 _TOLERANCE = 1e-4  # of the weights' norm, for one step
 _UNEVEN = 1.5  # the largest class's size over the smallest's
-_N_PARTS = 3
+_N_PARTS = 4
 
 
-def group_sparse_regression(features: Tensor, targets: Tensor, prior: Tensor, ridge: float, threshold: float) -> Tensor:
+def group_sparse_regression(
+    features: Tensor, targets: Tensor, shares: Tensor, prior: Tensor, ridge: float, threshold: float
+) -> tuple[Tensor, Tensor]:
     """Logistic regression that drops the groups of features which tell the classes apart no better than noise would.
 
     It gives the weights w that minimise
 
         cross-entropy + ridge / 2 * |w - prior|^2 + threshold * sum over groups of noise[group] * |w - prior|[group]
 
-    Every class counts the same. `noise` is the norm that a group's gradient has under shuffled labels, so with a
-    threshold above 1 a group that holds no signal tends to keep its prior, however few the trials are.
+    `noise` is the norm that a group's gradient has under shuffled labels, so with a threshold above 1 a group that
+    holds no signal tends to keep its prior, however few the trials are.
     The solver is accelerated proximal gradient descent (Beck and Teboulle 2009).
 
-    `features` are centred and of (trials, groups, size). `prior` and the result are of (classes, groups, size).
+    Several fits share each pass over the `features`, which are centred and of (trials, groups, size). Each has its
+    row of the trials' `shares`, and its own centre. `prior` is of (classes, groups, size). The results are the
+    weights, (fits, classes, groups, size), and the logits, (trials, fits, classes).
     """
-    n_classes, rows = len(prior), features.flatten(1)
-    shares = trial_shares(targets).to(rows)
-    wanted = F.one_hot(targets, n_classes).to(rows)
-    of_prior = rows @ prior.flatten(1).T
+    n_classes, rows, shares = len(prior), features.flatten(1), shares.to(features)
+    wanted, of_trial = F.one_hot(targets, n_classes).to(rows).T, shares[:, None]
     noise = ((1 - 1 / n_classes) * shares.square() @ torch.linalg.vector_norm(features, dim=2).square()).sqrt()
 
-    step = 1 / (ridge + 0.6 * _largest_variance(rows, shares))  # a cross-entropy's curvature is at most 0.5
+    def logits_of(weights: Tensor) -> Tensor:
+        logits = (weights.flatten(2).flatten(0, 1) @ rows.T).unflatten(0, (len(shares), n_classes))
+        return logits - (logits * of_trial).sum(2, keepdim=True)
+
+    step = 1 / (ridge + 0.6 * _largest_variance(rows, shares.amax(0)))  # a cross-entropy's curvature is at most 0.5
     momentum = (1 - math.sqrt(step * ridge)) / (1 + math.sqrt(step * ridge))
-    change = earlier = torch.zeros_like(prior)
-    for _ in range(_MOST_STEPS):
-        ahead = change + momentum * (change - earlier)
-        errors = ((of_prior + rows @ ahead.flatten(1).T).softmax(1) - wanted) * shares[:, None]
-        moved = ahead - step * ((errors.T @ rows).view_as(ahead) + ridge * ahead)
-        norms = moved.square().sum((0, 2)).sqrt().clamp(min=1e-20)
-        earlier, change = change, moved * (1 - step * threshold * noise / norms).relu()[:, None]
-        if (change - ahead).norm() <= _TOLERANCE * change.norm():
+    change = earlier = prior.new_zeros(len(shares), *prior.shape)
+    of_prior, cut = logits_of(change + prior), step * threshold * noise
+    for count in range(_MOST_STEPS):
+        ahead = torch.lerp(earlier, change, 1 + momentum)
+        errors = ((of_prior + logits_of(ahead)).softmax(1) - wanted) * of_trial
+        errors = errors - errors.sum(2, keepdim=True) * of_trial
+        flat = ahead.flatten(2).flatten(0, 1)
+        moved = torch.addmm(flat, errors.flatten(0, 1), rows, beta=1 - step * ridge, alpha=-step).view_as(ahead)
+        if threshold:
+            norms = torch.linalg.vector_norm(torch.linalg.vector_norm(moved, dim=3), dim=1).clamp(min=1e-20)
+            moved *= (1 - cut / norms).relu()[:, None, :, None]
+        earlier, change = change, moved
+        if count % 4 == 3 and (change - ahead).norm() <= _TOLERANCE * change.norm():
             break
-    return prior + change
+    return prior + change, (of_prior + logits_of(change)).permute(2, 0, 1)
 
 
-def bias_for_rare_classes(
-    regress: Callable[[Tensor, Tensor], Tensor], features: Tensor, targets: Tensor, n_classes: int
-) -> Tensor:
-    """What to add to the logits so that new trials of a rare class fare as well as those of the others.
-
-    The weights fit the noise of a rare class's few trials, so its new trials score lower than those did. Trials that
-    are held out in turn show by how much. Among classes of about one size this evens out, and the bias is zero.
-    """
+def _parts_of(targets: Tensor) -> Tensor:
+    """Each class is cut into stretches, so that neighbours, and most of a person's trials, are held out together."""
     counts = torch.bincount(targets)
-    counts = counts[counts > 0]
-    if counts.max() <= _UNEVEN * counts.min() or counts.min() < _N_PARTS:
-        return features.new_zeros(n_classes)
-    parts = targets.argsort(stable=True).argsort() % _N_PARTS  # each class is dealt out in turn
-    logits = features.new_empty(len(targets), n_classes)
-    for part in range(_N_PARTS):
-        held_out = parts == part
-        others, their_targets = features[~held_out], targets[~held_out]
-        centre = class_middle(others, their_targets)
-        weight = regress(others.sub_(centre), their_targets)
-        logits[held_out] = (features[held_out] - centre).flatten(1) @ weight.flatten(1).T
-    return -class_middle(logits, targets)
+    ranks = targets.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[targets]
+    return ranks * _N_PARTS // counts[targets]
 
 
 def class_middle(values: Tensor, targets: Tensor) -> Tensor:
@@ -166,9 +175,10 @@ def class_middle(values: Tensor, targets: Tensor) -> Tensor:
     return torch.tensordot(trial_shares(targets).to(values), values, 1)
 
 
-def trial_shares(targets: Tensor) -> Tensor:
-    """Each trial's weight, such that all classes weigh the same and all trials together 1."""
-    shares = 1 / torch.bincount(targets)[targets]
+def trial_shares(targets: Tensor, used: Tensor | None = None) -> Tensor:
+    """Each trial's weight, such that all classes weigh the same and all `used` trials together 1."""
+    counts = torch.bincount(targets if used is None else targets[used])
+    shares = (1 if used is None else used) / counts[targets]
     return shares / shares.sum()
 
 

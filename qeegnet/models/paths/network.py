@@ -1,17 +1,30 @@
 """A network with linear paths beside it."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from qeegnet.errors import InputError
 from qeegnet.models.alterations import Blueprint
+from qeegnet.models.encoder import FeatureMemory
 from qeegnet.models.network import Network
 from qeegnet.models.network_settings import NetworkSettings
+from qeegnet.models.paths.covariance import CovariancePath
 from qeegnet.models.paths.evoked import EvokedPath
 from qeegnet.models.paths.linear_path import Examples, LinearPath
+from qeegnet.models.paths.mixing import likeliest_weights, prior_factor
 from qeegnet.models.paths.spectral import SpectralPath
 from qeegnet.models.shape import Shape
 from qeegnet.precision import without_autocast
+from qeegnet.quantum.finding import evaluating
+
+
+class Unseen(NamedTuple):
+    """Trials among a fit's examples that the network has not learnt from."""
+
+    places: Tensor
+    logits: Tensor  # the head's
 
 
 class NetworkWithPaths(Network):
@@ -22,6 +35,9 @@ class NetworkWithPaths(Network):
     """
 
     class_offsets: Tensor
+    say: Tensor  # the weights of the network and of each path
+    say_before: Tensor  # their prior, where the paths build on an earlier fit
+    memory: FeatureMemory | None = None  # of `path_logits`, until the next fit
 
     def __init__(self, shape: Shape, settings: NetworkSettings) -> None:
         if shape.sfreq is None:
@@ -32,6 +48,10 @@ class NetworkWithPaths(Network):
             self.paths["spectral"] = SpectralPath(shape, settings.paths.band)
         if settings.paths.evoked:
             self.paths["evoked"] = EvokedPath(shape)
+        if settings.paths.covariance:
+            self.paths["covariance"] = CovariancePath(shape)
+        for name in ("say", "say_before"):
+            self.register_buffer(name, self._stated_weights(), persistent=settings.paths.learn)
         self.register_buffer("class_offsets", torch.zeros(shape.n_outputs))
         self._blueprint = Blueprint(self.modules())
 
@@ -39,13 +59,14 @@ class NetworkWithPaths(Network):
         logits = super().forward(x)
         if self.training or "class_offsets" not in self._buffers:  # or it is still being built
             return logits
-        return self.settings.paths.network * logits + self.path_logits(x).sum(1) + self.class_offsets
+        known = None if self.memory is None else self.memory.recall(x)
+        return self.say[0] * logits + (self.path_logits(x) if known is None else known).sum(1) + self.class_offsets
 
     def path_logits(self, x: Tensor) -> Tensor:
         """What each path adds, (batch, paths, n_outputs)."""
         with without_autocast(x):
             x = x.to(self.class_offsets.dtype)
-            return torch.stack([getattr(self.settings.paths, name) * path(x) for name, path in self.paths.items()], 1)
+            return torch.stack([path(x) for path in self.paths.values()], 1) * self.say[1:, None]
 
     def embed(self, x: Tensor) -> Tensor:
         """What the head's classifier sees, and then what each path adds to the logits."""
@@ -54,10 +75,18 @@ class NetworkWithPaths(Network):
     def linear_paths(self) -> list[LinearPath]:
         return [path for path in self.paths.values() if isinstance(path, LinearPath)]
 
-    def fit_paths(self, examples: Examples, balanced: bool, build_on: bool = False) -> None:
+    @torch.no_grad()
+    def unseen(self, places: Tensor, examples: Examples) -> Unseen:
+        with evaluating(self):
+            return Unseen(places, torch.cat([Network.forward(self, trials.to(self.say)) for trials, _ in examples]))
+
+    def fit_paths(
+        self, examples: Examples, balanced: bool, build_on: bool = False, unseen: Unseen | None = None
+    ) -> None:
         """Unless the classes are to be `balanced`, the sum favours the frequent ones as the head alone would.
 
         With `build_on`, the paths start from what they know. Otherwise this fit replaces their last one.
+        The network's weight is learnt only with `unseen` trials.
         """
         sizes = {tuple(trials.shape[1:]) for trials, _ in examples}
         if sizes != {self.shape[:2]}:
@@ -65,13 +94,37 @@ class NetworkWithPaths(Network):
                 f"The network was built for n_chans={self.shape.n_chans} and n_times={self.shape.n_times}, and the "
                 f"training trials are of {', '.join(map(str, sizes)) or 'no size: there are none'}."
             )
+        self.memory, paths, learns = None, self.linear_paths(), self.settings.paths.learn
+        targets, priors = torch.cat([targets for _, targets in examples]), [path.prior.clone() for path in paths]
         with without_autocast(self.class_offsets):
-            for path in self.linear_paths():
-                path.fit(examples, build_on)
+            held_out = [logits for path in paths if (logits := path.fit(examples, build_on, learns)) is not None]
+            if learns:
+                if not any(path.prior.any() for path in paths):
+                    factors = [
+                        prior_factor(name, len(targets), self.shape.n_chans) for name in ("network", *self.paths)
+                    ]
+                    self.say_before.copy_(self._stated_weights() * torch.tensor(factors))
+                elif not all(torch.equal(path.prior, prior) for path, prior in zip(paths, priors, strict=True)):
+                    self.say_before.copy_(self.say)
+                self.say.copy_(self.say_before)
+            if learns and held_out:
+                self._learn_say(torch.stack(held_out, 1), targets, unseen)
         self.class_offsets.zero_()
         if not balanced:
-            counts = torch.bincount(torch.cat([targets for _, targets in examples]), minlength=self.shape.n_outputs)
-            self.class_offsets.copy_((1 - self.settings.paths.network) * counts.clamp(min=1).log().log_softmax(0))
+            counts = torch.bincount(targets, minlength=self.shape.n_outputs)
+            self.class_offsets.copy_((1 - self.say[0]) * counts.clamp(min=1).log().log_softmax(0).to(self.say))
+
+    def _stated_weights(self) -> Tensor:
+        return torch.tensor([float(getattr(self.settings.paths, name)) for name in ("network", *self.paths)])
+
+    def _learn_say(self, held_out: Tensor, targets: Tensor, unseen: Unseen | None) -> None:
+        self.say[1:] = likeliest_weights(held_out, targets, self.say[1:])
+        if unseen is not None and len(unseen.places):
+            of_paths = (held_out * self.say[1:, None]).sum(1)[unseen.places.to(held_out.device)]
+            both, prior = torch.stack([unseen.logits, of_paths], 1), torch.stack([self.say[0], self.say.new_ones(())])
+            of_network, of_all_paths = likeliest_weights(both, targets[unseen.places], prior)
+            self.say[0] = of_network / of_all_paths
+            self.say /= self.say[0].clamp(min=1)  # a network that outweighs the paths is no surer for that
 
     def classifier_weights(self) -> list[str]:
         of_paths = [f"paths.{name}.{entry}" for name in self.paths for entry in ("weight", "bias", "prior")]

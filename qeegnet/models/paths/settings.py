@@ -9,6 +9,7 @@ from qeegnet.schema import Role, Settings
 PATH_WORDS = {
     "spectral": "the spectral path reads the power in each frequency band and the coherence between channels",
     "evoked": "the evoked path reads the waveform",
+    "covariance": "the covariance path reads how all channels vary together, over the whole band",
 }
 
 
@@ -25,6 +26,17 @@ class PathSettings(Settings):
         title="weight of the evoked path",
         description="weight of the path over the evoked waveform; 0: no such path",
     )
+    covariance: float = Field(
+        0,
+        ge=0,
+        title="weight of the covariance path",
+        description="weight of the path over the whole band's covariance; 0: no such path",
+    )
+    learn: bool = Field(
+        False,
+        title="the training trials adjust those weights",
+        description="the weights are a prior, which the data's shape and held-out training trials adjust",
+    )
     network: Annotated[float, Role.HEADLINE] = Field(
         1, ge=0, title="weight of the network", description="weight of the backbone and its head beside those paths"
     )
@@ -35,8 +47,13 @@ class PathSettings(Settings):
     )
 
     @property
+    def names(self) -> list[str]:
+        """Of the paths that are used, in the network's order."""
+        return [name for name in PATH_WORDS if getattr(self, name)]
+
+    @property
     def are_used(self) -> bool:
-        return bool(self.spectral or self.evoked)
+        return bool(self.names)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

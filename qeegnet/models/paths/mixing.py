@@ -1,0 +1,35 @@
+"""How much each part is heard: a prior from the data's shape, moved by logits of trials that the part did not see."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qeegnet.models.paths.covariance import MOST_SOURCES
+from qeegnet.models.paths.linear_path import trial_shares
+
+_ENOUGH_TRIALS = 200  # for a network or a waveform to be learnt
+
+
+def prior_factor(part: str, n_trials: int, n_chans: int) -> float:
+    """Few trials favour the second-order paths, and many channels the full covariance."""
+    if part == "covariance":
+        return float(min(1, n_chans / MOST_SOURCES) ** 1.5)
+    return 1.0 if part == "spectral" else float(min(1, n_trials / _ENOUGH_TRIALS) ** 0.5)
+
+
+def likeliest_weights(logits: Tensor, targets: Tensor, prior: Tensor) -> Tensor:
+    """For `logits` of (trials, parts, classes). A weight's logarithm has a standard normal prior about `prior`'s."""
+    from scipy.optimize import minimize
+    from scipy.special import log_softmax
+
+    targets = targets.cpu()
+    parts, shares = (logits * prior[:, None]).cpu().double().numpy(), len(targets) * trial_shares(targets).numpy()
+    wanted = np.eye(parts.shape[2])[targets.numpy()]
+
+    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        found = log_softmax(np.exp(logs) @ parts, 1)
+        slopes = np.einsum("npc,nc->p", parts, (np.exp(found) - wanted) * shares[:, None])
+        return logs @ logs / 2 - shares @ (found * wanted).sum(1), logs + np.exp(logs) * slopes
+
+    logs = minimize(cost, np.zeros(len(prior)), jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(prior)).x
+    return prior * torch.from_numpy(np.exp(logs)).float().to(prior)
