@@ -1,9 +1,10 @@
-"""Scores and seconds per fold on the test part of five real tasks: python -m benchmarks.accuracy FOLDER
+"""Scores and seconds per fold on the test part of seven real tasks: python -m benchmarks.accuracy FOLDER
 
 The same command resumes, and prints the table again without training.
 """
 
 from argparse import ArgumentParser
+from math import nan
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -65,18 +66,23 @@ def run_group(name: str, task: Task, folder: Path) -> dict[str, Outcome]:
 
 
 def print_table(tasks: dict[str, Task], outcomes: dict[str, dict[str, Outcome]]) -> None:
-    """`outcomes` go by model, and then by task."""
-    print("| model |", " | ".join(task.title for task in tasks.values()), "| mean |")
-    print("|---|" + "---:|" * (len(tasks) + 1))
+    """`outcomes` go by model, and then by task. A gap is to the task's best baseline that knows no stimuli."""
+    baselines = [
+        own for model, own in outcomes.items() if model not in ("qeegnet_plus", "cca", *GROUPS["parts"].models)
+    ]
+    best = {task: max((own[task].score for own in baselines), default=nan) for task in tasks}
+    print("| model |", " | ".join(task.title for task in tasks.values()), "| mean | worst gap |")
+    print("|---|" + "---:|" * (len(tasks) + 2))
     for model, own in outcomes.items():
         cells = [f"{own[task].score:.3f} ({own[task].seconds:.1f} s)" if task in own else "" for task in tasks]
-        mean = f"{fmean([outcome.score for outcome in own.values()]):.3f}" if len(own) == len(tasks) else ""
-        print(f"| {model} |", " | ".join(cells), f"| {mean} |")
+        gap = min(outcome.score - best[task] for task, outcome in own.items())
+        overall = [f"{fmean(outcome.score for outcome in own.values()):.3f}", f"{gap:+.3f}"]
+        print(f"| {model} |", " | ".join(cells + (overall if len(own) == len(tasks) else ["", ""])), "|")
 
 
 def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--groups", nargs="+", choices=list(GROUPS), default=list(GROUPS))
-    parser.add_argument("--tasks", nargs="+", help="of imagery, p300, ssvep_sessions, ssvep_subjects and workload")
+    parser.add_argument("--tasks", nargs="+", help="their keys in tasks.py, such as imagery")
 
 
 def main() -> None:

@@ -3,4 +3,4 @@
 # and the training trials decide how much each part is heard.
 model:
   head: {kind: quantum}
-  paths: {network: 0.4, spectral: 2.8, evoked: 1.6, covariance: 6, learn: true}
+  paths: {network: 0.4, spectral: 2.8, evoked: 1.6, whiten: true, covariance: 12, learn: true}

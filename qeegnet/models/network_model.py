@@ -65,8 +65,7 @@ class NetworkModel(Model):
             "eegnet": settings.backbone == "eegnet" or is_reference(settings.backbone),  # which may be a subclass
             "backbone_options": self.is_hybrid or settings.backbone not in BACKBONES,
             "backbone_sha256": bool(settings.backbone_weights),
-            "paths": name in PATH_WORDS
-            or bool(settings.paths.spectral if name == "band" else settings.paths.are_used or not name),
+            "paths": settings.paths.reads(name),
         }.get(part, part == "preset" or part in NetworkSettings.model_fields)
 
     def varies_with(self, setting: str) -> bool:

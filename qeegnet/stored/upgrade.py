@@ -44,8 +44,8 @@ AS_BEFORE = {("data", "clip"): None, ("model", "angle_range"): 1.0}
 
 def paths_as_before(now: PathSettings, earlier: PathSettings) -> PathSettings:
     """qeegnet_plus had two paths, at fixed weights. Naming it again still means that model to its own files."""
-    has_additions = now.learn and not (earlier.learn or earlier.covariance)
-    return now.with_changes(covariance=0, learn=False) if has_additions and earlier.are_used else now
+    has_additions = now.learn and not (earlier.learn or earlier.covariance or earlier.whiten)
+    return now.with_changes(covariance=0, learn=False, whiten=False) if has_additions and earlier.are_used else now
 
 
 def _as_before(settings: Content, group: str) -> Content:

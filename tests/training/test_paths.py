@@ -196,7 +196,7 @@ def test_the_covariance_paths_features_are_the_difference_of_two_matrix_roots():
     path.adapt([(x, torch.arange(20) % 2)])
     sources = (path.whitener @ path.standardised(x)).double()
     sources /= (sources.square().mean((1, 2), keepdim=True) / 4).clamp(min=1).sqrt()
-    variances, axes = torch.linalg.eigh(sources @ sources.mT / 40 + 0.3 * torch.eye(64))
+    variances, axes = torch.linalg.eigh(sources @ sources.mT / 40 + 0.2 * torch.eye(64))
     expected = (axes * (variances.sqrt() - variances.rsqrt())[:, None]) @ axes.mT
     torch.testing.assert_close(
         path.features(x)[:, 0] / path.factors, expected.flatten(1)[:, path.entries].float(), atol=2e-3, rtol=0
@@ -220,13 +220,13 @@ def test_a_part_that_knows_the_labels_gains_weight_and_one_of_noise_loses_it():
     targets = torch.arange(400) % 2
     logits = torch.randn(400, 2, 2)
     logits[:, 0] = 0.3 * (logits[:, 0] + torch.eye(2)[targets])  # whose right weight is 1 / 0.3
-    knowing, noisy = likeliest_weights(logits, targets, torch.ones(2))
+    knowing, noisy = likeliest_weights(logits, targets, torch.ones(2), 400)
     assert 2.5 < knowing < 4.2 and noisy < 0.3
 
 
 def test_a_run_of_two_fixed_paths_still_resumes_and_starts_others_under_the_presets_name():
     words = ["model=qeegnet_plus", "data.simulation.n_trials=12", "recipe.epochs=2", "report=false"]
-    train(*words, "model.paths={covariance: 0, learn: false}", "data.subjects=1", "out=old")
+    train(*words, "model.paths={covariance: 0, learn: false, whiten: false}", "data.subjects=1", "out=old")
     assert not train(*words, "data.subjects=1", "out=old").record["settings"]["model"]["paths"]["learn"]
     start = f"init_from={next(Path('old/folds').glob('*/best.ckpt'))}"
     assert list(train(*words, "data.subjects=2", start).decoder().network.paths) == ["spectral", "evoked"]

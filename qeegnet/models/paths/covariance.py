@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from qeegnet.models.paths.linear_path import Examples, LinearPath, loudness_weights
+from qeegnet.models.paths.linear_path import Examples, LinearPath, loudness_weights, whitener_of
 from qeegnet.models.shape import Shape
 
 MOST_SOURCES = 64  # of more channels, it keeps this many principal components
-_SHRINKAGE = 0.3  # added to a whitened covariance's diagonal
+_SHRINKAGE = 0.2  # added to a whitened covariance's diagonal
 _FLOOR = 0.01  # of the mean variance, which silences directions that a reference has emptied
 _LOUDEST = 4  # times the mean power: a louder trial is turned down
 _N_STEPS = 12  # enough for the widest spread of variances that those bounds allow
@@ -42,9 +42,7 @@ class CovariancePath(LinearPath):
         for (trials, _), weight in zip(examples, weights, strict=True):
             x = self.standardised(trials.to(self.gain))
             total += torch.tensordot(weight / x.shape[2], x @ x.mT, 1).cpu()
-        variances, axes = torch.linalg.eigh(total / sum(map(len, powers)))
-        whitener = (axes * (variances.relu() + _FLOOR * variances.mean() + 1e-20).rsqrt()).mT
-        self.whitener.copy_(axes @ whitener if len(axes) == len(self.whitener) else whitener[-len(self.whitener) :])
+        self.whitener.copy_(whitener_of(total / sum(map(len, powers)), _FLOOR, len(self.whitener)))
 
     def features(self, x: Tensor) -> Tensor:
         sources = self.whitener @ self.standardised(x)

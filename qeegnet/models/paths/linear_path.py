@@ -113,6 +113,13 @@ def loudness_weights(powers: Tensor) -> Tensor:
     return (_LOUDEST * typical / powers).nan_to_num(1).clamp(max=1)
 
 
+def whitener_of(covariance: Tensor, floor: float, n_sources: int) -> Tensor:
+    """(sources, chans): of the channels, or of fewer principal components. `floor` is a share of the mean variance."""
+    variances, axes = torch.linalg.eigh(covariance)
+    whitener = (axes * (variances.relu() + floor * variances.mean() + 1e-20).rsqrt()).mT
+    return axes @ whitener if n_sources == len(axes) else whitener[-n_sources:]
+
+
 _MOST_STEPS = 500
 _TOLERANCE = 1e-4  # of the weights' norm, for one step
 _UNEVEN = 1.5  # the largest class's size over the smallest's

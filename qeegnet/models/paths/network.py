@@ -47,7 +47,7 @@ class NetworkWithPaths(Network):
         if settings.paths.spectral:
             self.paths["spectral"] = SpectralPath(shape, settings.paths.band)
         if settings.paths.evoked:
-            self.paths["evoked"] = EvokedPath(shape)
+            self.paths["evoked"] = EvokedPath(shape, settings.paths.whiten)
         if settings.paths.covariance:
             self.paths["covariance"] = CovariancePath(shape)
         for name in ("say", "say_before"):
@@ -118,11 +118,11 @@ class NetworkWithPaths(Network):
         return torch.tensor([float(getattr(self.settings.paths, name)) for name in ("network", *self.paths)])
 
     def _learn_say(self, held_out: Tensor, targets: Tensor, unseen: Unseen | None) -> None:
-        self.say[1:] = likeliest_weights(held_out, targets, self.say[1:])
+        self.say[1:] = likeliest_weights(held_out, targets, self.say[1:], len(targets))
         if unseen is not None and len(unseen.places):
             of_paths = (held_out * self.say[1:, None]).sum(1)[unseen.places.to(held_out.device)]
             both, prior = torch.stack([unseen.logits, of_paths], 1), torch.stack([self.say[0], self.say.new_ones(())])
-            of_network, of_all_paths = likeliest_weights(both, targets[unseen.places], prior)
+            of_network, of_all_paths = likeliest_weights(both, targets[unseen.places], prior, len(targets))
             self.say[0] = of_network / of_all_paths
             self.say /= self.say[0].clamp(min=1)  # a network that outweighs the paths is no surer for that
 

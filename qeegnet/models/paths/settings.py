@@ -26,6 +26,9 @@ class PathSettings(Settings):
         title="weight of the evoked path",
         description="weight of the path over the evoked waveform; 0: no such path",
     )
+    whiten: bool = Field(
+        False, title="the evoked path whitens its channels", description="the evoked path whitens its channels"
+    )
     covariance: float = Field(
         0,
         ge=0,
@@ -54,6 +57,10 @@ class PathSettings(Settings):
     @property
     def are_used(self) -> bool:
         return bool(self.names)
+
+    def reads(self, name: str) -> bool:
+        needed = {"band": self.spectral, "whiten": self.evoked, "network": self.are_used, "learn": self.are_used}
+        return bool(needed.get(name, True))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
