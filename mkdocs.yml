@@ -57,6 +57,7 @@ nav:
       - limits.md
   - Data:
       - your-data.md
+      - own-reading.md
       - datasets.md
   - Training:
       - training.md
@@ -67,11 +68,11 @@ nav:
       - lightning.md
   - Models:
       - model.md
+      - pretrained.md
       - circuits.md
       - hybrids.md
       - own-circuits.md
       - own-parts.md
-      - own-reading.md
       - backends.md
       - pipelines.md
   - Other methods:

@@ -1,1 +1,1 @@
-"""How well the models decode five real tasks."""
+"""How well the models decode seven real tasks."""

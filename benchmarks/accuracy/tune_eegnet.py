@@ -1,4 +1,4 @@
-"""One setting of EEGNet for all five tasks, by a search on their tuning parts:
+"""One setting of EEGNet for all tasks, by a search on their tuning parts:
 
 python -m benchmarks.accuracy.tune_eegnet FOLDER
 """
