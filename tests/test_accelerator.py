@@ -25,12 +25,14 @@ def _installed(monkeypatch):
     monkeypatch.setenv("STANDIN_FREE", "8,8")
 
 
+@pytest.mark.slow
 def test_all_that_runs_on_the_device():
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", FOLDER / "on_the_device.py"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_each_worker_opens_its_own_card_and_their_parent_opens_none(monkeypatch):
     monkeypatch.setenv("STANDIN_FREE", "3,0.1,3")
     monkeypatch.setenv("STANDIN_LOG", str(Path("opened").absolute()))

@@ -200,6 +200,7 @@ if __name__ == "__main__":
     (ROOT / "docs/settings.md").write_text(settings_page(), "utf-8")
 
 
+@pytest.mark.slow
 def test_the_notebook_runs():
     import nbformat
     from nbclient import NotebookClient

@@ -83,6 +83,7 @@ def head(name, **options):
     return QEEGNet(3, 64, 2, code=f"mine/own.py:{name}", **options).quantum_layer
 
 
+@pytest.mark.slow
 def test_a_qcnn_gets_four_controls_and_its_picture_in_the_report():
     settings = files(write_npz(), "model.head.code=mine/own.py:qcnn", "report=true", *QUICK)
     found = compare(["eegnet", "qeegnet"], *settings, controls=True)

@@ -105,6 +105,7 @@ def test_a_notebooks_class_that_was_edited_is_another_model(refused):
     assert load(first.folder).network.backbone.module.out_channels == 2
 
 
+@pytest.mark.slow
 def test_a_script_that_defines_a_part_is_not_trained_again_by_loading_it():
     script = OWN + f"import qeegnet\nqeegnet.train(*{files('trials.npz', 'recipe.epochs=1')}, model=whole, out='run')"
     Path("script.py").write_text(script)

@@ -118,7 +118,8 @@ def test_a_signal_stops_cleanly_and_the_printed_command_goes_on(cli, refused, nu
     assert_same("whole", last.parents[2])
 
 
-@pytest.mark.parametrize("n_kills", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n_kills", [1, 20])
 def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(n_kills):
     rng, settings = random.Random(0), [*LONG, f"seeds={list(range(n_kills // 3 + 1))}", "report=true"]
     for kill in range(n_kills):

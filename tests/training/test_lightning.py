@@ -445,6 +445,7 @@ def run_on_loopback(script):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_under_ddp_the_ranks_see_disjoint_trials_and_end_with_equal_weights():
     run_on_loopback(DDP)
     first, second = (torch.load(f"rank-{rank}.pt") for rank in range(2))

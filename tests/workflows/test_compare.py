@@ -155,6 +155,7 @@ def test_overlapping_folds_get_the_corrected_test_and_few_subjects_a_caveat(cli)
     assert "not distinguishable" in out and "There are too few subjects to tell." in out
 
 
+@pytest.mark.slow
 def test_a_cohort_is_refitted_on_shuffled_labels_and_pipelines_bring_their_figures(cli, monkeypatch):
     monkeypatch.setattr("qeegnet.fitting.pipeline.MOST_SHUFFLES", 20)
     models = "density_qsvm,les_svm,plv_agate_fidelity"

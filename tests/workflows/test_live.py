@@ -91,6 +91,7 @@ def play(headset, first, last, speed):
     assert headset.stdout.readline() == "played\n"
 
 
+@pytest.mark.slow
 def test_live_gives_and_publishes_the_files_predictions(start, model):
     write_headset(model)
     headset, listener = start(lsl.__file__, "headset", "headset.npz"), start(lsl.__file__, "listen")

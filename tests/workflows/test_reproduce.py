@@ -19,7 +19,10 @@ SMALL = {
 }
 
 
-@pytest.mark.parametrize("name", preset_names("study"))
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (SMALL.get(name) is COHORT)) for name in preset_names("study")],
+)
 def test_every_study_runs_on_other_data(cli, name):
     status, _, _ = cli("reproduce", name, *SMALL.get(name, TRIALS), *QUICK)
     parts = json.loads(Path("s/study.json").read_text())["parts"]

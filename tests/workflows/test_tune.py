@@ -48,6 +48,7 @@ def test_a_search_goes_on_where_it_stopped_and_its_config_repeats_it(tuned):
     assert Path("run/predictions.csv").read_bytes() == (tuned.folder / "predictions.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_workers_choose_as_one_process_does(tuned):
     qeegnet.train(*QUICK, "model=tangent_lr", "jobs=2", tune=SEARCH, out="run")
     assert Path("run/predictions.csv").read_bytes() == (tuned.folder / "predictions.csv").read_bytes()

@@ -109,7 +109,7 @@ def _cells(leaves: Content, chosen: ArraySettings) -> Iterator[tuple[Tags, dict[
     Items of one size are an array instead, unless they are sets of trials with a cell of labels beside them.
     """
     cells = {key: value for key, value in leaves.items() if _is_cell_of_signals(value) and chosen.signal in (None, key)}
-    items = max(cells.values(), key=lambda cell: sum(item.size for item in cell), default=[])
+    items: list[np.ndarray] = max(cells.values(), key=lambda cell: sum(item.size for item in cell), default=[])
     alongside = [value for value in leaves.values() if isinstance(value, list) and len(value) == len(items)]
     are_sets = bool(items) and all(item.ndim == 3 for item in items) and len(chosen.axes or ()) < 4
     has_labels = any(all(np.ndim(item) == 1 for item in cell) for cell in alongside)

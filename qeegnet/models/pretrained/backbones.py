@@ -59,8 +59,8 @@ class Pretrained(Encoder):
         self.padding = n_times - shape.n_times
         if self.padding:
             self.notes.append(f"{self.title} reads whole patches, so each trial ends with {self.padding} zeros.")
-        signal = {"n_chans": len(self.ch_names) or shape.n_chans, "n_times": n_times, "sfreq": self.sfreq}
-        signal |= {"n_outputs": shape.n_outputs, "chs_info": None}
+        signal: dict[str, Any] = {"n_chans": len(self.ch_names) or shape.n_chans, "n_times": n_times}
+        signal |= {"n_outputs": shape.n_outputs, "sfreq": self.sfreq}
         try:
             with warnings.catch_warnings(action="ignore"), mne.use_log_level("ERROR"), foreign_call():
                 signal["chs_info"] = channel_info(self.ch_names, self.sfreq) if self.ch_names else None
