@@ -79,8 +79,9 @@ class NetworkFitter(Fitter):
         )
         if settings.model.circuits.control == "none":  # a control would only repeat its model's notes
             _note_circuits(found)
-        if isinstance(network, Network) and (caveat := getattr(network.backbone, "caveat", None)):
-            log.warning(caveat)
+            is_whole = isinstance(network, Network) and settings.model.head.control == "none"
+            if is_whole and (caveat := getattr(network.backbone, "caveat", None)):
+                log.warning(caveat)
         paths = network.linear_paths() if isinstance(network, NetworkWithPaths) else []
         trained = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self.n_parameters = sum(weight.numel() for weight in [*trained, *(path.weight for path in paths)])

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import nn
 
+from qeegnet.data.channels import channel_key
 from qeegnet.data.splitting.audit import require_unrelated
 from qeegnet.data.splitting.folds import without_shared_samples
 from qeegnet.data.splitting.labelled import LabelledTrials
 from qeegnet.data.splitting.splits import Fold
-from qeegnet.errors import InputError, first_line
+from qeegnet.errors import InputError, first_line, listing
 from qeegnet.fitting.fitter import BareWeights, Start
 from qeegnet.fitting.settings import FitSettings
 from qeegnet.models.authors import authors_preset, under_our_names
@@ -72,6 +73,11 @@ def inherit(settings: Fitting) -> Fitting:
     start.preprocessing.require_trust(unsaid, _NAME_IT)
     if layout.file_seconds is not None:  # its events renamed stored labels, which the new files may not share
         unsaid.pop("events", None)
+    excluded = set(map(channel_key, settings.data.exclude or [])) if layout.named else set()
+    if needed := [name for name in layout.ch_names if channel_key(name) in excluded]:
+        raise InputError(
+            f"init_from needs {listing(needed)}, which data.exclude leaves out. Use data.interpolate in its place."
+        )
     unsaid |= {"channels": layout.ch_names if layout.named else settings.data.channels, "resample": layout.sfreq}
     return settings.with_changes(
         model=_inherited_model(start, settings.model), data=settings.data.with_changes(**unsaid)
@@ -104,9 +110,14 @@ def _inherited_model(start: Checkpoint, given: ModelSettings) -> ModelSettings:
     return model
 
 
-def overruled_by_start(given: ModelSettings, inherited: ModelSettings, names: set[str]) -> list[Idle]:
-    """Each default that the user spelt out, under one of `names`, and that the checkpoint's model lacks."""
-    asked, found = (flatten(model.plain(), ModelSettings, "model.") for model in (given, inherited))
+def overruled_by_start(given: FitSettings, inherited: FitSettings, names: set[str]) -> list[Idle]:
+    """Each value that the user spelt out, under one of `names`, and that the checkpoint overrules."""
+    asked, found = (
+        flatten(one.model.plain(), ModelSettings, "model.")
+        | {"data.channels": one.data.channels and sorted(map(channel_key, one.data.channels))}
+        | {"data.resample": one.data.resample}
+        for one in (given, inherited)
+    )
     return [
         Idle(f"{name} is fixed by init_from, at {found[name]}, so {asked[name]} has no effect.")
         for name in asked

@@ -196,8 +196,16 @@ class NetworkModel(Model):
         own = f"It is your own network, {name_of(settings.network)}." if settings.network else None
         sentences = [own or self._backbone_and_head(), *self._circuit_sentences(census)]
         if settings.backbone_weights and not own:
-            name = Path(settings.backbone_weights).parts[-2:]
-            sentences.insert(1, f"Its backbone started from the weights {'/'.join(name)}.")
+            from qeegnet.models.pretrained.backbones import PRETRAINED
+
+            start = f"Its backbone started from the weights {'/'.join(Path(settings.backbone_weights).parts[-2:])}"
+            kind = PRETRAINED.get(settings.backbone.lower())
+            reads = (
+                f", and reads {kind.scaling}, with zeros after a trial that is too short for its patches"
+                if kind
+                else ""
+            )
+            sentences.insert(1, f"{start}{reads}.")
         if used := settings.paths.names:
             weights = ", ".join(f"{name} {getattr(settings.paths, name):g}" for name in ("network", *used))
             count = "Classical linear paths add their" if len(used) > 1 else "A classical linear path adds its"

@@ -234,10 +234,11 @@ def resolve_settings(
     request = with_tuning_defaults(request)
     asked = request.compose(notes)
     settings = inherit(asked) if model_for(asked.model).reads("init_from") else asked
+    overruled = overruled_by_start(asked, settings, request.names())
     settings = settings.with_changes(data=completed_data(settings.data))
     model = model_for(settings.model)
     given = [name for name in request.changes() if name not in for_others]
-    idle = [*unread(settings.model, given), *overruled_by_start(asked.model, settings.model, request.names())]
+    idle = [*unread(settings.model, given), *overruled]
     idle += settings.switched_off([name for name in given if model.reads(name)])
     if not settings.init_from:
         idle += model.idle_settings()

@@ -248,6 +248,14 @@ def _value_of(settings: RunSettings, name: str) -> Any:
 
 
 def _resolve_arm(name: str, shared: RunRequest, own: RunRequest, notes: set[str]) -> RunSettings:
+    if name == "eegnet" and (backbone := shared.value_of("model.backbone")) not in (None, "eegnet"):
+        note = (
+            f"model.backbone reaches every network, so the model called eegnet is {name_of(backbone)} under a linear "
+            "classifier. To keep EEGNet, give that backbone in a settings file, and name the file as a model."
+        )
+        if note not in notes:
+            log.warning(note)
+            notes.add(note)
     try:
         return resolve_settings(_arm_request(shared, own), notes, for_others=shared.names() - own.names())
     except FixedByStart as error:

@@ -1,5 +1,6 @@
 """Checks that hold for any format, clocks of arrival, several recordings in a file, and the way out of a dead end."""
 
+import json
 import os
 import pickle
 import shlex
@@ -142,6 +143,21 @@ def test_hdf5s_groups_are_subjects_and_sessions():
     np.testing.assert_array_equal(samples(found), planted(10, seed=2)[0])
 
 
+def test_groups_may_differ_beside_their_signals_and_take_a_label_each_from_outside():
+    with h5py.File("a.h5", "w") as file:
+        file["labels"], file["trial_2/impedance"] = Y[:12], np.ones(3)
+        for index in range(12):
+            file[f"trial_{index + 1}/eeg"] = X[index]
+    found = read("a.h5", "data.sfreq=64", "data.window=1", "data.numpy.axes=channels,times")
+    np.testing.assert_array_equal(samples(found), X[:12])
+    assert found.table["label"].tolist() == list(map(str, Y[:12]))
+
+
+def test_a_note_names_the_arrays_that_a_choice_leaves_unread():
+    scipy.io.savemat("a.mat", {"train": X, "test": X[:6], "y": Y, "fs": 64})
+    assert "only train is read, and not test" in notes(read("a.mat", "data.mat.signal=train"))
+
+
 def test_hdf5_may_have_a_dataset_for_each_channel():
     with h5py.File("a.h5", "w") as file:
         file.create_group("device").attrs["fs"] = 128
@@ -235,6 +251,7 @@ DEAD_ENDS = {
     "a.pkl": (lambda: Path("a.pkl").write_bytes(pickle.dumps({"data": X, "labels": Y})), X),
     "a.npz": (lambda: np.savez("a.npz", X=cell(list(X)), y=Y), X),
     "a.mat": (lambda: scipy.io.savemat("a.mat", {"it's": {"eeg": X.reshape(2, 2, 5, 3, 64)}, "y": Y}), X),
+    "a.json": (lambda: Path("a.json").write_text(json.dumps({"eeg": X.tolist(), "labels": Y.tolist()})), X),
     "rows.csv": (lambda: np.savetxt("rows.csv", FLAT, delimiter=","), FLAT),
     "named.csv": (
         lambda: pd.DataFrame(FLAT, pd.Index(["C3", "C4", "Cz", "Pz"], name="channel")).to_csv("named.csv"),

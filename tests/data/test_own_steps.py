@@ -188,3 +188,11 @@ def test_a_recording_that_is_read_in_blocks_gives_the_trials_of_reading_it_whole
     np.testing.assert_allclose(samples(blocks), samples(whole), atol=1e-3)
     assert blocks.layout == whole.layout and blocks.amplitudes == pytest.approx(whole.amplitudes, rel=1e-4)
     assert all(np.array_equal(blocks.table[name], whole.table[name]) for name in ("digest", "source", "onset", "trial"))
+
+
+def test_a_reader_may_give_epochs(signal):
+    def reader(path):
+        return mne.make_fixed_length_epochs(as_raw(path), 1, preload=True)
+
+    found = qeegnet.prepare(data={"preset": "files", "path": "r.edf", "reader": reader})
+    np.testing.assert_allclose(found.X[0], 1e6 * reader("r.edf").get_data("eeg")[0], atol=1e-3)

@@ -88,3 +88,11 @@ def test_other_classes_get_a_new_classifier(start):
 def test_a_transfer_that_cannot_be_is_explained(refused, start, settings, message):
     settings = [word.replace("START", str(start)) for word in settings]
     assert message in refused("train", *files(write_npz("new.npz", **PEOPLE, seed=1), *settings))
+
+
+def test_a_choice_of_channels_that_init_from_overrules_is_refused_or_noted(cli, refused):
+    words = ["data.simulation.n_trials=12", "recipe.epochs=1", "report=false"]
+    cli("train", *words, "data.subjects=1", "out=first")
+    words += ["data.subjects=2", "init_from=first/folds/holdout_seed-0/best.ckpt"]
+    assert "init_from needs C3" in refused("train", *words, "data.exclude=C3")
+    assert "data.channels is fixed by init_from" in cli("train", *words, "data.channels=C3,C4").err

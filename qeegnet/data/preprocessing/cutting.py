@@ -170,9 +170,8 @@ def _marked_spans(
         problem += "Or take labels from the path, with {label} in data.pattern and data.window=SECONDS."
         raise Question(problem, f"data.events={as_list(list(names)[:20])}") if names else InputError(problem)
     if not (settings.window or settings.tmax):
-        raise Question(
-            f"{recording.name} is continuous. Give the length of its windows, such as data.window=2.", "data.window=2"
-        )
+        window = f"data.window={2 if length >= 4 * sfreq else round(length / sfreq / 2, 1) or 0.1:g}"
+        raise Question(f"{recording.name} is continuous. Give the length of its windows, such as {window}.", window)
     stop = shift + trial_samples(settings, sfreq, length - shift)
     return [Span(0, shift, min(stop, length) if settings.window else stop, label)], settings.window
 

@@ -18,7 +18,7 @@ from qeegnet.data.readers.picking import pick_channels
 from qeegnet.data.readers.variables import Variables, has_role
 from qeegnet.data.recording import Lazy, Recording
 from qeegnet.data.settings import DataSettings
-from qeegnet.errors import InputError
+from qeegnet.errors import InputError, listing
 
 _MOST_LIKELY_CHANNELS = 512
 ORDER = ("classes", "trials", "channels", "times")
@@ -141,6 +141,9 @@ def from_variables(
     recording.origins, recording.all_signals = origins, False
     if not (is_epoched or labels.key or settings.marker):
         recording.notes += _labels_of_rows(variables, sizes["channels"])
+    alike = [name for name, array in arrays.items() if name != key and array.shape[1:] == arrays[key].shape[1:]]
+    if alike and variables.chosen.signal:
+        recording.notes.append(f"Of {variables.name}, only {key} is read, and not {listing(alike)}.")
     _name_channels(recording, settings)
     if is_epoched:
         _add_baseline(recording, variables, settings)

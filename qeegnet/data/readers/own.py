@@ -25,7 +25,8 @@ def read_own(path: Path, name: str, settings: DataSettings, wanted: Sequence[str
     try:
         with foreign_call(), mne.use_log_level("ERROR"):
             found = function(path, **settings.reader_options)
-            parts = list(found) if isinstance(found, list | tuple | Iterator) else [found]
+            are_several = isinstance(found, list | tuple | Iterator) and not isinstance(found, mne.BaseEpochs)
+            parts = list(found) if are_several else [found]
     except ForeignError as error:
         raise InputError(f"{title} fails on {name}: {explain(error)}.") from error
     if not parts:

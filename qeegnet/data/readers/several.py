@@ -78,15 +78,18 @@ def _groups(content: Content, chosen: ArraySettings, path: str = "") -> Iterator
         ((key, inner),) = holding.items()
         yield from ((tags, content | {key: own}) for tags, own in _groups(inner, chosen, f"{path}{key}."))
         return
-    has_one_layout = len({frozenset(re.sub(r"\d+", "", key) for key in value) for value in holding.values()}) == 1
+    signals = ([key for key in group if _holds_a_signal(group[key])] for group in holding.values())
+    has_one_layout = len({frozenset(re.sub(r"\d+", "", key) for key in keys) for keys in signals}) == 1
     is_numbered = len({re.sub(r"\d+", "", key) for key in holding}) == 1  # `raw` and `clean` are one recording twice
     if is_chosen or not (has_one_layout and is_numbered):
         yield {}, content
         return
     beside = {key: value for key, value in content.items() if key not in holding}
-    for key in natural_order(holding):
+    labels = [key for key, value in beside.items() if has_role(key, "y") and _has_one_each(key, value, len(holding))]
+    for index, key in enumerate(natural_order(holding)):
+        shared = beside | {name: np.asarray(beside[name][index]) for name in labels}
         tags = {tag: match[3] for tag, pattern in _GROUP_NAMES.items() if (match := pattern.fullmatch(key))}
-        yield from ((tags | inner, own) for inner, own in _groups(beside | holding[key], chosen, path))
+        yield from ((tags | inner, own) for inner, own in _groups(shared | holding[key], chosen, path))
 
 
 def _holds_a_signal(value: Any) -> bool:

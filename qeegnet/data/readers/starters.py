@@ -1,5 +1,6 @@
 """A first version of data.reader for a file that we cannot read, filled in with its own variables and shapes."""
 
+import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -55,7 +56,7 @@ def _starter_for(path: Path, layout: str) -> Callable[[Path], Code]:
         start = file.read(2**16)
     if is_pickle(path):
         return _pickle
-    if path.suffix.lower() in (".mat", ".npz", ".npy") or start.startswith(b"\x89HDF"):
+    if path.suffix.lower() in (".mat", ".npz", ".npy", ".json") or start.startswith(b"\x89HDF"):
         return _arrays
     if re.search(rb"(?im)^@problemname", start):
         return _time_series
@@ -132,6 +133,8 @@ def _arrays(path: Path) -> Code:
         from pymatreader import read_mat
 
         imports, opening, found = "from pymatreader import read_mat", "read_mat(path)", _shapes(read_mat(path))
+    elif path.suffix.lower() == ".json":
+        imports, opening, found = "import json", "json.loads(path.read_bytes())", _shapes(json.loads(path.read_bytes()))
     elif path.suffix.lower() == ".npy":
         imports, opening, found = "", "np.load(path, allow_pickle=True)  # only for files that you trust", {"": ()}
     elif path.suffix.lower() == ".npz":
@@ -165,13 +168,10 @@ def _shapes(value: Any, index: str = "") -> dict[str, tuple[int, ...]]:
     if hasattr(value, "keys"):
         inner = (_shapes(value[key], f"{index}[{key!a}]") for key in value if not key.startswith("__"))
         return {key: shape for shapes in inner for key, shape in shapes.items()}
-    if (
-        isinstance(value, list)
-        and value
-        and (isinstance(value[0], dict) or len({np.shape(np.array(item, object)) for item in value}) > 1)
-    ):
-        return _shapes(value[0], f"{index}[0]")
-    return {index: value.shape if hasattr(value, "shape") else np.shape(np.array(value, object))}
+    with suppress(ValueError):  # which items that differ raise
+        if not (isinstance(value, list) and value and isinstance(value[0], dict)):
+            return {index: np.shape(value)}
+    return _shapes(value[0], f"{index}[0]")
 
 
 def _npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:

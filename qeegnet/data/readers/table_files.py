@@ -112,8 +112,7 @@ def _parquet(path: Path, name: str) -> pd.DataFrame:
         if table.index.dtype.kind in "mM" and table.index.name is None:
             table = table.rename_axis("time")
         table = table.reset_index(drop=not any(table.index.names))
-        spans = {column: table[column].dt.total_seconds() for column in table if table[column].dtype.kind == "m"}
-        return table.assign(**spans)
+        return table.apply(lambda column: column.dt.total_seconds() if column.dtype.kind == "m" else column)
 
 
 def _from_arff(text: str) -> str:

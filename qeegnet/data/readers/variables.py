@@ -93,7 +93,9 @@ class Variables:
             raise DeadEnd(f"{self.name} has no array X of (trials, channels, times), nor one like it. It has: {held}.")
         if len(large) > 1:
             readings = {f"{self.group}.signal={key}": f"the array of shape {shapes[key]}" for key in large}
-            raise question(f"{self.name} may have its EEG in {listing(large)}.", readings)
+            raise question(
+                f"{self.name} may have its EEG in {listing(large)}. To use several, give a data.reader.", readings
+            )
         return large[0]
 
     def labels(self, signal: str, lengths: set[int], excluded: set[str]) -> str | None:

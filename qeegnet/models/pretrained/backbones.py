@@ -126,8 +126,11 @@ class Pretrained(Encoder):
         return weights
 
     def _require_known(self, names: list[str], known: Collection[str]) -> list[str]:
-        if not names:
-            raise InputError(f"{self.title} needs the electrodes' names. Give them with data.ch_names.")
+        if not any(name.upper() in known for name in names):
+            raise InputError(
+                f"{self.title} needs electrodes' names that its weights know, and has {listing(names) or 'none'}. "
+                "Give them with data.ch_names or data.rename."
+            )
         if unknown := [name for name in names if name.upper() not in known]:
             raise InputError(
                 f"{self.title}'s weights do not know the electrodes {listing(unknown)}. Leave those out, with "
@@ -203,7 +206,7 @@ class BIOT(Pretrained):
     """It reads those of its 16 derivations that the trials hold, or that follow from two of their electrodes."""
 
     braindecode_name, sfreq = "BIOT", 200
-    scaling = "each derivation of each trial over the 95th percentile of its size"
+    scaling = "the bipolar derivations that the electrodes give, each over its 95th percentile in the trial"
 
     def channels(self, names: list[str]) -> list[str]:
         self.known = braindecode_models().biot.BIOT_CHANNEL_ORDER[:16]
