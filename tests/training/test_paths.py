@@ -16,7 +16,10 @@ from qeegnet.fitting.stages import Training
 from qeegnet.models.paths.covariance import CovariancePath
 from qeegnet.models.paths.linear_path import group_sparse_regression, trial_shares
 from qeegnet.models.paths.mixing import likeliest_weights
+from qeegnet.models.paths.network import Unseen
+from qeegnet.models.settings import model_for
 from qeegnet.models.shape import Shape
+from qeegnet.runs.settings import compose
 from qeegnet.training import path_examples
 from tests.models.test_paths import flicker
 from tests.recordings import files, write_npz
@@ -230,3 +233,14 @@ def test_a_run_of_two_fixed_paths_still_resumes_and_starts_others_under_the_pres
     assert not train(*words, "data.subjects=1", "out=old").record["settings"]["model"]["paths"]["learn"]
     start = f"init_from={next(Path('old/folds').glob('*/best.ckpt'))}"
     assert list(train(*words, "data.subjects=2", start).decoder().network.paths) == ["spectral", "evoked"]
+
+
+def test_a_network_gains_no_weight_by_knowing_validation_trials_that_the_paths_know_too():
+    network = model_for(compose(["model=qeegnet_plus"]).model).build(Shape(4, 128, 2, 64))
+    targets, places = torch.arange(240) % 2, torch.arange(60)
+    knowing, examples = 3 * torch.eye(2)[targets[places]], [(torch.randn(240, 4, 128), targets)]
+    weights = []
+    for of_paths in (0 * knowing, knowing):
+        network.fit_paths(examples, True, unseen=Unseen(places, knowing, of_paths))
+        weights.append(float(network.say[0]))
+    assert weights[0] == 1 and weights[1] < 0.5

@@ -24,7 +24,8 @@ class Unseen(NamedTuple):
     """Trials among a fit's examples that the network has not learnt from."""
 
     places: Tensor
-    logits: Tensor  # the head's
+    of_network: Tensor  # its logits
+    of_paths: Tensor  # and theirs, by their fit to the same trials as the network's
 
 
 class NetworkWithPaths(Network):
@@ -77,8 +78,10 @@ class NetworkWithPaths(Network):
 
     @torch.no_grad()
     def unseen(self, places: Tensor, examples: Examples) -> Unseen:
+        batches = (trials.to(self.say) for trials, _ in examples)
         with evaluating(self):
-            return Unseen(places, torch.cat([Network.forward(self, trials.to(self.say)) for trials, _ in examples]))
+            logits = [(Network.forward(self, x), self.path_logits(x).sum(1)) for x in batches]
+        return Unseen(places, *map(torch.cat, zip(*logits, strict=True)))
 
     def fit_paths(
         self, examples: Examples, balanced: bool, build_on: bool = False, unseen: Unseen | None = None
@@ -119,12 +122,17 @@ class NetworkWithPaths(Network):
 
     def _learn_say(self, held_out: Tensor, targets: Tensor, unseen: Unseen | None) -> None:
         self.say[1:] = likeliest_weights(held_out, targets, self.say[1:], len(targets))
-        if unseen is not None and len(unseen.places):
-            of_paths = (held_out * self.say[1:, None]).sum(1)[unseen.places.to(held_out.device)]
-            both, prior = torch.stack([unseen.logits, of_paths], 1), torch.stack([self.say[0], self.say.new_ones(())])
-            of_network, of_all_paths = likeliest_weights(both, targets[unseen.places], prior, len(targets))
-            self.say[0] = of_network / of_all_paths
-            self.say /= self.say[0].clamp(min=1)  # a network that outweighs the paths is no surer for that
+        if unseen is None:
+            return
+        # Validation trials often come from recordings that the network has learnt, and stretches that are held out do
+        # not. So it meets the paths on both terms, and gets the lesser weight.
+        prior, ratios = torch.stack([self.say[0], self.say.new_ones(())]), []
+        for of_paths in (unseen.of_paths, (held_out * self.say[1:, None]).sum(1)[unseen.places.to(held_out.device)]):
+            both = torch.stack([unseen.of_network, of_paths], 1)
+            weights = likeliest_weights(both, targets[unseen.places], prior, len(targets))
+            ratios.append(weights[0] / weights[1])
+        self.say[0] = torch.minimum(*ratios)
+        self.say /= self.say[0].clamp(min=1)  # a network that outweighs the paths is no surer for that
 
     def classifier_weights(self) -> list[str]:
         of_paths = [f"paths.{name}.{entry}" for name in self.paths for entry in ("weight", "bias", "prior")]
