@@ -13,7 +13,7 @@ from braindecode.models import CBraMod
 import qeegnet
 
 SETTINGS = ["model.backbone=CBraMod", "transfer.freeze=true", "split=loso", "jobs=1", "report=false", "progress=false"]
-SETTINGS += ["data.simulation.n_subjects=3", "data.simulation.n_trials=16"]
+SETTINGS += ["data.simulation.n_subjects=3", "data.simulation.n_trials=10"]
 
 
 def seconds(folder: Path, name: str) -> float:
