@@ -12,14 +12,14 @@ from braindecode.models import CBraMod
 
 import qeegnet
 
-SETTINGS = ["model.backbone=CBraMod", "transfer.freeze=true", "split=loso", "jobs=1", "report=false", "progress=false"]
+SETTINGS = ["model.backbone=CBraMod", "transfer.freeze=true", "split=loso", "jobs=1", "report=false"]
 SETTINGS += ["data.simulation.n_subjects=3", "data.simulation.n_trials=10"]
 
 
 def seconds(folder: Path, name: str) -> float:
     started = time.perf_counter()
     words = [*SETTINGS, f"model.backbone_weights={folder / 'weights'}", f"out={folder / name}"]
-    qeegnet.compare(["qeegnet"], *words, controls=True)
+    qeegnet.compare(["qeegnet"], *words, controls=True, progress=False)
     return time.perf_counter() - started
 
 

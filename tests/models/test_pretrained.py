@@ -175,7 +175,7 @@ def test_frozen_it_meets_each_trial_once_gets_the_verdict_and_predicts_with_no_w
     assert torch.equal(decoder.network.backbone.model.proj_out[0].weight, weight)
     info = mne.create_info(decoder.ch_names, 250, "eeg")
     mne.io.RawArray(1e-5 * np.random.default_rng(0).normal(size=(len(info.ch_names), 2500)), info).save("a_raw.fif")
-    assert np.isfinite(decoder.predict_proba("a_raw.fif", window=2)).all()
+    assert np.isfinite(decoder.predict_proba("a_raw.fif")).all()
 
 
 def test_remembered_features_train_as_computed_ones_do(monkeypatch):
