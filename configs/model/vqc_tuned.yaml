@@ -1,4 +1,4 @@
-# The VQC, with the settings that did best on validation trials.
+# The VQC, tuned on validation trials.
 # Adam from two starts, and angles of half the range.
 model:
   features: pca_csp

@@ -23,7 +23,7 @@ from qeegnet.kernels.threads import kernels_alone_use_threads
 from qeegnet.messages import waiting
 from qeegnet.models.circuits import census_of, is_head_alone, require_head_reach
 from qeegnet.models.contract import Predictor
-from qeegnet.models.encoder import FeatureMemory
+from qeegnet.models.encoder import Encoder, FeatureMemory
 from qeegnet.models.network import Network, evaluation_batch
 from qeegnet.models.network_model import NetworkModel
 from qeegnet.models.own_modules import survey_of
@@ -294,7 +294,9 @@ def _begin(training: Training, stage: Stage) -> bool:
         _ready_paths(network.to(training.fit.device), training, stage)
     network.train()
     if stage.frozen:
-        cast(Network, network).freeze_backbone(pretrained.has_new_head(training.settings))
+        cast(Network, network).freeze_backbone()
+        if pretrained.has_new_head(training.settings) and isinstance(network.backbone, Encoder):
+            network.backbone.norm.train()  # which brings the features to the new head's size
     return True
 
 

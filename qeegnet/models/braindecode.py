@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import mne
@@ -114,13 +115,12 @@ def _atcnet_caveat(model: Any) -> str | None:
 
 def braindecode_models(problem: str = "This backbone is braindecode's") -> Any:
     try:
-        from braindecode import models
+        return import_module("braindecode.models")
     except (ImportError, OSError, RuntimeError) as error:  # a mismatched torchaudio raises the last two
         fix = 'In the qeegnet checkout, run: pip install ".[braindecode]"'
         if not isinstance(error, ModuleNotFoundError):
             fix = "Its torchaudio may not match your torch: install the two together, both for CPU or both for CUDA."
         raise InputError(f"{problem}, and braindecode cannot be imported ({first_line(error)}). {fix}") from error
-    return models
 
 
 def find_model(name: str, own_names: list[str]) -> Any:

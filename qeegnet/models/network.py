@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from qeegnet.models.alterations import Blueprint
 from qeegnet.models.backbones import build_backbone
 from qeegnet.models.circuits import rewrite
-from qeegnet.models.encoder import Encoder
 from qeegnet.models.heads import HEADS, Head
 from qeegnet.models.network_settings import NetworkSettings
 from qeegnet.models.own_modules import rows_per_trial
@@ -65,14 +64,9 @@ class Network(nn.Module):
         prefix = "backbone.model.final_layer." if self.headless else own
         return [name for name in self.state_dict() if name.startswith(prefix)]
 
-    def freeze_backbone(self, has_new_head: bool = False) -> None:
-        """Its weights and its batch norms' statistics stay as they are. A model's own classifier still learns.
-
-        For a new head, so does the norm that brings the features to its size.
-        """
+    def freeze_backbone(self) -> None:
+        """Its weights and its batch norms' statistics stay as they are. A model's own classifier still learns."""
         self.backbone.eval()
-        if has_new_head and isinstance(self.backbone, Encoder):
-            self.backbone.norm.train()
         for name, parameter in self.backbone.named_parameters():
             parameter.requires_grad_(self.headless and name.startswith("model.final_layer."))
 

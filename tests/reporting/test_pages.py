@@ -68,7 +68,7 @@ def test_a_page_names_the_data_the_settings_and_what_the_paths_change(compared):
     for said in (
         "mine.npz: 40 trials of 2 subjects",
         "qubits4model.head.n_qubits",
-        "weights: network 0.4, spectral 2.8, evoked 1.6",
+        "adjusted on the training trials, from network 0.4, spectral 2.8, evoked 1.6, covariance 12",
         "replace only the circuit, and keep its linear paths",
         "the validation loss is of the whole model",
         "qeegnet_plus-frozenthe same circuit, with its angles left random",

@@ -118,7 +118,7 @@ def test_the_full_report_holds_its_figures_and_tables_and_fetches_nothing(cli, c
     page = Parsed("c/report.html")
     assert page.text.index("no evidence") < page.text.index("macro F1") < page.text.index("Protocol")
     assert "could not be made" not in page.text and all(source.startswith("data:") for source in page.sources)
-    saved = {path.stem: path.read_bytes() for path in Path("c/figures").iterdir()}
+    saved = {path.stem: path.read_bytes() for path in Path("c/figures").glob("*.svg")}
     assert set(saved) == {
         "differences",
         "paired_scores",

@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 from pathlib import Path
@@ -41,7 +42,12 @@ def test_every_study_runs_on_other_data(cli, name):
 def test_every_studys_own_settings_compose(name):
     study = read_study(name)
     for part in study.parts.values():
-        assert set(part.published) <= set(part.models)
+        cells = {
+            "_".join([name, *map(str, values)])
+            for name, own in part.models.items()
+            for values in itertools.product(*own.vary.values())
+        }
+        assert set(part.published) <= cells
         for own in part.models.values():
             words = [*study.settings, *part.settings, *part.data, *own.settings]
             assert compose(words).data.source != "simulated" or study.private
