@@ -173,9 +173,9 @@ from tests.training.test_paths import *
 module = EEGModule(model="qeegnet_plus", n_chans=4, n_times=128, n_outputs=3, sfreq=64)
 x, y = torch.tensor(X), torch.tensor(Y)
 trainer(devices=2, strategy="ddp", max_epochs=1).fit(module, DataLoader(TensorDataset(x, y), 10))
-found = module.network.path_logits(x)
+found = [path(x) for path in module.network.linear_paths()]
 module.network.fit_paths([(x, y)], balanced=True)
-torch.testing.assert_close(found, module.network.path_logits(x), atol=0.02, rtol=0)
+torch.testing.assert_close(found, [path(x) for path in module.network.linear_paths()], atol=0.01, rtol=0)
 """
 
 

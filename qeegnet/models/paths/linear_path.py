@@ -172,9 +172,10 @@ def group_sparse_regression(
 
 def _parts_of(targets: Tensor) -> Tensor:
     """Each class is cut into stretches, so that neighbours, and most of a person's trials, are held out together."""
-    counts = torch.bincount(targets)
-    ranks = targets.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[targets]
-    return ranks * _N_PARTS // counts[targets]
+    classes = targets.cpu()  # `cumsum` has no deterministic CUDA kernel
+    counts = torch.bincount(classes)
+    ranks = classes.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[classes]
+    return (ranks * _N_PARTS // counts[classes]).to(targets.device)
 
 
 def class_middle(values: Tensor, targets: Tensor) -> Tensor:
